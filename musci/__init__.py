@@ -1,0 +1,1 @@
+"""Prediction intervals for outcomes that are missing at one site."""

@@ -1,0 +1,19 @@
+"""The array types, the error and the warning that every layer shares."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+if TYPE_CHECKING:
+    import numpy as np
+
+# Quoted, so that the command line can import this module without numpy.
+Array: TypeAlias = "np.ndarray[Any, np.dtype[Any]]"
+
+
+class MusciError(ValueError):
+    """Input that musci cannot use. The message names the cause and the remedy."""
+
+
+class MusciWarning(UserWarning):
+    """Something to know before trusting the intervals."""

@@ -1,0 +1,1 @@
+"""Thresholds from the target's rows and the sources' summaries."""

@@ -1,0 +1,1 @@
+"""Tables, saved fits and messages on disk."""

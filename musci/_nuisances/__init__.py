@@ -1,0 +1,1 @@
+"""The conditional CDF, the odds of being missing and the density ratio."""

@@ -1,0 +1,1 @@
+"""Conformal scores and the models behind them."""

@@ -1,0 +1,1 @@
+"""The seam: sites hold rows and answer with summaries."""
