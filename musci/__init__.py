@@ -1,1 +1,50 @@
-"""Prediction intervals for outcomes that are missing at one site."""
+"""Prediction intervals for outcomes that are missing at one site, borrowing from other sites."""
+
+from __future__ import annotations
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from musci._base import MusciError, MusciWarning
+
+if TYPE_CHECKING:
+    from musci import compat, datasets
+    from musci._api.model import MuSCI
+    from musci._api.results import Results
+    from musci._files.tables import read_table
+    from musci._learners.super_learner import SuperLearner
+    from musci._scores.custom import Score
+
+__version__ = "0.1.0"
+__all__ = [
+    "MuSCI",
+    "MusciError",
+    "MusciWarning",
+    "Results",
+    "Score",
+    "SuperLearner",
+    "compat",
+    "datasets",
+    "read_table",
+]
+
+# Imported on first use, so that `musci --help` loads no numerical library.
+_HOMES = {
+    "MuSCI": "_api.model",
+    "Results": "_api.results",
+    "Score": "_scores.custom",
+    "SuperLearner": "_learners.super_learner",
+    "read_table": "_files.tables",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"musci.{_HOMES[name]}"), name)
+    if name in __all__:
+        return importlib.import_module(f"musci.{name}")
+    raise AttributeError(f"module 'musci' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

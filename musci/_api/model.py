@@ -1,0 +1,143 @@
+"""The model: a formula, a table and a target."""
+
+from __future__ import annotations
+
+import sys
+from collections import ChainMap
+from dataclasses import replace
+from typing import Any
+
+from musci._api.results import Results
+from musci._base import MusciError
+from musci._data import network, recipe, table
+from musci._learners.estimators import require_learner
+from musci._results.live import Live
+from musci._scores.custom import Score
+from musci._settings import LEARNER_ROLES, Settings
+from musci._sites.carrier import InMemory
+from musci._sites.source import Source
+
+
+class MuSCI:
+    """Multi-source conformal inference for the outcomes that are missing at one site.
+
+    The interval for covariates x is {y : S(x, y) <= r}. The threshold r estimates the 1 - alpha
+    quantile of the score S among the target's rows with a missing outcome.
+
+    Parameters
+    ----------
+    formula : str
+        Such as ``"np.log1p(los) ~ age + sex + bs(sbp, df=4)"``. An outcome in ``log``, ``log1p``
+        or ``sqrt`` comes back on its original scale.
+    data : DataFrame
+        pandas or polars, with the rows of every site. A missing outcome is NaN.
+    site : str
+        The column of site labels.
+    target : str or int
+        The label of the site to predict for.
+    score : {"local_asr", "asr", "cqr"} or Score
+        The absolute residual over a fitted scale, the absolute residual, or the distance from a
+        band of fitted quantiles.
+    learner, scale, propensity, cdf : optional
+        A statsmodels family or a scikit-learn estimator, in place of the default GLM for the
+        outcome, its scale (the paper's rho), being observed (eta), and the score's conditional
+        distribution (m).
+    balance : str, optional
+        The terms on which sources are reweighted (omega), such as ``"~ age + I(age**2)"``. By
+        default, the formula's.
+    bounds : (float or None, float or None), optional
+        The outcome's possible range, on the scale of the intervals.
+    side : {"both", "lower", "upper"}
+        Which ends to bound.
+    population : {"missing", "all"}
+        Cover the target's rows with a missing outcome, or its whole population.
+    min_cell : int
+        Sites share nothing computed from fewer rows. Set it to 11 to get the very numbers of an
+        exchange between sites that keep their default.
+
+    Examples
+    --------
+    >>> import musci
+    >>> data = musci.datasets.hospital_network()
+    >>> formula = "np.log1p(los) ~ age + sex + severity + admission"
+    >>> results = musci.MuSCI(formula, data, site="hospital", target="H01").fit()
+    >>> results.predict().columns.tolist()
+    ['prediction', 'lower', 'upper']
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        *,
+        site: str,
+        target: Any,
+        score: str | Score = Settings.score,
+        learner: Any = None,
+        scale: Any = None,
+        propensity: Any = None,
+        cdf: Any = None,
+        balance: str | None = None,
+        bounds: tuple[float | None, float | None] | None = None,
+        side: str = "both",
+        population: str = "missing",
+        min_cell: int = 1,
+    ) -> None:
+        if not isinstance(score, str | Score):
+            raise MusciError("score must be a name, or have fit, predict, score and interval.")
+        self._settings = Settings(
+            score, side, population, learner, scale, propensity, cdf, min_cell=min_cell
+        )
+        for role in LEARNER_ROLES:
+            require_learner(role, getattr(self._settings, role))
+        caller, frame, site = sys._getframe(1), table.as_frame(data), str(site)
+        table.column(frame, site)
+        scope = ChainMap(dict(caller.f_locals), caller.f_globals)
+        drafted = recipe.draft(formula, frame, site, balance, bounds, scope)
+        self._formula, self._site = formula, site
+        self._network = network.split(drafted, frame, site, target, min_cell)
+
+    def fit(
+        self,
+        alpha: float = 0.1,
+        method: str = "adaptive",
+        *,
+        folds: int = 5,
+        split: float | None = None,
+        random_state: int = 0,
+        n_jobs: int | None = None,
+    ) -> Results:
+        """Estimate the threshold.
+
+        Parameters
+        ----------
+        alpha : float
+            The share of outcomes that the intervals may miss.
+        method : {"adaptive", "target", "pooled", "fed1", "fed2", "fed3", "equal"}
+            ``adaptive`` is this package's; the others are the paper's.
+        folds : int
+            Cross-fitting folds.
+        split : float, optional
+            Fit on this share of each site and calibrate on the rest, as the paper does.
+        random_state : int
+            Seeds the folds, and any learner without a seed of its own.
+        n_jobs : int, optional
+            joblib workers for the sites and folds. The results do not depend on it.
+
+        Returns
+        -------
+        Results
+        """
+        settings = replace(
+            self._settings,
+            alpha=alpha,
+            folds=folds,
+            split=split,
+            random_state=random_state,
+            n_jobs=n_jobs,
+        )
+        sites = self._network
+        serial = replace(settings, n_jobs=1)
+        sources = {s: Source(rows, serial) for s, rows in sites.rows.items() if s != sites.target}
+        live = Live.start(self._formula, self._site, sites, InMemory(sources, n_jobs), settings)
+        return Results._of(live, method)

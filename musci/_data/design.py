@@ -1,0 +1,181 @@
+"""The design: a recipe that turns any site's rows into the same columns."""
+
+from __future__ import annotations
+
+import ast
+import math
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic import SimpleFormula
+from formulaic.errors import FormulaicError
+from formulaic.parser.types import Factor as FormulaicFactor
+from formulaic.parser.types import Term
+from formulaic.transforms import C
+
+from musci._base import Array, MusciError
+from musci._data import table
+from musci._data.expressions import Factor, States, evaluate
+from musci._data.syntax import MAX_DESIGN_COLUMNS, Terms, column_name, variables
+
+Values = dict[str, "Array | Factor"]
+
+
+@dataclass(frozen=True)
+class Matrix:
+    """Design columns, without the intercept, and the name and term of each."""
+
+    values: Array
+    names: list[str]
+    terms: Array
+
+
+@dataclass(frozen=True)
+class Design:
+    terms: tuple[tuple[str, ...], ...]
+    text: tuple[str, ...] = ()  # the columns that hold categories
+    states: States = field(default_factory=dict)
+    levels: dict[str, list[str]] = field(default_factory=dict)
+    environment: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def factors(self) -> list[str]:
+        return Terms(None, self.terms).factors
+
+    @property
+    def columns(self) -> list[str]:
+        names = (name for source in self.factors for name in variables(source))
+        return [name for name in dict.fromkeys(names) if name not in self.environment]
+
+    def read(self, frame: pd.DataFrame) -> tuple[dict[str, Any], Array]:
+        """The columns that the design uses, and which rows have them all."""
+        columns: dict[str, Any] = {}
+        complete = np.ones(len(frame), dtype=bool)
+        for name in self.columns:
+            raw = table.column(frame, name)
+            values = table.as_labels(raw) if name in self.text else table.as_numbers(raw)
+            complete &= ~pd.isna(values)
+            columns[name] = (
+                values == 1 if name not in self.text and table.is_boolean(raw) else values
+            )
+        return columns, complete
+
+    def learn(self, columns: Mapping[str, Any], min_cell: int) -> Design:
+        """Fix knots and centres on these rows."""
+        states: States = {}
+        for source in self.factors:
+            evaluate(source, columns, states, environment=self.environment, min_cell=min_cell)
+        return replace(self, states=states)
+
+    def evaluate(self, columns: Mapping[str, Any], index: pd.Index) -> Values:
+        """Every factor on complete rows; ``index`` names them in errors."""
+        values: Values = {}
+        for source in self.factors:
+            value = values[source] = evaluate(
+                source, columns, self.states, environment=self.environment
+            )
+            if column_name(ast.parse(source, mode="eval").body) is None:
+                self._check(source, value, columns, index)
+        return values
+
+    def matrix(self, values: Values, rows: int) -> Matrix:
+        """The design columns of rows whose levels are all known."""
+        values = {source: values[source] for source in self.factors}
+        self._check_width(values)
+        aliases = {source: f"_f{number}_" for number, source in enumerate(values)}
+        context: dict[str, Any] = {}
+        for source, value in values.items():
+            if isinstance(value, Factor):
+                levels = self.levels[source]
+                labels = pd.Series(value.labels.set_categories(levels))
+                context[aliases[source]] = C(labels, value.contrasts, levels=levels)
+            else:
+                context[aliases[source]] = value
+        terms = [Term([FormulaicFactor("1", eval_method="literal")])] + [
+            Term([FormulaicFactor(aliases[source], eval_method="lookup") for source in term])
+            for term in self.terms
+        ]
+        try:
+            built = SimpleFormula(terms).get_model_matrix(
+                pd.DataFrame(index=pd.RangeIndex(rows)),
+                context=context,
+                output="numpy",
+                na_action="ignore",
+            )
+        except (FormulaicError, ValueError, TypeError) as error:
+            raise MusciError(f"Cannot code the formula's terms: {error}") from error
+        sources = list(values)
+        spec = built.model_spec
+        names = [re.sub(r"_f(\d+)_", lambda m: sources[int(m[1])], n) for n in spec.column_names]
+        widths = [len(term.columns) for term in spec.structure or []]
+        term_of = np.repeat(np.arange(len(widths)), widths)
+        return Matrix(np.asarray(built, dtype=float)[:, 1:], names[1:], term_of[1:])
+
+    def _check(
+        self, source: str, value: Array | Factor, columns: Mapping[str, Any], index: pd.Index
+    ) -> None:
+        cells = _cells(value)
+        if cells.ndim not in (1, 2) or len(cells) != len(index):
+            raise MusciError(f"The term {source} must give one value for each row.")
+        bad = pd.isna(cells) if isinstance(value, Factor) else ~np.isfinite(cells)
+        if bad.any():
+            row = table.row_name(index, int(np.argwhere(bad)[0, 0]))
+            raise MusciError(f"{source} is undefined in row {row}. Correct the row or the term.")
+        # I(x - x.mean()) would mean something else at each site and at prediction.
+        for at in {0, len(index) - 1} if len(index) > 1 else ():
+            one = take(columns, slice(at, at + 1))
+            alone = _cells(evaluate(source, one, self.states, environment=self.environment))[0]
+            if isinstance(value, Factor):
+                same = alone == cells[at]
+            else:
+                same = np.allclose(alone, cells[at], rtol=1e-9, atol=1e-12)
+            if not same:
+                raise MusciError(
+                    f"The term {source} depends on other rows, so new rows would be coded "
+                    "differently. Use center(), standardize() or bs(), or compute it as a column."
+                )
+
+    def _check_width(self, values: Values) -> None:
+        def width(source: str) -> int:
+            value = values[source]
+            if isinstance(value, Factor):
+                return max(len(self.levels[source]) - 1, 1)
+            return 1 if value.ndim == 1 else value.shape[1]
+
+        widths = {term: math.prod(map(width, term)) for term in self.terms}
+        if sum(widths.values()) > MAX_DESIGN_COLUMNS:
+            widest = max(widths, key=lambda term: widths[term])
+            raise MusciError(
+                f"The formula gives {sum(widths.values()):,} columns, {widths[widest]:,} of them "
+                f"from {':'.join(widest)}; the limit is {MAX_DESIGN_COLUMNS}. "
+                "Leave out identifiers, or group rare levels."
+            )
+
+
+def take(values: Mapping[str, Any], rows: Array | slice) -> dict[str, Any]:
+    """Some rows of each column or evaluated factor."""
+    if isinstance(rows, np.ndarray) and rows.dtype == bool and rows.all():
+        return dict(values)
+    return {
+        name: replace(value, labels=value.labels[rows])
+        if isinstance(value, Factor)
+        else value[rows]
+        for name, value in values.items()
+    }
+
+
+def known(values: Values, levels: Mapping[str, list[str]], rows: int) -> Array:
+    """Which rows have no level but those listed."""
+    result = np.ones(rows, dtype=bool)
+    for source, value in values.items():
+        if isinstance(value, Factor):
+            result &= value.labels.isin(levels.get(source, []))
+    return result
+
+
+def _cells(value: Array | Factor) -> Array:
+    return np.asarray(value.labels) if isinstance(value, Factor) else value

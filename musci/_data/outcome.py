@@ -1,0 +1,111 @@
+"""The outcome: its values on the modelled scale, and the way back."""
+
+from __future__ import annotations
+
+import ast
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from musci._base import Array, MusciError
+from musci._data import table
+from musci._data.design import take
+from musci._data.expressions import Factor, States, evaluate
+from musci._data.syntax import column_name, variables
+
+_INVERSES: dict[str, Callable[[Array], Array]] = {
+    "log": np.exp,
+    "log1p": np.expm1,
+    "sqrt": lambda values: np.square(np.maximum(values, 0)),
+}
+
+
+@dataclass(frozen=True)
+class Outcome:
+    source: str
+    bounds: tuple[float | None, float | None] = (None, None)
+    environment: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def columns(self) -> list[str]:
+        return [name for name in variables(self.source) if name not in self.environment]
+
+    @property
+    def reported(self) -> str:
+        """The expression whose scale the intervals are on."""
+        return self._unwrapped()[1]
+
+    @property
+    def transformed(self) -> bool:
+        """Whether the intervals are on some other scale than a column's own."""
+        return column_name(ast.parse(self.reported, mode="eval").body) is None
+
+    def modelled(self, frame: pd.DataFrame) -> Array:
+        """The outcome as the models see it, with NaN where it is missing."""
+        reported = self.values(frame)
+        low, high = self._limits()
+        if (outside := (reported < low) | (reported > high)).any():
+            at = int(outside.argmax())
+            raise MusciError(
+                f"{self.reported} is {reported[at]:g} in row {table.row_name(frame.index, at)}, "
+                f"outside the bounds {self.bounds}. Correct the row or the bounds."
+            )
+        return reported if self.reported == self.source else self._evaluate(self.source, frame)
+
+    def values(self, frame: pd.DataFrame) -> Array:
+        """The outcome on the scale of the intervals."""
+        return self._evaluate(self.reported, frame)
+
+    def restore(self, values: Array) -> Array:
+        """From the modelled scale to the reported one, within the bounds."""
+        if (transform := self._unwrapped()[0]) is not None:
+            with np.errstate(over="ignore"):
+                values = _INVERSES[transform](values)
+        return values if self.bounds == (None, None) else np.clip(values, *self._limits())
+
+    def _limits(self) -> tuple[float, float]:
+        low, high = self.bounds
+        return -np.inf if low is None else low, np.inf if high is None else high
+
+    def _unwrapped(self) -> tuple[str | None, str]:
+        match ast.parse(self.source, mode="eval").body:
+            case ast.Call(func=function, args=[inner], keywords=[]):
+                name = ast.unparse(function).removeprefix("np.").removeprefix("numpy.")
+                if name in _INVERSES:
+                    return name, ast.unparse(inner)
+        return None, self.source
+
+    def _evaluate(self, source: str, frame: pd.DataFrame) -> Array:
+        columns = {}
+        observed = np.ones(len(frame), dtype=bool)
+        for name in self.columns:
+            raw = table.column(frame, name)
+            if table.is_boolean(raw):
+                raise MusciError(f"The outcome {name!r} is true or false; it must be a number.")
+            columns[name] = table.as_numbers(raw)
+            observed &= ~np.isnan(columns[name])
+        result = np.full(len(frame), np.nan)
+        if not observed.any():
+            return result
+        states: States = {}
+        values = evaluate(
+            source, take(columns, observed), states, environment=self.environment, min_cell=1
+        )
+        if states or isinstance(values, Factor) or values.shape != (observed.sum(),):
+            raise MusciError(
+                f"The outcome {source} must be one number that depends on its own row alone. "
+                "Compute it as a column."
+            )
+        result[observed] = values
+        if (undefined := observed & ~np.isfinite(result)).any():
+            at = int(undefined.argmax())
+            found = ", ".join(f"{name} is {column[at]:g}" for name, column in columns.items())
+            raise MusciError(
+                f"The outcome {source} is undefined in {undefined.sum()} rows, first in row "
+                f"{table.row_name(frame.index, at)}, where {found}. "
+                "Use another transform (np.log1p allows zero), or correct the rows."
+            )
+        return result

@@ -1,0 +1,79 @@
+"""Combine sites' slopes into one set to shrink toward."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from musci._base import Array
+from musci._learners.linear import solve
+from musci._scores.fitting import Borrowed
+from musci._sites.messages import Slopes
+
+_REWEIGHTINGS = 4
+
+
+class Consensus:
+    """Precision-weighted slopes, in which a site counts for less the further it is from the rest."""
+
+    def __init__(self, sites: Sequence[Slopes]) -> None:
+        self.sites = sites
+        grams = np.array([site.gram for site in sites])
+        # The median keeps one site with wrong units from setting the scale of the ridge.
+        variances = np.einsum("kii->ki", grams) / [[site.rows] for site in sites]
+        typical = np.where((middle := np.median(variances, axis=0)) > 0, middle, variances.max(0))
+        self.unit = np.sqrt(np.where(typical > 0, typical, 1.0))
+        # Withheld cross-products can leave a matrix indefinite.
+        values, vectors = np.linalg.eigh(grams / self.unit / self.unit[:, None])
+        values = np.where(values > 1e-9 * values.max(axis=1, keepdims=True, initial=0), values, 0)
+        self.grams = (vectors * values[:, None, :]) @ vectors.transpose(0, 2, 1)
+        self.ranks = np.maximum((values > 0).sum(axis=1), 1)
+
+    def borrowed(self) -> Borrowed:
+        models = len(self.sites[0].slopes)
+        slopes = [self._combine(*(p.sum(axis=0) for p in self._parts(at))) for at in range(models)]
+        rows = np.array([site.rows for site in self.sites])
+        shapes = np.array([site.shape for site in self.sites])
+        return Borrowed(
+            slopes[0],
+            slopes[1] if models > 1 else None,
+            np.array(slopes[2:]) if models > 2 else None,
+            _resistant_mean(shapes, rows) if models > 2 else None,
+            int(rows.sum()),
+        )
+
+    def location_without_each(self) -> Array:
+        """(sites, columns): a site's own rows must stay out of what it shrinks toward."""
+        return self._combine(*(part.sum(axis=0) - part for part in self._parts(0)))
+
+    def _parts(self, model: int) -> tuple[Array, Array]:
+        """Each site's weighted precision, and that times its slopes."""
+        slopes = np.array([site.slopes[model] for site in self.sites]) * self.unit
+        variances = np.array([site.variances[model] for site in self.sites])
+        variances = np.maximum(variances, np.median(variances) or variances.max() or 1.0)
+        pulls = np.einsum("kij,kj->ki", self.grams, slopes)
+        weights = 1 / variances
+        for _ in range(_REWEIGHTINGS):
+            gaps = slopes - _solve(np.tensordot(weights, self.grams, 1), weights @ pulls)
+            misfit = np.einsum("ki,kij,kj->k", gaps, self.grams, gaps) / variances / self.ranks
+            weights = 1 / variances / np.maximum(misfit / max(2, np.median(misfit)), 1)
+        return weights[:, None, None] * self.grams, weights[:, None] * pulls
+
+    def _combine(self, precision: Array, pull: Array) -> Array:
+        """Solve, then shrink toward zero by James and Stein's factor."""
+        slopes = _solve(precision, pull)
+        signal = np.maximum((slopes * pull).sum(axis=-1, keepdims=True), 1e-300)
+        return slopes * np.maximum(1 - self.ranks.max() / signal, 0) / self.unit
+
+
+def _solve(precision: Array, pull: Array) -> Array:
+    ridge = 1e-6 * np.einsum("...ii->...i", precision).clip(0)
+    ridge = ridge + 1e-12 * ridge.max(axis=-1, keepdims=True, initial=0) + 1e-300
+    return solve(precision + ridge[..., None] * np.eye(pull.shape[-1]), pull)
+
+
+def _resistant_mean(values: Array, rows: Array) -> Array:
+    """The row-weighted mean of each column, once values far from its median are pulled in."""
+    middle = np.median(values, axis=0)
+    return rows @ np.clip(values, middle - 1, middle + 1) / rows.sum()

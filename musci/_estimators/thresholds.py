@@ -1,0 +1,57 @@
+"""The threshold at every alpha, as one table whose size does not depend on the data."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from musci._base import Array
+
+_ALPHAS = np.r_[1e-6, 1e-5, 5e-5, np.arange(1, 100) / 10_000, np.arange(10, 1000) / 1000]
+
+
+@dataclass(frozen=True)
+class Thresholds:
+    alphas: Array
+    values: Array
+
+    def at(self, alpha: Array | float) -> Array:
+        """The threshold at the nearest tabulated alpha that is no larger."""
+        position = np.searchsorted(self.alphas, np.asarray(alpha) * (1 + 1e-9), side="right")
+        return np.r_[np.inf, self.values][position]
+
+
+def alpha_grid(alpha: float) -> Array:
+    return np.union1d(_ALPHAS[~np.isclose(_ALPHAS, alpha, rtol=1e-9, atol=0)], [alpha])
+
+
+@dataclass(frozen=True)
+class Equation:
+    """The estimated distribution function F of the score, on increasing ``points``."""
+
+    points: Array
+    values: Array
+
+    def root(self, levels: Array | float) -> Array:
+        """The smallest point at which F reaches each level; F may fall back afterwards."""
+        reached = np.maximum.accumulate(self.values)
+        position = np.searchsorted(reached, np.asarray(levels) - 1e-10)
+        return self.points[np.minimum(position, len(self.points) - 1)]
+
+    def standard_error(self, alpha: float, size: float) -> float:
+        """Of the root, had it come from ``size`` rows: Woodruff's inversion of the level's."""
+        error = coverage_error(alpha, size)
+        reach = min(max(2 * error, alpha / 4), 0.8 * alpha, 0.8 * (1 - alpha))
+        low, high = self.root(1 - alpha + np.array([-reach, reach]))
+        return float((high - low) / (2 * reach) * error)
+
+
+def coverage_error(alpha: Array | float, size: float) -> Array:
+    """The standard error of the coverage of a threshold calibrated on ``size`` rows."""
+    return np.sqrt(alpha * (1 - np.asarray(alpha)) / size)
+
+
+def tabulate(alphas: Array, values: Array, size: float, padding: float) -> Thresholds:
+    """Infinite where ``size`` rows cannot support alpha. ``padding`` keeps tied outcomes inside."""
+    return Thresholds(alphas, np.where(alphas * (size + 1) < 1 - 1e-9, np.inf, values + padding))

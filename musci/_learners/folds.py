@@ -1,0 +1,64 @@
+"""Which rows train which model, and which model scores each row."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from musci._base import Array
+from musci._settings import Settings
+
+
+@dataclass(frozen=True)
+class Folds:
+    """Row ``i`` is predicted by model ``fold[i]``, which did not train on it.
+
+    Under a single split the second part is one more fold that nothing trains on. The first part
+    is still cross-fitted, so that the conditional CDF learns from out-of-sample scores.
+    """
+
+    fold: Array
+    count: int
+    split: bool
+
+    @classmethod
+    def draw(cls, observed: Array, settings: Settings) -> Folds:
+        """Folds balanced on ``observed``. They do not depend on the site's name or position."""
+        fold = np.empty(len(observed), dtype=np.intp)
+        for stream, group in enumerate((observed, ~observed)):
+            size = int(group.sum())
+            rank = np.random.default_rng([settings.random_state, stream]).permutation(size)
+            first = size if settings.split is None else min(round(size * settings.split), size - 1)
+            fold[group] = np.where(rank < max(first, 1), rank % settings.folds, settings.folds)
+        split = settings.split is not None
+        return cls(fold, settings.folds + split, split)
+
+    def take(self, rows: Array) -> Folds:
+        return Folds(self.fold[rows], self.count, self.split)
+
+    @cached_property
+    def train(self) -> Array:
+        """One row of booleans for each model."""
+        others = self.fold != np.arange(self.count)[:, None]
+        return others & ~self.calibrating if self.split else others
+
+    @cached_property
+    def calibrating(self) -> Array:
+        """The rows that enter the estimating equation."""
+        return self.fold == self.count - 1 if self.split else np.ones(len(self.fold), dtype=bool)
+
+    @property
+    def fitting(self) -> Array:
+        """The rows that some model trains on."""
+        return ~self.calibrating if self.split else self.calibrating
+
+    @property
+    def final(self) -> slice:
+        """The models that score the calibrating rows; their average predicts new rows."""
+        return slice(self.count - 1 if self.split else 0, self.count)
+
+    def held_out(self, predictions: Array) -> Array:
+        """From every model's predictions for every row, each row's out-of-sample one."""
+        return predictions[self.fold, np.arange(len(self.fold))]

@@ -1,0 +1,72 @@
+"""The density ratio as an exponential tilt: the paper's omega."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from musci._base import Array
+from musci._disclosure import MIN_CELL
+from musci._learners.linear import Basis, effective_size
+
+_MAX_STEPS = 50
+_PENALTY_GROWTH = 8.0
+
+
+def fit_tilt(
+    H: Array, means: Array, penalty: float, min_cell: int, offset: Array | None = None
+) -> Array:
+    """Coefficients whose log ratio, added to ``offset``, reweights the rows toward ``means``.
+
+    Minimises log mean exp(offset + g'(h - means)) + penalty |g|^2 / 2 in whitened coordinates.
+    Where the means are out of reach, the penalty grows until the weights rest on enough rows.
+    """
+    basis = Basis.of(H)
+    Z = basis.coordinates(H)[1:] - ((means - basis.mean) @ basis.rotation)[:, None]
+    base = np.zeros(len(H)) if offset is None else offset
+    fewest = min(max(min_cell, min(MIN_CELL, len(H) / 2)), effective_size(normalised(base)))
+    for _ in range(_MAX_STEPS):
+        slopes = _newton(Z, base, penalty, fewest)
+        if slopes is not None:
+            break
+        penalty *= _PENALTY_GROWTH
+    else:
+        slopes = np.zeros(len(Z))
+    raw = basis.rotation @ slopes
+    logits = base + H @ raw
+    return np.r_[np.log(len(H)) - _log_total(logits), raw]
+
+
+def normalised(logits: Array) -> Array:
+    weights = np.exp(logits - logits.max())
+    return weights / weights.sum()
+
+
+def _log_total(logits: Array) -> float:
+    top = logits.max()
+    return float(top + np.log(np.exp(logits - top).sum()))
+
+
+def _newton(Z: Array, base: Array, penalty: float, fewest: float) -> Array | None:
+    """The minimiser, or None if its weights rest on fewer than ``fewest`` rows."""
+    slopes, ridge = np.zeros(len(Z)), penalty * np.eye(len(Z))
+    logits, loss = base, _log_total(base)
+    for _ in range(_MAX_STEPS):
+        weights = normalised(logits)
+        mean = Z @ weights
+        gradient = mean + penalty * slopes
+        step = np.linalg.solve((Z * weights) @ Z.T - np.outer(mean, mean) + ridge, gradient)
+        decrement = gradient @ step
+        if decrement < 1e-9:
+            slopes = slopes - step
+            enough = effective_size(normalised(base + slopes @ Z)) >= fewest * (1 - 1e-9)
+            return slopes if enough else None
+        if loss < _log_total(base) - np.log(len(base)) - 3:  # heading for a handful of rows
+            return None
+        for length in 0.5 ** np.arange(40):
+            trial = slopes - length * step
+            logits = base + trial @ Z
+            value = _log_total(logits) + penalty * (trial @ trial) / 2
+            if value <= loss - 0.1 * length * decrement:
+                break
+        slopes, loss = trial, value
+    return None

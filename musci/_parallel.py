@@ -1,0 +1,43 @@
+"""Spread work through joblib, with the same numbers at any number of workers."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from functools import cache
+from typing import Any, TypeVar
+
+from joblib import Parallel, delayed
+from threadpoolctl import ThreadpoolController
+from tqdm import tqdm
+
+T = TypeVar("T")
+PROGRESS_DELAY = 2.0
+
+
+def run(
+    function: Callable[..., T], tasks: Sequence[tuple[Any, ...]], n_jobs: int | None, what: str
+) -> list[T]:
+    """``function(*task)`` for each task, in order, with a bar if it is slow and someone watches."""
+    results = Parallel(n_jobs, return_as="generator")(
+        delayed(_on_one_thread)(function, task) for task in tasks
+    )
+    if "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty()):
+        results = tqdm(results, desc=what, total=len(tasks), delay=PROGRESS_DELAY, leave=False)
+    return list(results)
+
+
+def one_thread() -> AbstractContextManager[Any]:
+    """Hold BLAS to one thread: more would fight the workers and reorder the sums."""
+    return _controller().limit(limits=1, user_api="blas")
+
+
+@cache
+def _controller() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def _on_one_thread(function: Callable[..., T], task: tuple[Any, ...]) -> T:
+    with one_thread():
+        return function(*task)

@@ -1,0 +1,130 @@
+"""A fit that still has the target's rows, and how it becomes a record."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from musci._base import Array
+from musci._data import table
+from musci._data.network import Network
+from musci._estimators.analysis import Analysis
+from musci._estimators.calibration import population_of
+from musci._estimators.estimate import Contribution, Estimate
+from musci._results import notes
+from musci._results.record import Description, Record, SiteRecord
+from musci._settings import Settings
+from musci._sites.carrier import Carrier
+
+FEWEST_MISSING = 5
+
+
+@dataclass(frozen=True)
+class Live:
+    formula: str
+    site: str
+    network: Network
+    analysis: Analysis
+    widened: bool  # whether the whole target stands in for too few missing rows
+
+    @classmethod
+    def start(
+        cls, formula: str, site: str, network: Network, carrier: Carrier, settings: Settings
+    ) -> Live:
+        rows = network.rows[network.target]
+        widened = settings.population == "missing" and (~rows.observed).sum() < FEWEST_MISSING
+        if widened:
+            settings = replace(settings, population="all")
+        return cls(
+            formula, site, network, Analysis(network.target, rows, carrier, settings), widened
+        )
+
+    def record(self, method: str) -> Record:
+        estimate, network, settings = self.analysis.estimate(method), self.network, self.settings
+        own = isinstance(settings.score, str)
+        description = Description(
+            self.formula,
+            self.site,
+            method,
+            settings.score if own else type(settings.score).__name__,
+            settings.side,
+            settings.population,
+            float(settings.alpha),
+            int(settings.folds),
+            None if settings.split is None else float(settings.split),
+            int(settings.random_state),
+        )
+        sites = [self._target_record(estimate)] + [
+            self._source_record(site, estimate.sources.get(site))
+            for site in network.counts
+            if site != network.target
+        ]
+        return Record(
+            description,
+            network.recipe.outcome,
+            network.recipe.design,
+            network.seen,
+            estimate.calibration.model,
+            estimate.thresholds,
+            estimate.threshold_se,
+            estimate.effective_size,
+            sites,
+            network.basis,
+            notes.warnings(network, estimate, method, self.widened),
+            notes.remarks(network, estimate, method, sites),
+        )
+
+    @property
+    def settings(self) -> Settings:
+        return self.analysis.settings
+
+    @cached_property
+    def _reference(self) -> tuple[Array, Array]:
+        rows = self.analysis.target
+        mean, spread = rows.H[population_of(rows, self.settings)].mean(axis=0), rows.H.std(axis=0)
+        return mean, np.where(spread > 1e-9 * np.abs(mean), spread, np.nan)
+
+    def _standardised(self, means: Array, usable: Array | bool = True) -> Array:
+        mean, spread = self._reference
+        return np.where(usable, (means - mean) / spread, np.nan)
+
+    def _target_record(self, estimate: Estimate) -> SiteRecord:
+        rows, part = self.analysis.target, estimate.target
+        weights = estimate.calibration.weighting.values[: len(rows.y)]
+        before = after = None
+        if weights.any():
+            before = self._standardised(rows.H[rows.observed].mean(axis=0))
+            after = self._standardised(weights @ rows.H / weights.sum())
+        return self._site_record(self.network.target, part, [part.note], before, after)
+
+    def _source_record(self, site: str, part: Contribution | None) -> SiteRecord:
+        part = part or Contribution(note="not consulted by this method")
+        before = after = None
+        remarks = [part.note]
+        if tilt := part.tilt:
+            before = self._standardised(tilt.before.values, tilt.before.usable)
+            after = self._standardised(tilt.after, tilt.before.usable)
+            remarks += notes.tilt_remarks(
+                tilt, after, self.network.counts[site], self.network.basis
+            )
+        return self._site_record(site, part, remarks, before, after)
+
+    def _site_record(
+        self, site: str, part: Contribution, remarks: list[str], before: Any, after: Any
+    ) -> SiteRecord:
+        label = self.network.labels[site]
+        return SiteRecord(
+            label if type(label) in (int, float) else table.label(label),
+            self.network.counts[site],
+            float(part.effective_size),
+            float(part.threshold),
+            float(part.threshold_se),
+            float(part.rating),
+            float(part.weight),
+            "; ".join(filter(None, remarks)),
+            before,
+            after,
+        )

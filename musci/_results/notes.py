@@ -1,0 +1,113 @@
+"""What the analyst is told, in words."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from musci._base import Array
+from musci._data import table
+from musci._data.network import Counts, Network
+from musci._estimators.estimate import Estimate
+from musci._results.record import SiteRecord
+from musci._sites.messages import Tilt
+
+POOR_OVERLAP = "poor overlap"
+_IMBALANCE = 0.5  # standard deviations left after tilting
+_THIN_SHARE = 0.2  # effective rows, as a share of observed rows
+_UNSUPPORTED_SHARE = 0.05
+
+
+def infinite_bound(alpha: float) -> str:
+    return (
+        f"Too few outcomes for alpha = {alpha:g}: a finite bound needs "
+        f"{math.ceil(1 / alpha - 1 - 1e-9):,} effective calibration rows, so the interval is "
+        "unbounded. Raise alpha, or observe more of the target's outcomes."
+    )
+
+
+def warnings(network: Network, estimate: Estimate, method: str, widened: bool) -> list[str]:
+    """What is raised as a warning, besides standing in the summary."""
+    return list(_warnings(network, estimate, method, widened))
+
+
+def _warnings(network: Network, estimate: Estimate, method: str, widened: bool) -> Iterator[str]:
+    calibration, own = estimate.calibration, network.counts[network.target]
+    settings, weighting = calibration.settings, calibration.weighting
+    if total := sum(counts.left_out or 0 for counts in network.counts.values()):
+        rare = ", or a level too rare to share" if settings.min_cell > 1 else ""
+        yield (
+            f"{total:,} rows, {own.left_out:,} of them at the target, were left out of the fit "
+            f"for a missing covariate{rare}. The sites table has each site's count."
+        )
+    if widened:
+        count = f"only {own.missing} missing outcomes" if own.missing else "no missing outcome"
+        yield f"The target has {count}, so the intervals are calibrated for its whole population."
+    if np.isinf(estimate.thresholds.at(settings.alpha)):
+        yield infinite_bound(settings.alpha)
+    thin = calibration.size < _THIN_SHARE * calibration.observed.sum() and method != "pooled"
+    if weighting.unsupported > _UNSUPPORTED_SHARE or thin:
+        yield (
+            f"Extreme propensities: {weighting.unsupported:.0%} of the patients to be predicted "
+            "are of a kind whose outcome is almost never observed, and the "
+            f"{calibration.observed.sum():,} calibration outcomes count as {calibration.size:,.0f}. "
+            "Their intervals rest on extrapolation and may not cover."
+        )
+    rows = calibration.rows
+    constant = np.ptp(rows.X[rows.observed], axis=0) == 0
+    if constant.any():
+        typical = rows.X[rows.observed.argmax(), constant]
+        unlearned = (network.rows[network.target].X[:, constant] != typical).any(axis=0)
+        if unlearned.any():
+            names = table.listing(np.array(network.names)[constant][unlearned].tolist())
+            yield (
+                f"{names} varies only among rows with a missing outcome, so the intervals of the "
+                "patients it picks out could not be checked against any like them."
+            )
+
+
+def remarks(
+    network: Network, estimate: Estimate, method: str, sites: list[SiteRecord]
+) -> list[str]:
+    """What stands in the summary only."""
+    return list(_remarks(network, estimate, method, sites))
+
+
+def _remarks(
+    network: Network, estimate: Estimate, method: str, sites: list[SiteRecord]
+) -> Iterator[str]:
+    calibration, outcome = estimate.calibration, network.recipe.outcome
+    if outcome.transformed:
+        yield f"Predictions and intervals are on the scale of {outcome.reported}."
+    if len(sites) == 1 and method != "target":
+        yield "There is no source site, so nothing is borrowed."
+    if method == "pooled" and len(sites) > 1:
+        yield "Pooling assumes that, given the covariates, outcomes are alike at every site."
+    if estimate.unguarded is not None:
+        threshold = estimate.thresholds.at(calibration.settings.alpha)
+        yield (
+            f"The guard acted: the sources pulled the threshold to {estimate.unguarded:.4g}, and "
+            f"it was held at {threshold:.4g}, as far as the target's own outcomes allow."
+        )
+    if poor := [str(site.label) for site in sites if POOR_OVERLAP in site.note]:
+        yield (
+            f"Poor overlap: the patients of {table.listing(poor)} are so unlike the target's that "
+            "reweighting leaves few of them, or cannot match the two."
+        )
+    if capped := calibration.weighting.capped:
+        yield f"The odds of being missing were extreme in {capped} observed rows, and were capped."
+
+
+def tilt_remarks(tilt: Tilt, after: Array, counts: Counts, basis: list[str]) -> list[str]:
+    found = []
+    gaps = np.nan_to_num(np.abs(after))
+    if gaps.max(initial=0) > _IMBALANCE:
+        found.append(f"{POOR_OVERLAP} on {basis[int(gaps.argmax())]}")
+    elif tilt.effective_size < _THIN_SHARE / 2 * (counts.observed or 0):
+        found.append(POOR_OVERLAP)
+    if not tilt.before.usable.all():
+        withheld = np.array(basis)[~tilt.before.usable].tolist()
+        found.append(f"withheld {table.listing(withheld, 3)}")
+    return found

@@ -1,0 +1,81 @@
+"""Intervals for new rows."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from musci._base import Array, MusciError, MusciWarning
+from musci._data import table
+from musci._data.design import take
+from musci._data.expressions import Factor
+from musci._results.notes import infinite_bound
+from musci._results.record import Record
+from musci._scores.custom import CustomBand
+from musci._scores.model import Band
+
+
+@dataclass(frozen=True)
+class Predictions:
+    """The score's band on some rows, ready for any alpha."""
+
+    record: Record
+    band: Band | CustomBand | None
+    complete: Array
+    index: pd.Index
+
+    def at(self, alpha: float) -> pd.DataFrame:
+        values = np.full((3, len(self.index)), np.nan)
+        if self.band is not None:
+            ends = self.band.interval(float(self.record.thresholds.at(alpha)))
+            rows = slice(None) if self.complete.all() else self.complete
+            for at, end in enumerate(ends):
+                values[at, rows] = self.record.outcome.restore(end)
+        columns = ["prediction", "lower", "upper"]
+        return pd.DataFrame(values.T, self.index, columns, copy=False)
+
+
+def prepare(record: Record, frame: pd.DataFrame) -> Predictions:
+    design = record.design
+    columns, complete = design.read(frame)
+    columns, index = take(columns, complete), frame.index[complete]
+    band = None
+    if complete.any():
+        for name, levels in record.seen.items():
+            _require_seen(name, columns[name], levels, index)
+        values = design.evaluate(columns, index)
+        for source, value in values.items():
+            if isinstance(value, Factor) and source not in record.seen:
+                _require_seen(source, value.labels, design.levels.get(source, []), index)
+        band = record.model.band(design.matrix(values, len(index)).values)
+    return Predictions(record, band, complete, frame.index)
+
+
+def warn_of(predictions: Predictions, frame: pd.DataFrame, alphas: list[float]) -> None:
+    """Tell the caller of the caller about rows and levels that get no ordinary interval."""
+    record, messages = predictions.record, []
+    if lacking := int((~predictions.complete).sum()):
+        messages.append(f"{lacking:,} rows lack a covariate, so their intervals are NaN.")
+    if record.description.site in frame.columns:
+        target = table.label(record.sites[0].label)
+        labels = table.as_labels(table.column(frame, record.description.site)).categories
+        if others := [label for label in labels if label != target]:
+            messages.append(
+                f"Some rows are from {table.listing(others, 3)}. The intervals hold for patients "
+                f"of the target, {target!r}; fit again with another target for those."
+            )
+    messages += [infinite_bound(a) for a in alphas if np.isinf(record.thresholds.at(a))]
+    for message in messages:
+        warnings.warn(message, MusciWarning, stacklevel=3)
+
+
+def _require_seen(name: str, labels: pd.Categorical, levels: list[str], index: pd.Index) -> None:
+    if (unseen := ~labels.isin(levels)).any():
+        at = int(unseen.argmax())
+        raise MusciError(
+            f"{name} has the level {labels[at]!r} in row {table.row_name(index, at)}, which the "
+            f"fit never saw. {table.choices(labels[at], levels)}"
+        )

@@ -1,0 +1,59 @@
+"""All that a fit knows apart from rows: enough to predict, to summarise and to be saved."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from musci._base import Array
+from musci._data.design import Design
+from musci._data.network import Counts
+from musci._data.outcome import Outcome
+from musci._estimators.thresholds import Thresholds
+from musci._scores.custom import CustomModel
+from musci._scores.model import ScoreModel
+
+
+@dataclass(frozen=True)
+class SiteRecord:
+    label: str | int | float
+    counts: Counts
+    effective_size: float
+    threshold: float
+    threshold_se: float
+    rating: float
+    weight: float
+    note: str
+    before: Array | None  # standardised differences from the target's population
+    after: Array | None
+
+
+@dataclass(frozen=True)
+class Description:
+    """The call, in words."""
+
+    formula: str
+    site: str
+    method: str
+    score: str
+    side: str
+    population: str
+    alpha: float
+    folds: int
+    split: float | None
+    random_state: int
+
+
+@dataclass(frozen=True)
+class Record:
+    description: Description
+    outcome: Outcome
+    design: Design
+    seen: dict[str, list[str]]
+    model: ScoreModel | CustomModel
+    thresholds: Thresholds
+    threshold_se: float
+    effective_size: float
+    sites: list[SiteRecord]  # the target first
+    basis: list[str]
+    warnings: list[str]
+    notes: list[str]

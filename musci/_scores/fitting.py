@@ -1,0 +1,151 @@
+"""Cross-fit a score: an out-of-sample band for every observed row, and the model for new rows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from musci._base import Array
+from musci._learners.estimators import fit_each, predict_each
+from musci._learners.folds import Folds
+from musci._learners.least_squares import LeastSquares
+from musci._learners.linear import Basis, linear_predictor, masked_mean
+from musci._learners.predictors import Blend, Linear, Positive, Predictor, average
+from musci._learners.quantile import fit_quantiles
+from musci._scores import spread
+from musci._scores.custom import CustomBand, CustomModel, fit_custom
+from musci._scores.model import Band, ScoreModel, Yardstick, assemble
+from musci._settings import Settings
+
+# The sources' residual quantiles count for at most this many of the site's own rows.
+_SHAPE_ROWS = 100
+
+
+@dataclass(frozen=True)
+class Borrowed:
+    """The slopes of other sites, where there are any. Given to a fit, it turns shrinkage on."""
+
+    location: Array | None = None
+    scale: Array | None = None
+    quantiles: Array | None = None  # a row of slopes for each level
+    shape: Array | None = None  # their typical quantile at each level
+    rows: int = 0
+
+
+@dataclass(frozen=True)
+class Part:
+    """One fitted function: its out-of-sample values, each fold's values, and the final model."""
+
+    held_out: Array
+    by_fold: Array
+    model: Predictor
+
+
+def fit_score(
+    X: Array,
+    y: Array,
+    folds: Folds,
+    settings: Settings,
+    borrowed: Borrowed | None = None,
+    basis: Basis | None = None,
+) -> tuple[Band | CustomBand, ScoreModel | CustomModel]:
+    if not isinstance(settings.score, str):
+        return fit_custom(settings.score, X, y, folds)
+    fitter = Fitter(X, folds, settings, borrowed, basis)
+    location = fitter.location(y)
+    residuals = y - location.by_fold
+    scale, quantiles = None, None
+    if settings.score == "local_asr" or (settings.score == "cqr" and borrowed):
+        scale = fitter.scale(residuals)
+    if settings.score == "cqr":
+        quantiles = fitter.quantiles(residuals / scale.by_fold if scale else residuals)
+    band = assemble(
+        location.held_out,
+        scale.held_out if scale else None,
+        [part.held_out for part in quantiles] if quantiles else None,
+        settings.side,
+    )
+    yardstick = Yardstick(
+        scale.model if scale else None, [part.model for part in quantiles] if quantiles else None
+    )
+    return band, ScoreModel(location.model, yardstick, settings.side)
+
+
+class Fitter:
+    """Fits the parts of a score. All tuning uses a fold's own training rows."""
+
+    def __init__(
+        self,
+        X: Array,
+        folds: Folds,
+        settings: Settings,
+        borrowed: Borrowed | None,
+        basis: Basis | None = None,
+    ) -> None:
+        self.X, self.folds, self.settings, self.borrowed = X, folds, settings, borrowed
+        self.solver = LeastSquares(X, folds.train, basis)
+
+    def location(self, y: Array) -> Part:
+        if self.borrowed is None:
+            linear = self._linear(self.solver.plain(y))
+        else:
+            linear = self._linear(self.solver.shrunk(y, self.borrowed.location))
+        if self.settings.learner is None:
+            return linear
+        own = self._learned("learner", y)
+        if self.borrowed is None or self.borrowed.location is None:
+            return own
+        # Stack the user's learner with the borrowed linear fit, on out-of-sample predictions.
+        gap, train = own.held_out - linear.held_out, self.folds.train
+        size = np.maximum(masked_mean(gap * gap, train), 1e-300)
+        share = np.clip(masked_mean(gap * (y - linear.held_out), train) / size, 0, 1)
+        by_fold = linear.held_out + share * gap
+        final = share[self.folds.final].mean()
+        model = Blend([own.model, linear.model], np.array([final, 1 - final]))
+        return Part(self.folds.held_out(by_fold), by_fold, model)
+
+    def scale(self, residuals: Array) -> Part:
+        typical = spread.typical_size(residuals, self.folds.train)
+        low, high = typical / spread.SCALE_RANGE, typical * spread.SCALE_RANGE
+        if self.settings.scale is None:
+            # Always shrunk: an overfitted scale makes some intervals absurdly wide.
+            regress = partial(self.solver.shrunk, borrowed=self.borrowed and self.borrowed.scale)
+            inner = self._linear(spread.fit_log_scale(self.X, residuals, typical, regress)[0])
+        else:
+            inner = self._learned("scale", np.maximum(np.abs(residuals), low))
+        model = Positive(inner.model, self.settings.scale is None, low, high)
+        return Part(model.limit(inner.held_out), model.limit(inner.by_fold), model)
+
+    def quantiles(self, errors: Array) -> list[Part]:
+        levels = spread.quantile_levels(self.settings.alpha, self.settings.side)
+        train, borrowed = self.folds.train, self.borrowed
+        if borrowed is None:
+            repeats = (len(levels), 1)
+            each = np.repeat(levels, len(train))
+            fits = fit_quantiles(self.X, np.tile(errors, repeats), np.tile(train, repeats), each)
+            return [self._linear(fit) for fit in np.split(fits, len(levels))]
+        parts = []
+        for at, level in enumerate(levels):
+            slopes = None if borrowed.quantiles is None else borrowed.quantiles[at]
+            regress = partial(self.solver.shrunk, borrowed=slopes)
+            fit, _ = spread.fit_smooth_quantile(self.X, errors, train, level, regress)
+            if borrowed.shape is not None:
+                lent = min(borrowed.rows, _SHAPE_ROWS)
+                own = masked_mean(linear_predictor(fit, self.X), train)
+                fit[:, :1] += (borrowed.shape[at] - own) * lent / (lent + self.solver.count)
+            parts.append(self._linear(fit))
+        return parts
+
+    def _linear(self, coefficients: Array) -> Part:
+        by_fold = linear_predictor(coefficients, self.X)
+        model = Linear(coefficients[self.folds.final].mean(axis=0))
+        return Part(self.folds.held_out(by_fold), by_fold, model)
+
+    def _learned(self, role: str, response: Array) -> Part:
+        models = fit_each(role, self.X, response, self.folds.train, self.settings)
+        held_out = predict_each(role, models, self.X, self.folds.fold)
+        # A flexible learner's training residuals are near zero, so later parts get held-out ones.
+        by_fold = np.broadcast_to(held_out, self.folds.train.shape)
+        return Part(held_out, by_fold, average(models[self.folds.final]))

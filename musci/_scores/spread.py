@@ -1,0 +1,92 @@
+"""Models of the residuals' scale and quantiles, as repeated least squares on a working response.
+
+In that form they can be shrunk toward other sites' slopes just as the outcome model is.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.special import betainc, ndtri
+
+from musci._base import Array
+from musci._learners.linear import linear_predictor, masked_mean
+from musci._learners.logistic import logistic
+
+Regress = Callable[[Array], Array]
+
+# The scale solves mean log(1 + |e| / (2 scale)) = _LEVEL, which gives the mean absolute deviation
+# of normal errors. One wild residual barely moves it, and a zero does no harm.
+_HALVES = ndtri(0.5 + (np.arange(2000) + 0.5) / 4000) / np.sqrt(2 / np.pi) / 2
+_LEVEL = np.log1p(_HALVES).mean()
+_SLOPE = (_HALVES / (1 + _HALVES)).mean()
+SCALE_RANGE = 20.0  # the scale stays within this factor of the typical residual
+_SCALE_STEPS = 3
+_QUANTILE_STEPS = 2
+
+
+def typical_size(residuals: Array, rows: Array) -> float:
+    """A positive, outlier-resistant size of the residuals."""
+    sizes = np.abs(residuals[rows])
+    if not sizes.any():
+        return 1.0
+    return float(np.minimum(sizes, 5 * np.median(sizes[sizes > 0])).mean())
+
+
+def fit_log_scale(
+    X: Array, residuals: Array, typical: float, regress: Regress
+) -> tuple[Array, Array]:
+    """Coefficients of the log scale, and the working response that they were regressed on."""
+    halves = np.abs(residuals) / 2
+    fitted = np.full_like(residuals, np.log(typical))
+    for _ in range(_SCALE_STEPS):
+        working = fitted + (np.log1p(halves * np.exp(-fitted)) - _LEVEL) / _SLOPE
+        coefficients = regress(working)
+        fitted = log_scale(coefficients, X, typical)
+    return coefficients, working
+
+
+def log_scale(coefficients: Array, X: Array, typical: float) -> Array:
+    limits = np.log([typical / SCALE_RANGE, typical * SCALE_RANGE])
+    return np.clip(linear_predictor(coefficients, X), limits[0], limits[1])
+
+
+def fit_smooth_quantile(
+    X: Array, errors: Array, rows: Array, level: float, regress: Regress
+) -> tuple[Array, Array]:
+    """Coefficients of a quantile of standardised errors, and the working response."""
+    tail = min(level, 1 - level)
+    low, fitted, high = _quantiles(errors, rows, level + 0.8 * tail * np.array([-1, 0, 1]))
+    # One over the density at the quantile; the floor serves tied errors.
+    sparsity = np.maximum((high - low) / (1.6 * tail), 1.0)
+    for _ in range(_QUANTILE_STEPS):
+        below = logistic((fitted - errors) / (0.25 * tail * sparsity))
+        working = fitted + (masked_mean(below, rows) - below) * sparsity
+        coefficients = regress(working)
+        fitted = linear_predictor(coefficients, X)
+        (shift,) = _quantiles(errors - fitted, rows, np.array([level]))
+        coefficients[:, :1] += shift
+        fitted += shift
+    return coefficients, working
+
+
+def blurred_quantile(errors: Array, level: float) -> float:
+    """A quantile as a weighted mean of all the errors, so that it is no one row's value."""
+    size = len(errors) + 1  # Harrell and Davis's weights
+    weights = np.diff(betainc(level * size, (1 - level) * size, np.linspace(0, 1, size)))
+    return float(weights @ np.sort(errors))
+
+
+def _quantiles(values: Array, rows: Array, levels: Array) -> Array:
+    """(levels, models, 1): quantiles of each model's own rows."""
+    ordered = np.sort(np.where(rows, values, values.max()), axis=1)
+    last = np.maximum(rows.sum(axis=1) - 1, 0)
+    position = np.clip(levels[:, None] * (last + 1) - 0.5, 0, last)
+    below, model = position.astype(int), np.arange(len(rows))
+    left, right = ordered[model, below], ordered[model, np.minimum(below + 1, last)]
+    return (left + (position - below) * (right - left))[..., None]
+
+
+def quantile_levels(alpha: float, side: str) -> list[float]:
+    return {"both": [alpha / 2, 1 - alpha / 2], "lower": [alpha], "upper": [1 - alpha]}[side]

@@ -1,0 +1,68 @@
+"""The choices that every site must share."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
+
+from musci._base import MusciError
+
+FEDERATED = ("fed1", "fed2", "fed3", "equal")
+METHODS = ("adaptive", "target", "pooled", *FEDERATED)
+SCORES = ("asr", "local_asr", "cqr")
+SIDES = ("both", "lower", "upper")
+POPULATIONS = ("missing", "all")
+LEARNER_ROLES = ("learner", "scale", "propensity", "cdf")
+MAX_FOLDS = 100
+
+
+@dataclass(frozen=True)
+class Settings:
+    score: Any = "local_asr"
+    side: str = "both"
+    population: str = "missing"
+    learner: Any = None
+    scale: Any = None
+    propensity: Any = None
+    cdf: Any = None
+    alpha: float = 0.1
+    folds: int = 5
+    split: float | None = None
+    random_state: int = 0
+    min_cell: int = 1
+    n_jobs: int | None = None
+
+    def __post_init__(self) -> None:
+        require_one_of("side", self.side, SIDES)
+        require_one_of("population", self.population, POPULATIONS)
+        require_fraction("alpha", self.alpha)
+        if self.split is not None:
+            require_fraction("split", self.split)
+        _require_whole("folds", self.folds, 2, MAX_FOLDS)
+        _require_whole("random_state", self.random_state, 0, 2**32 - 1)
+        _require_whole("min_cell", self.min_cell, 1, 10**6)
+        if self.n_jobs is not None and (not isinstance(self.n_jobs, Integral) or self.n_jobs == 0):
+            raise MusciError(f"n_jobs must be a number of workers, or -1; got {self.n_jobs!r}.")
+        if isinstance(self.score, str):
+            require_one_of("score", self.score, SCORES)
+        elif self.side != "both" or self.learner is not None:
+            raise MusciError("Your own score fixes its side and its learner; leave those unset.")
+        if self.scale is not None and self.score != "local_asr":
+            raise MusciError("scale= serves score='local_asr' only; remove it or change the score.")
+
+
+def require_one_of(name: str, value: Any, options: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in options:
+        raise MusciError(f"{name} must be one of {', '.join(map(repr, options))}; got {value!r}.")
+
+
+def require_fraction(name: str, value: Any) -> None:
+    if not isinstance(value, Real) or not 0 < float(value) < 1:
+        raise MusciError(f"{name} must be a number strictly between 0 and 1; got {value!r}.")
+
+
+def _require_whole(name: str, value: Any, low: int, high: int) -> None:
+    if not isinstance(value, Integral) or isinstance(value, bool) or not low <= int(value) <= high:
+        raise MusciError(f"{name} must be a whole number from {low} to {high}; got {value!r}.")

@@ -1,0 +1,102 @@
+"""Everything that passes between the target and a source. No size depends on the number of rows.
+
+Where ``usable`` is false, a column was withheld and its entries are zero.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TypeAlias
+
+from musci._base import Array
+from musci._nuisances.curves import Series
+from musci._scores.custom import CustomModel
+from musci._scores.model import Yardstick
+
+PENALTY_FOLDS = 5
+
+
+@dataclass(frozen=True)
+class Means:
+    """Means of the tilt's basis."""
+
+    values: Array  # (basis,)
+    usable: Array  # (basis,) booleans
+
+
+@dataclass(frozen=True)
+class Tilt:
+    """How a source was reweighted toward the target."""
+
+    before: Means
+    after: Array  # (basis,)
+    effective_size: float
+
+
+@dataclass(frozen=True)
+class Declined:
+    reason: str
+
+
+@dataclass(frozen=True)
+class ResidualRequest:
+    """The one question of the paper's federated methods."""
+
+    target: Means
+    series: Series
+    threshold: float
+
+
+@dataclass(frozen=True)
+class ResidualReply:
+    tilt: Tilt
+    residuals: Array  # (1 + TERMS,) the series of the sum of W [1(S <= t) - m(t, X)]
+    squares: Array  # (PENALTY_FOLDS,) sums of that term's squares at the threshold
+    calibrating: int
+    fitting: int
+
+
+@dataclass(frozen=True)
+class ModelRequest:
+    """The adaptive estimator's first question."""
+
+    target: Means
+
+
+@dataclass(frozen=True)
+class Slopes:
+    """A site's regressions: the outcome, then its log scale and its quantiles if the score has them."""
+
+    rows: int
+    gram: Array  # (columns, columns), centred
+    slopes: Array  # (models, columns)
+    variances: Array  # (models,)
+    shape: Array  # (quantile levels,) the mean fitted quantile of standardised residuals
+
+
+@dataclass(frozen=True)
+class ModelReply:
+    tilt: Tilt
+    log_ratio: Array  # (1 + basis,) the tilt's coefficients
+    slopes: Slopes
+
+
+@dataclass(frozen=True)
+class ScoreRequest:
+    """The adaptive estimator's second question."""
+
+    location: Array | None  # (columns,) the other sites' slopes
+    yardstick: Yardstick | CustomModel
+    series: Series
+    overlap: Array  # (1 + basis,) coefficients of the log odds of target against source
+    target: Means  # in the overlap
+
+
+@dataclass(frozen=True)
+class ScoreReply:
+    tilt: Tilt
+    scores: Array  # (1 + TERMS,) the series of the weighted distribution of scores
+
+
+Request: TypeAlias = ResidualRequest | ModelRequest | ScoreRequest
+Reply: TypeAlias = ResidualReply | ModelReply | ScoreReply | Declined

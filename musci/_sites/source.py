@@ -1,0 +1,125 @@
+"""A source site: it holds rows and answers requests with summaries."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from musci._base import Array
+from musci._disclosure import MIN_CELL
+from musci._learners.folds import Folds
+from musci._learners.linear import effective_size, linear_predictor
+from musci._nuisances.cdf import fit_cdf
+from musci._nuisances.curves import Steps
+from musci._nuisances.tilt import fit_tilt, normalised
+from musci._scores.custom import CustomModel
+from musci._scores.fitting import Borrowed, Fitter, fit_score
+from musci._settings import Settings
+from musci._sites import messages
+from musci._sites.messages import PENALTY_FOLDS, Declined, Means, Tilt
+from musci._data.rows import Rows
+from musci._sites.summaries import means_of, slopes_of
+
+FEWEST_OUTCOMES = 5
+_TILT_PENALTY = 0.01
+_THIN = Declined("no overlap: its reweighted rows are too few to report")
+
+
+@dataclass(frozen=True)
+class Source:
+    """Keeps no state between requests, so each may be answered by a new process."""
+
+    rows: Rows
+    settings: Settings
+
+    def answer(self, request: messages.Request) -> messages.Reply:
+        rows = self.rows.take(self.rows.observed)
+        folds = Folds.draw(rows.observed, self.settings)
+        fewest = max(FEWEST_OUTCOMES, self.settings.min_cell)
+        if not len(rows.y) and self.settings.min_cell == 1:
+            return Declined("no observed outcome")
+        if min(folds.fitting.sum(), folds.calibrating.sum()) < fewest:
+            part = " in a part of the split" if folds.split else ""
+            return Declined(f"fewer than {fewest} observed outcomes{part}")
+        match request:
+            case messages.ResidualRequest():
+                return self._residuals(request, rows, folds)
+            case messages.ModelRequest():
+                return self._model(request, rows)
+            case messages.ScoreRequest():
+                return self._scores(request, rows, folds)
+
+    def _residuals(
+        self, request: messages.ResidualRequest, rows: Rows, folds: Folds
+    ) -> messages.Reply:
+        """The source's term of the paper's equation for r_k, on its own score model."""
+        calibrating = folds.calibrating
+        _, log_ratio = self._tilt(rows.H[folds.fitting], request.target, _TILT_PENALTY)
+        weights = normalised(linear_predictor(log_ratio, rows.H[calibrating]))
+        if effective_size(weights) < self.settings.min_cell - 1e-6:
+            return _THIN
+        band, _ = fit_score(rows.X, rows.y, folds, self.settings)
+        scores = band.score(rows.y)
+        cdf = fit_cdf(
+            rows.X, scores, folds, rows.X[calibrating], folds.take(calibrating), self.settings
+        )
+        scores = scores[calibrating]
+        residuals = request.series.summarise(Steps(scores, weights) + cdf.total(-weights))
+        terms = weights * ((scores <= request.threshold) - cdf.at(request.threshold))
+        before = means_of(rows.H[calibrating], self.settings.min_cell)
+        return messages.ResidualReply(
+            _report(rows.H[calibrating], before, weights),
+            residuals,
+            fold_squares(terms, self.settings),
+            int(calibrating.sum()),
+            int(folds.fitting.sum()),
+        )
+
+    def _model(self, request: messages.ModelRequest, rows: Rows) -> messages.Reply:
+        before, log_ratio = self._tilt(rows.H, request.target, _TILT_PENALTY)
+        weights = normalised(linear_predictor(log_ratio, rows.H))
+        slopes = slopes_of(rows, self.settings)
+        return messages.ModelReply(_report(rows.H, before, weights), log_ratio, slopes)
+
+    def _scores(self, request: messages.ScoreRequest, rows: Rows, folds: Folds) -> messages.Reply:
+        """Scores on the source's own location and the target's yardstick, where both have rows."""
+        if isinstance(request.yardstick, CustomModel):
+            scores = request.yardstick.relocated_score(rows.X, rows.y)
+        else:
+            fitter = Fitter(rows.X, folds, self.settings, Borrowed(request.location))
+            centre = fitter.location(rows.y).held_out
+            scores = request.yardstick.band(rows.X, centre, self.settings.side).score(rows.y)
+        H, scores = rows.H[folds.calibrating], scores[folds.calibrating]
+        offset = -np.logaddexp(0, -linear_predictor(request.overlap, H))
+        # A second tilt mends what the first got wrong; its penalty keeps it from chasing noise.
+        penalty = _TILT_PENALTY + 3 * H.shape[1] / len(H)
+        before, correction = self._tilt(H, request.target, penalty, offset)
+        weights = normalised(offset + linear_predictor(correction, H))
+        if effective_size(weights) < self.settings.min_cell - 1e-6:
+            return _THIN
+        series = request.series.summarise(Steps(scores, weights))
+        return messages.ScoreReply(_report(H, before, weights), series)
+
+    def _tilt(
+        self, H: Array, target: Means, penalty: float, offset: Array | None = None
+    ) -> tuple[Means, Array]:
+        before = means_of(H, self.settings.min_cell)
+        usable = before.usable & target.usable
+        log_ratio = np.zeros(1 + len(usable))
+        log_ratio[np.r_[True, usable]] = fit_tilt(
+            H[:, usable], target.values[usable], penalty, self.settings.min_cell, offset
+        )
+        return before, log_ratio
+
+
+def fold_squares(terms: Array, settings: Settings) -> Array:
+    """Sums of squares in random folds; equal shares of the total if a fold would be small."""
+    if len(terms) < PENALTY_FOLDS * max(settings.min_cell, MIN_CELL):
+        return np.full(PENALTY_FOLDS, terms @ terms / PENALTY_FOLDS)
+    fold = np.random.default_rng([settings.random_state, 2]).permutation(len(terms))
+    return np.bincount(fold % PENALTY_FOLDS, terms**2)
+
+
+def _report(H: Array, before: Means, weights: Array) -> Tilt:
+    return Tilt(before, weights @ H * before.usable, effective_size(weights))

@@ -1,0 +1,51 @@
+"""Summaries of rows that the target and the sources both send."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+
+from musci._base import Array
+from musci._disclosure import safe_columns, safe_pairs
+from musci._learners.least_squares import LeastSquares
+from musci._learners.linear import linear_predictor
+from musci._scores import spread
+from musci._settings import Settings
+from musci._sites.messages import Means, Slopes
+from musci._data.rows import Rows
+
+
+def means_of(H: Array, min_cell: int) -> Means:
+    usable = safe_columns(H, min_cell)
+    return Means(H.mean(axis=0) * usable, usable)
+
+
+def slopes_of(observed: Rows, settings: Settings) -> Slopes:
+    """Unshrunk regressions on all of a site's observed rows, for other sites to shrink toward."""
+    usable = safe_columns(observed.X, settings.min_cell)
+    X = observed.X if usable.all() else observed.X * usable
+    rows = np.ones((1, len(X)), dtype=bool)
+    solver = LeastSquares(X, rows)
+    regress = partial(solver.shrunk, borrowed=None)
+    responses, shape = [observed.y[None]], []
+    if settings.score in ("local_asr", "cqr"):
+        residuals = observed.y - linear_predictor(regress(observed.y), X)
+        typical = spread.typical_size(residuals, rows)
+        fit, working = spread.fit_log_scale(X, residuals, typical, regress)
+        responses.append(working)
+        if settings.score == "cqr":
+            errors = residuals / np.exp(spread.log_scale(fit, X, typical))
+            for level in spread.quantile_levels(settings.alpha, settings.side):
+                responses.append(spread.fit_smooth_quantile(X, errors, rows, level, regress)[1])
+                shape.append(spread.blurred_quantile(errors[0], level))
+    response = np.vstack(responses)
+    fits = solver.plain(response)
+    spare = len(X) - 1 - solver.identified.sum()
+    if spare >= 3:
+        variances = np.square(response - linear_predictor(fits, X)).sum(axis=1) / spare
+    else:
+        variances = response.var(axis=1)
+    centred = X - X.mean(axis=0)
+    gram = centred.T @ centred * safe_pairs(X, observed.terms, settings.min_cell)
+    return Slopes(len(X), gram, fits[:, 1:] * usable, variances, np.array(shape))
