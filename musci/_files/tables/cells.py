@@ -1,0 +1,56 @@
+"""Spellings of a missing value, and cells as text."""
+
+from __future__ import annotations
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from musci._base import Array
+from musci._files.tables.names import SPACES, tidy
+
+# Not "None", "Na" or "-": each is a real level in some clinical table.
+MISSING = frozenset(
+    ["", ".", "NA", "N/A", "n/a", "#N/A", "<NA>", "NULL", "null", "Null", "NaN", "nan", r"\N"]
+)
+
+
+def is_text(cells: pa.Array) -> bool:
+    """Whether the cells are strings."""
+    return pa.types.is_string(cells.type)
+
+
+def as_text(cells: pa.Array) -> pa.Array:
+    """Cells of any type as strings; the number 7.0 is "7"."""
+    if pa.types.is_timestamp(cells.type):  # arrow would print six zeros of microseconds
+        return pc.replace_substring_regex(cells.cast(pa.string()), r"( 00:00:00)?\.0+$", "")
+    if pa.types.is_floating(cells.type):  # arrow would print a long code as 1.2e+10
+        try:
+            return cells.cast(pa.int64()).cast(pa.string())
+        except pa.ArrowInvalid:
+            pass
+    try:
+        return cells.cast(pa.string())
+    except (pa.ArrowInvalid, pa.ArrowNotImplementedError):  # lists, structures, bytes
+        return pa.array([None if c is None else str(c) for c in cells.to_pylist()], pa.string())
+
+
+def clean(cells: pa.Array, missing: frozenset[str] = MISSING) -> pa.Array:
+    """Trim strings, and make null those that spell a missing value."""
+    cells = pc.utf8_trim(cells, SPACES)
+    if pc.all(pc.string_is_ascii(cells)).as_py() is False:
+        encoded = cells.dictionary_encode()
+        cells = pa.array(map(tidy, encoded.dictionary.to_pylist())).take(encoded.indices)
+    absent = pc.is_in(cells, pa.array(list(missing)))
+    return pc.if_else(absent, None, cells) if absent.true_count else cells
+
+
+def matches(cells: pa.Array, pattern: str) -> Array:
+    """Which strings are, in whole, the regular expression; a null is not."""
+    found = pc.match_substring_regex(cells, f"^(?:{pattern})$")
+    return found.fill_null(False).to_numpy(zero_copy_only=False)
+
+
+def first(flags: Array) -> int:
+    """The position of the first true flag."""
+    return int(np.argmax(flags))

@@ -1,0 +1,91 @@
+"""A file's cells as they were typed, and the options that settle how to read them."""
+
+from __future__ import annotations
+
+import shlex
+import warnings
+from dataclasses import dataclass, replace
+from numbers import Integral
+from pathlib import Path
+from typing import Literal
+
+import pyarrow as pa
+
+from musci._base import Array, MusciError, MusciWarning
+from musci._files.tables.names import tidy
+
+
+def tell(message: str) -> None:
+    """Let the user know of a choice made on their behalf."""
+    warnings.warn(message, MusciWarning, stacklevel=2)
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """What the user has said about a file; None leaves the matter to be detected."""
+
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    sheet: str | None = None
+    header_row: int | None = None
+    flag_prefix: str | None = None  # how the options begin on a command line; None in Python
+
+    def __post_init__(self) -> None:
+        if self.decimal not in (None, ".", ","):
+            raise MusciError(f"The decimal mark must be '.' or ',', not {self.decimal!r}.")
+        mark = self.delimiter
+        if mark is not None and (len(mark) != 1 or not mark.isascii() or mark in '"\r\n'):
+            raise MusciError(f"The delimiter must be one character such as ';', not {mark!r}.")
+        row = self.header_row
+        if row is not None and (not isinstance(row, Integral) or row < 1):
+            raise MusciError(f"The header row is counted from 1, so it cannot be {row!r}.")
+
+    def hint(self, option: str, value: object) -> str:
+        """Spell an option as this user would type it."""
+        if self.flag_prefix is None:
+            return f"{option}={value!r}"
+        prefix = "--" if option in ("text", "numeric") else self.flag_prefix
+        return f"{prefix}{option.replace('_', '-')} {shlex.quote(str(value))}"
+
+
+@dataclass(frozen=True)
+class Column:
+    """One column of a file."""
+
+    header: str  # as typed
+    cells: pa.Array
+    stored_as_text: bool = False  # the format has types, and says that these cells are text
+    row_names: bool = False  # copied to the output, but not data
+    caveat: str = ""  # a warning, if the column is used
+    fault: str = ""  # an error, if the column is used
+
+    @property
+    def name(self) -> str:
+        return tidy(self.header)
+
+
+@dataclass(frozen=True)
+class Table:
+    """The rows below a file's header."""
+
+    path: Path
+    format: Literal["text", "xlsx", "parquet", "stata", "sas"]
+    columns: list[Column]
+    rows: Array  # each row's number as a spreadsheet shows it, for messages
+    options: ReadOptions
+    delimiter: str = ","
+
+    @property
+    def names(self) -> list[str]:
+        """The names by which columns can be asked for."""
+        return [column.name for column in self.columns if column.name and not column.row_names]
+
+    def take(self, positions: Array) -> Table:
+        """The rows at these positions."""
+        columns = [replace(column, cells=column.cells.take(positions)) for column in self.columns]
+        return replace(self, columns=columns, rows=self.rows[positions])
+
+    def locate(self, column: Column, position: int) -> str:
+        """Say where a cell is, to begin a message."""
+        return f"{self.path}, row {self.rows[position]}, column {column.name!r}"
