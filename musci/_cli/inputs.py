@@ -1,0 +1,94 @@
+"""Read from a table what a formula, or a finished fit, needs.
+
+Frames are indexed by the file's row numbers, so that any later message names the row as the
+user's spreadsheet does. This module imports pandas: import it inside a command's ``run``.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Collection, Mapping, Sequence
+
+import pandas as pd
+
+from musci._data.syntax import formula_columns
+from musci._files.tables.names import fold, listing, resolve
+from musci._files.tables.table import Table, tell
+from musci._files.tables.values import code_key, to_frame
+
+_MINUS = re.compile(r"""(`[^`]*`|'[^']*'|"[^"]*")|-""")
+
+
+def read_for_formula(
+    table: Table,
+    formula: str,
+    site: str | None = None,
+    balance: str | None = None,
+    *,
+    text: Collection[str] = (),
+    numeric: Collection[str] = (),
+) -> pd.DataFrame:
+    """The columns that the formulas use and the site column, spelt as the user typed them."""
+    formulas = [formula] if balance is None else [formula, balance]
+    # Respell the header before `.` is expanded: else the file's LOS would be a covariate in
+    # "los ~ .", and its ID would outlast "- id".
+    spelling = {}
+    for source in formulas:
+        formula_columns(source, table.names)  # so that a syntax error quotes what was typed
+        with_removed = _MINUS.sub(lambda match: match[1] or "+", source)
+        for name in formula_columns(with_removed, table.names):
+            if name not in table.names:
+                spelling[resolve(name, table.names, "column", table.path)] = name
+    site_column = None if site is None else resolve(site, table.names, "column", table.path)
+    header = [spelling.get(name, name) for name in table.names if name != site_column]
+    used = [name for source in formulas for name in formula_columns(source, header)]
+
+    labels = {fold(name) for name in [*text, site or ""]}
+    outcome = formula_columns(f"{formula.rpartition('~')[0]} ~ 1", header)
+    numeric = [*numeric, *(name for name in outcome if fold(name) not in labels)]
+    return to_frame(table, used, site=site, text=text, numeric=numeric)
+
+
+def resolve_target(table: Table, data: pd.DataFrame, site: str, target: str) -> str:
+    """The target's label as the site column spells it."""
+    found = resolve(target, sorted(data[site].dropna().unique()), "site", table.path)
+    if found != target:
+        tell(f"{table.path}: took the site {found!r} for {target!r}.")
+    return found
+
+
+def read_for_fit(
+    table: Table,
+    columns: Sequence[str],
+    levels: Mapping[str, Collection[str]],
+    site: str | None = None,
+) -> pd.DataFrame:
+    """The columns that a fit predicts from, each of the type that it was fitted with.
+
+    The fit decides, not this file: a ward column with only 1 and 2 here is still text if the
+    fit also knows 4b. The site column comes too if the file has it, for `predict` to warn of
+    rows that are not the target's.
+    """
+    text = [name for name in columns if name in levels]
+    numeric = [name for name in columns if name not in levels]
+    if site is not None and fold(site) not in map(fold, table.names):
+        site = None
+    data = to_frame(table, columns, site=site, text=text, numeric=numeric)
+    for name in text:
+        if spelling := match_levels(data[name].dropna().unique(), levels[name]):
+            pairs = listing((f"{old} as {new}" for old, new in spelling.items()), 5)
+            tell(f"{table.path}, column {name!r}: to match the fit's levels, read {pairs}.")
+            data[name] = data[name].replace(spelling)
+    return data
+
+
+def match_levels(labels: Collection[str], known: Collection[str]) -> dict[str, str]:
+    """For each unknown label, the one known level that it respells (1 for 01, MALE for male)."""
+    candidates: dict[str, list[str]] = {}
+    for level in known:
+        candidates.setdefault(code_key(level), []).append(level)
+    return {
+        label: matches[0]
+        for label in labels
+        if len(matches := candidates.get(code_key(label), [])) == 1 and matches != [label]
+    }

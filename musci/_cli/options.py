@@ -1,0 +1,124 @@
+"""Groups of options that several commands share.
+
+None has a default of its own: only the options given are passed on, so the command line
+and the Python interface cannot disagree.
+"""
+
+from __future__ import annotations
+
+import argparse
+import math
+from collections.abc import Collection, Mapping
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from musci._files.tables.table import ReadOptions
+
+Group = Mapping[str, dict[str, Any]]  # flag -> add_argument's keywords
+
+
+def _bound(text: str) -> float | None:
+    if text.lower() == "none":
+        return None
+    try:
+        value = float(text)
+    except ValueError:
+        value = math.nan
+    if math.isnan(value):
+        raise argparse.ArgumentTypeError(f"a bound is a number or 'none', not {text!r}")
+    return value
+
+
+def _delimiter(text: str) -> str:
+    return {"tab": "\t", r"\t": "\t", "space": " "}.get(text.lower(), text)
+
+
+def _choice(*names: str, help: str) -> dict[str, Any]:
+    return {"type": str.lower, "choices": names, "help": help}
+
+
+# The keywords of musci.MuSCI.
+MODEL: Group = {
+    "formula": {"metavar": "F", "help": "such as 'np.log1p(los) ~ age + sex'"},
+    "site": {"metavar": "COLUMN", "help": "the column that names each row's site"},
+    "target": {"metavar": "LABEL", "help": "the site whose missing outcomes are predicted"},
+    "score": _choice("asr", "local_asr", "cqr", help="the conformal score"),
+    "side": _choice("both", "lower", "upper", help="an interval, or one bound only"),
+    "bounds": {
+        "nargs": 2,
+        "type": _bound,
+        "metavar": ("LOW", "HIGH"),
+        "help": "the outcome's possible range, such as '--bounds 0 none'",
+    },
+    "population": _choice(
+        "missing", "all", help="cover the target's rows with a missing outcome, or all its rows"
+    ),
+    "balance": {"metavar": "F", "help": "terms to balance between sites, such as '~ age + sex'"},
+}
+
+# The keywords of MuSCI.fit.
+FIT: Group = {
+    "alpha": {"type": float, "metavar": "A", "help": "the error rate: 0.05 for 95%% intervals"},
+    "method": _choice(
+        *("adaptive", "target", "pooled", "fed1", "fed2", "fed3", "equal"),
+        help="how to borrow from the other sites",
+    ),
+    "folds": {"type": int, "metavar": "K", "help": "the number of folds for cross-fitting"},
+    "split": {"type": float, "metavar": "P", "help": "one split, such as 0.5, instead of folds"},
+    "seed": {"dest": "random_state", "type": int, "metavar": "N", "help": "the random seed"},
+    "jobs": {"dest": "n_jobs", "type": int, "metavar": "N", "help": "workers; -1 for every core"},
+}
+
+# The fields of ReadOptions.
+FILE: Group = {
+    "encoding": {"metavar": "NAME", "help": "such as cp1250"},
+    "delimiter": {"type": _delimiter, "metavar": "CHAR", "help": "such as ';', or tab"},
+    "decimal": {"choices": (".", ","), "metavar": "MARK", "help": "'.' or ','"},
+    "sheet": {"metavar": "NAME", "help": "the workbook's sheet"},
+    "header-row": {"type": int, "metavar": "N", "help": "the row of column names, from 1"},
+}
+
+# The keywords of inputs.read_for_formula.
+COLUMNS: Group = {
+    "text": {"action": "append", "metavar": "COLUMN", "help": "read as labels (repeatable)"},
+    "numeric": {"action": "append", "metavar": "COLUMN", "help": "read as numbers (repeatable)"},
+}
+
+
+def add_options(
+    parser: argparse.ArgumentParser,
+    title: str,
+    group: Group,
+    *,
+    required: Collection[str] = (),
+    without: Collection[str] = (),
+    prefix: str = "",
+) -> None:
+    """Add a group under a heading; a `prefix` such as "new-" sets a second file's apart."""
+    section = parser.add_argument_group(title)
+    for flag, settings in group.items():
+        if flag not in without:
+            section.add_argument(f"--{prefix}{flag}", required=flag in required, **settings)
+
+
+def given(args: argparse.Namespace, group: Group, prefix: str = "") -> dict[str, Any]:
+    """The group's options that the user gave, as keywords of the Python interface."""
+    keywords = {}
+    for flag, settings in group.items():
+        keyword = settings.get("dest", flag.replace("-", "_"))
+        value = getattr(args, prefix.replace("-", "_") + keyword, None)
+        if value is not None:
+            keywords[keyword] = tuple(value) if isinstance(value, list) else value
+    return keywords
+
+
+def given_flags(args: argparse.Namespace, group: Group, prefix: str = "") -> list[str]:
+    """The group's options that the user gave, as they were typed."""
+    return [f"--{prefix}{flag}" for flag in group if given(args, {flag: group[flag]}, prefix)]
+
+
+def read_options(args: argparse.Namespace, prefix: str = "") -> ReadOptions:
+    """What the user gave of the `FILE` group."""
+    from musci._files.tables.table import ReadOptions
+
+    return ReadOptions(**given(args, FILE, prefix), flag_prefix=f"--{prefix}")

@@ -1,0 +1,42 @@
+"""Check where a command will write before it works, and print a table."""
+
+from __future__ import annotations
+
+import os
+import sys
+from collections.abc import Mapping
+
+from musci._base import MusciError
+from musci._files.atomic import check_destination
+
+
+def check_destinations(outputs: Mapping[str, str | None], inputs: Mapping[str, str | None]) -> None:
+    """Refuse an output that cannot be written, or would replace an input or another output.
+
+    Both map an option's name to its path, or to None if it was not given.
+    """
+    taken = {name: path for name, path in inputs.items() if path is not None}
+    for name, path in outputs.items():
+        if path is None:
+            continue
+        check_destination(path)
+        for other, other_path in taken.items():
+            if _same_file(path, other_path):
+                raise MusciError(f"{name} {path} would overwrite {other}. Give it another name.")
+        taken[name] = path
+
+
+def _same_file(one: str, other: str) -> bool:
+    one, other = os.path.expanduser(one), os.path.expanduser(other)
+    if os.path.exists(one) and os.path.exists(other):
+        return os.path.samefile(one, other)
+    return os.path.realpath(one) == os.path.realpath(other)
+
+
+def print_data(text: str) -> None:
+    """Print as UTF-8 whatever the locale, which may be unable to spell the user's values."""
+    if hasattr(sys.stdout, "buffer"):
+        sys.stdout.flush()
+        sys.stdout.buffer.write(text.encode("utf-8"))
+    else:  # a notebook's, or a StringIO
+        sys.stdout.write(text)
