@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -25,14 +27,12 @@ def as_text(cells: pa.Array) -> pa.Array:
     if pa.types.is_timestamp(cells.type):  # arrow would print six zeros of microseconds
         return pc.replace_substring_regex(cells.cast(pa.string()), r"( 00:00:00)?\.0+$", "")
     if pa.types.is_floating(cells.type):  # arrow would print a long code as 1.2e+10
-        try:
+        with suppress(pa.ArrowInvalid):
             return cells.cast(pa.int64()).cast(pa.string())
-        except pa.ArrowInvalid:
-            pass
-    try:
-        return cells.cast(pa.string())
-    except (pa.ArrowInvalid, pa.ArrowNotImplementedError):  # lists, structures, bytes
-        return pa.array([None if c is None else str(c) for c in cells.to_pylist()], pa.string())
+    if not pa.types.is_duration(cells.type):  # arrow would print a count without its unit
+        with suppress(pa.ArrowInvalid, pa.ArrowNotImplementedError):  # lists, structures, bytes
+            return cells.cast(pa.string())
+    return pa.array([None if c is None else str(c) for c in cells.to_pylist()], pa.string())
 
 
 def clean(cells: pa.Array, missing: frozenset[str] = MISSING) -> pa.Array:

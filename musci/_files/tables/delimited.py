@@ -51,7 +51,8 @@ def read_delimited(path: Path, data: bytes, options: ReadOptions) -> Table:
         data, delimiter, header, width, path
     )
     if width > len(names):
-        names = _name_extra_column(names, cells, path, options)
+        quoted = data.rstrip().rpartition(b"\n")[2].startswith(b'"')
+        names = _name_extra_column(names, cells, quoted, path, options)
     columns = [Column(name, column) for name, column in zip(names, cells, strict=False)]
     return trim(Table(path, "text", columns, rows, options, delimiter))
 
@@ -159,7 +160,7 @@ def _split_carefully(
 
 
 def _name_extra_column(
-    names: list[str], cells: list[pa.Array], path: Path, options: ReadOptions
+    names: list[str], cells: list[pa.Array], quoted: bool, path: Path, options: ReadOptions
 ) -> list[str]:
     """Rows one cell longer than the header end in a delimiter, or begin with R's row names."""
     trailing = is_blank(cells[-1]).all()
@@ -167,7 +168,8 @@ def _name_extra_column(
     counted = labels == [str(number) for number in range(1, len(labels) + 1)]
     if trailing and not counted:
         return [*names, ""]
-    if not trailing and (counted or (len(names) > 1 and len(set(labels)) == len(labels))):
+    # R quotes its row names. Unquoted, they may be identifiers, and the last column nameless.
+    if not trailing and (counted or (quoted and len(set(labels)) == len(labels))):
         if not counted:
             tell(f"{path}: the header is one name short; took the first column for row names.")
         return ["", *names]

@@ -37,12 +37,7 @@ def find_header(head: Sequence[Sequence[str]], path: Path, options: ReadOptions)
 
     # The header names every column, so no title or row of data has more words than it has.
     width = max(len(rows[position]) for position in filled[len(filled) // 2 :])
-    words = {position: _count_words(rows[position], width) for position in filled}
-    best = [position for position in filled if words[position] == max(words.values())]
-    # A title of as many words stands apart from the data.
-    header = next((position for position in best if position + 1 in words), best[0])
-    if best[0] == filled[0] and len(best) > 2:  # rather, the data are all words
-        header = best[0]
+    header = max(filled, key=lambda position: _count_words(rows[position], width))
 
     size = sum(map(bool, rows[header]))
     above = [position for position in filled if position < header]

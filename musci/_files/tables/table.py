@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import shlex
 import warnings
 from dataclasses import dataclass, replace
@@ -35,7 +36,9 @@ class ReadOptions:
         if self.decimal not in (None, ".", ","):
             raise MusciError(f"The decimal mark must be '.' or ',', not {self.decimal!r}.")
         mark = self.delimiter
-        if mark is not None and (len(mark) != 1 or not mark.isascii() or mark in '"\r\n'):
+        if mark is not None and not (
+            isinstance(mark, str) and re.fullmatch(r"[\t\x1f !#-~]", mark)
+        ):
             raise MusciError(f"The delimiter must be one character such as ';', not {mark!r}.")
         row = self.header_row
         if row is not None and (not isinstance(row, Integral) or row < 1):
