@@ -14,13 +14,13 @@ from musci._estimators.estimate import Contribution, Estimate
 from musci._estimators.thresholds import Equation, coverage_error
 from musci._sites.messages import ScoreReply, Tilt
 
-RATING_SCALE = 1.5
-RATING_POWER = 4
-JOINT_SCALE = 2.0
-TAIL_SHARE = 0.5
-GUARD_NARROWER = 1.0
-GUARD_WIDER = 1.0
-MAX_IMBALANCE = 1.0
+# The distance, in standard errors, at which a rating falls to one half: for one source, and for
+# all of them together. Narrowing the interval is the dangerous direction.
+_ALONE = 3.0
+_TOGETHER_NARROWER = 1.6
+_TOGETHER_WIDER = 2.2
+_GUARD = 1.0  # standard errors of the target's own coverage
+_MAX_IMBALANCE = 1.0  # standard deviations of a covariate, after reweighting
 
 
 @dataclass(frozen=True)
@@ -35,91 +35,162 @@ class Comparison:
 
 @dataclass(frozen=True)
 class Pool:
-    """F = F_0 + sum of c_k D_k, where D_k is the source's distribution less the target's.
+    """F = F_0 + the sum of c_k D_k, where D_k is a source's distribution less the target's.
 
-    D_k has mean zero if the source is like the target, and then cancels the target's noise.
+    If the source is like the target, D_k has mean zero and cancels part of the target's noise.
     """
 
     target: Calibration
     comparisons: dict[str, Comparison]
     unused: dict[str, Contribution]
 
+    def estimate(self) -> Estimate:
+        target, shares = self.target, self._shares
+        alpha, levels, lent = target.settings.alpha, 1 - target.alphas, shares.sum()
+        size = 1 / (np.square(self._weights - shares @ self._overlap).sum() + shares**2 @ self._noise)
+        points, kernel = self._grid
+        # The target's jumps are smoothed as far as smooth differences cancel them.
+        borrowed = (lent * self._smooth + shares @ self._differences) @ kernel
+        pooled = Equation(points, (1 - lent) * target.steps(points) + borrowed)
+        # Split conformal's (n + 1) / n, less the half step that a smooth curve does not need.
+        free = pooled.root(levels * (1 + 1 / size) - lent / (2 * size))
+        own, error = levels * (1 + 1 / target.size), coverage_error(target.alphas, target.size)
+        low, alone, high = (target.equation.root(own + k * _GUARD * error) for k in (-1, 0, 1))
+        guarded = np.maximum.accumulate(np.clip(free, low, high)[::-1])[::-1]
+        thresholds, at = target.tabulate(guarded), np.searchsorted(target.alphas, alpha)
+        moved = guarded[at] != free[at] and np.isfinite(thresholds.values[at])
+        own_error = target.equation.standard_error(alpha, target.size)
+        return Estimate(
+            target,
+            thresholds,
+            own_error if moved or not lent else pooled.standard_error(alpha, size),
+            size,
+            Contribution(1 - lent, target.size, target.tabulate(alone).values[at], own_error, 1.0),
+            self.unused | self._contributions(pooled),
+            self._without,
+            float(free[at]) if moved else None,
+        )
+
+    def _without(self, site: str) -> Estimate:
+        others = {name: kept for name, kept in self.comparisons.items() if name != site}
+        return replace(self, comparisons=others).estimate()
+
     @cached_property
-    def overlap(self) -> Array:
+    def _weights(self) -> Array:
+        return self.target.weights[self.target.observed]
+
+    @cached_property
+    def _overlap(self) -> Array:
         """(sources, target rows)."""
         weights = [comparison.target_weights for comparison in self.comparisons.values()]
-        return np.reshape(weights, (len(weights), self.target.observed.sum()))
+        return np.reshape(weights, (len(weights), len(self._weights)))
 
     @cached_property
-    def sizes(self) -> Array:
-        return np.array([c.reply.tilt.effective_size for c in self.comparisons.values()])
+    def _noise(self) -> Array:
+        """Each source's variance, in units of one row's."""
+        return np.array([1 / c.reply.tilt.effective_size for c in self.comparisons.values()])
 
     @cached_property
-    def terms(self) -> Array:
+    def _variances(self) -> Array:
+        """Of each D_k."""
+        return np.square(self._overlap).sum(axis=1) + self._noise
+
+    @cached_property
+    def _terms(self) -> Array:
         return self.target.series.terms(self.target.scores[self.target.observed])
 
     @cached_property
-    def differences(self) -> Array:
+    def _smooth(self) -> Array:
+        return self.target.series.summarise(self.target.steps)
+
+    @cached_property
+    def _grid(self) -> tuple[Array, Array]:
+        points = self.target.series.grid(self.target.equation.points)
+        return points, self.target.series.kernel(points)
+
+    @cached_property
+    def _differences(self) -> Array:
         """(sources, terms): the series of each D_k."""
         theirs = [comparison.reply.scores for comparison in self.comparisons.values()]
-        return np.reshape(theirs, (len(theirs), self.terms.shape[1])) - self.overlap @ self.terms
-
-    def distance(self, mix: Array) -> Array:
-        target = self.target
-        alpha = target.settings.alpha
-        weights = target.weights[target.observed]
-        variance = np.square(mix @ self.overlap).sum(axis=-1) + mix**2 @ (1 / self.sizes)
-        difference = mix @ self.differences
-        root = target.equation.root(np.array([1 - alpha]))
-        tail = (difference @ target.series.kernel(root))[..., 0] ** 2 / (alpha * (1 - alpha))
-        first = self.terms[:, 1]
-        bulk = difference[..., 1] ** 2 / max(weights @ (first - weights @ first) ** 2, 1e-12)
-        return np.sqrt((TAIL_SHARE * tail + (1 - TAIL_SHARE) * bulk) / np.maximum(variance, 1e-300))
+        return np.reshape(theirs, (-1, self._terms.shape[1])) - self._overlap @ self._terms
 
     @cached_property
-    def ratings(self) -> Array:
-        ratings = 1 / (1 + (self.distance(np.eye(len(self.sizes))) / RATING_SCALE) ** RATING_POWER)
-        return ratings * [c.imbalance <= MAX_IMBALANCE for c in self.comparisons.values()]
+    def _gaps(self) -> Array:
+        """(sources, 2): how much smaller a source's scores are, overall and at the threshold.
+
+        In units of one row's standard deviation. The overall gap is the sharper test, and hardly
+        shares the noise of the target's threshold; the other catches a tail that alone differs.
+        """
+        alpha, first = self.target.settings.alpha, self._terms[:, 1]
+        spread = np.sqrt(self._weights @ (first - self._weights @ first) ** 2)
+        kernel = self.target.series.kernel(self.target.equation.root(np.array([1 - alpha])))
+        tail = self._differences @ kernel[:, 0] / np.sqrt(2 * alpha * (1 - alpha))
+        return np.column_stack([self._differences[:, 1] / max(spread, 1e-6), tail])
 
     @cached_property
-    def shares(self) -> Array:
-        if not self.ratings.any():
-            return np.zeros(len(self.sizes))
-        weights = self.target.weights[self.target.observed]
-        scale = np.sqrt(self.ratings)
-        covariance = (self.overlap @ self.overlap.T) * scale * scale[:, None]
-        factor = np.linalg.cholesky(covariance + np.diag(1 / self.sizes))
-        shares = (
-            scale * nnls(factor.T, np.linalg.solve(factor, scale * (self.overlap @ weights)))[0]
-        )
-        shares /= max(shares.sum(), 1)
-        return shares / (1 + (self.distance(shares) / JOINT_SCALE) ** RATING_POWER)
+    def _ratings(self) -> Array:
+        comparable = [c.imbalance <= _MAX_IMBALANCE for c in self.comparisons.values()]
+        distances = np.abs(self._gaps).max(axis=1) / np.sqrt(self._variances)
+        return _rating(distances, _ALONE) * comparable
 
-    def estimate(self) -> Estimate:
-        target, shares, series = self.target, self.shares, self.target.series
-        alpha, levels = target.settings.alpha, 1 - target.alphas
-        weights = target.weights[target.observed]
-        size = 1 / (np.square(weights - shares @ self.overlap).sum() + shares**2 @ (1 / self.sizes))
-        points = series.grid(target.equation.points)
-        kernel, smooth, lent = series.kernel(points), series.summarise(target.steps), shares.sum()
-        pooled = (1 - lent) * target.steps(points) + (
-            lent * smooth + shares @ self.differences
-        ) @ kernel
-        equation = Equation(points, pooled)
-        unguarded = equation.root(
-            levels
-            * (1 + (1 - lent) / target.size + shares @ (0.5 / self.sizes) * 0 + lent * 0.5 / size)
-        )
-        own = levels * (1 + 1 / target.size)
-        error = coverage_error(target.alphas, target.size)
-        low = target.equation.root(own - GUARD_NARROWER * error)
-        high = target.equation.root(own + GUARD_WIDER * error)
-        values = np.clip(unguarded, low, high)
-        values = np.maximum.accumulate(values[::-1])[::-1]
-        return Estimate(
-            target,
-            target.tabulate(values),
-            equation.standard_error(alpha, size),
-            size,
-            Contribution(1 - lent),
-        )
+    @cached_property
+    def _unshrunk(self) -> Array:
+        """The c of least variance, with a low rating counted as extra variance."""
+        if not self._ratings.any():
+            return np.zeros(len(self._noise))
+        # Scaled by the root of the rating, the problem stays well posed as a rating nears zero.
+        scale = np.sqrt(self._ratings)
+        overlap = scale[:, None] * self._overlap
+        extra = self._ratings * self._noise + (1 - self._ratings) * self._variances
+        factor = np.linalg.cholesky(overlap @ overlap.T + np.diag(extra))
+        shares = scale * nnls(factor.T, np.linalg.solve(factor, overlap @ self._weights))[0]
+        return shares / max(shares.sum(), 1)
+
+    @cached_property
+    def _joint_rating(self) -> float:
+        """Sources that each pass may together be clearly off."""
+        shares = self._unshrunk
+        variance = np.square(shares @ self._overlap).sum() + shares**2 @ self._noise
+        gaps = shares @ self._gaps
+        half = _TOGETHER_NARROWER if gaps.sum() > 0 else _TOGETHER_WIDER
+        return float(_rating(np.abs(gaps).max() / np.sqrt(variance), half)) if variance else 1.0
+
+    @cached_property
+    def _shares(self) -> Array:
+        return self._unshrunk * self._joint_rating
+
+    def _contributions(self, pooled: Equation) -> dict[str, Contribution]:
+        alpha, (points, kernel) = self.target.settings.alpha, self._grid
+        alone = np.square(self._weights - self._overlap).sum(axis=1) + self._noise
+        unit_error = pooled.standard_error(alpha, self.target.size) * np.sqrt(self.target.size)
+        return {
+            site: Contribution(
+                self._shares[at],
+                1 / self._noise[at],
+                float(Equation(points, (self._smooth + difference) @ kernel).root(1 - alpha)),
+                unit_error * np.sqrt(alone[at]),
+                self._ratings[at] * self._joint_rating,
+                self._reason(at, comparison),
+                comparison.tilt,
+            )
+            for at, ((site, comparison), difference) in enumerate(
+                zip(self.comparisons.items(), self._differences, strict=True)
+            )
+        }
+
+    def _reason(self, at: int, comparison: Comparison) -> str:
+        if comparison.imbalance > _MAX_IMBALANCE:
+            return "no overlap with the target's covariates; it lent slopes only"
+        if self._ratings[at] < 0.5:
+            return f"{_direction(self._gaps[at])} than the target's"
+        if self._joint_rating < 0.5:
+            return f"the sources together have {_direction(self._unshrunk @ self._gaps)}"
+        return "agrees with the target"
+
+
+def _rating(distance: Array, half: float) -> Array:
+    return 1 / (1 + np.minimum(distance / half, 1e30) ** 4)
+
+
+def _direction(gaps: Array) -> str:
+    return "smaller errors" if gaps[np.abs(gaps).argmax()] > 0 else "larger errors"

@@ -13,7 +13,6 @@ from musci._learners.folds import Folds
 from musci._learners.least_squares import LeastSquares
 from musci._learners.linear import Basis, linear_predictor, masked_mean
 from musci._learners.predictors import Blend, Linear, Positive, Predictor, average
-from musci._learners.quantile import fit_quantiles
 from musci._scores import spread
 from musci._scores.custom import CustomBand, CustomModel, fit_custom
 from musci._scores.model import Band, ScoreModel, Yardstick, assemble
@@ -57,7 +56,7 @@ def fit_score(
     location = fitter.location(y)
     residuals = y - location.by_fold
     scale, quantiles = None, None
-    if settings.score == "local_asr" or (settings.score == "cqr" and borrowed):
+    if settings.score != "asr":
         scale = fitter.scale(residuals)
     if settings.score == "cqr":
         quantiles = fitter.quantiles(residuals / scale.by_fold if scale else residuals)
@@ -120,12 +119,7 @@ class Fitter:
 
     def quantiles(self, errors: Array) -> list[Part]:
         levels = spread.quantile_levels(self.settings.alpha, self.settings.side)
-        train, borrowed = self.folds.train, self.borrowed
-        if borrowed is None:
-            repeats = (len(levels), 1)
-            each = np.repeat(levels, len(train))
-            fits = fit_quantiles(self.X, np.tile(errors, repeats), np.tile(train, repeats), each)
-            return [self._linear(fit) for fit in np.split(fits, len(levels))]
+        train, borrowed = self.folds.train, self.borrowed or Borrowed()
         parts = []
         for at, level in enumerate(levels):
             slopes = None if borrowed.quantiles is None else borrowed.quantiles[at]
