@@ -7,10 +7,10 @@ from collections.abc import Callable, Sequence
 from itertools import combinations
 
 import numpy as np
-from scipy.optimize import linprog
 from scipy.special import expit, logit, xlogy
 
 from musci._base import Array, MusciError, MusciWarning
+from musci.compat._simplex import quantile_vertex
 
 EPSILON = np.finfo(float).eps
 
@@ -101,7 +101,7 @@ class Library:
 
 
 def fit_rq(X: Array, y: Array, level: float, where: str) -> Array:
-    """A quantile regression at a vertex, which is where ``rq``'s simplex method ends."""
+    """The coefficients that ``rq`` returns, intercept first."""
     design = with_intercept(X)
     size = design.shape[1]
     if len(independent_columns(design, 1e-7)) < size:
@@ -109,23 +109,12 @@ def fit_rq(X: Array, y: Array, level: float, where: str) -> Array:
             f"The covariates are collinear or constant among the observed rows of {where}, which "
             "R's rq() refuses. Drop the redundant covariate, or use musci.MuSCI."
         )
-    unit = abs(design).max(axis=0)
-    design, spread = design / unit, y.std() or 1.0
-    dual = linprog(
-        -y / spread,
-        A_eq=design.T,
-        b_eq=np.zeros(size),
-        bounds=(level - 1, level),
-        method="highs-ds",
-    )
-    if not dual.success:
-        raise MusciError(f"The quantile regression for {where} failed: {dual.message}")
-    pinned = (dual.x > level - 1 + 1e-9) & (dual.x < level - 1e-9)
-    if pinned.sum() < size:
+    beta, tied = quantile_vertex(design, y, level)
+    if tied:
         warnings.warn(
-            f"The {level:g} quantile regression for {where} may have several solutions, and R may "
-            "choose another. Compare with r_bridge.cross_check before relying on a match.",
+            f"The {level:g} quantile regression for {where} may have several solutions. Rounding "
+            "decides among them, so R on another machine may choose another.",
             MusciWarning,
             stacklevel=2,
         )
-    return -dual.eqlin.marginals * spread / unit
+    return beta

@@ -12,6 +12,7 @@ from musci.compat._draws import Draws
 from musci.compat._penalties import RIDGE_PENALTIES, Penalties
 from musci.compat._regressions import Library, fit_rq
 from musci.compat._roots import uniroot
+from musci.compat._simplex import quantile_vertex
 
 pytestmark = pytest.mark.r
 GLMNET = ["glmnet"]
@@ -83,6 +84,17 @@ def test_quantile_fits_match_rq(r, data, level):
     assert_allclose(fit_rq(X, y, level, "here"), beta, atol=1e-8)
     native = fit_quantiles(X, y, np.ones((1, len(y)), bool), np.array([level]))[0]
     assert_allclose(native, beta, atol=1e-4)
+
+
+def test_compat_picks_rqs_vertex_among_equally_good_ones(r):
+    rng, ties = np.random.default_rng(0), 0
+    for trial in range(40):
+        X = np.column_stack([np.ones(80), rng.normal(size=(80, 2)), rng.permutation(80) < 20])
+        y = (X.sum(axis=1) + 2 * rng.normal(size=80)).round(trial % 2 * 8)
+        beta, tied = quantile_vertex(X, y, 0.9)
+        assert_allclose(beta, r("quantreg::rq.fit(X, y, 0.9)$coefficients", X=X, y=y), atol=1e-8)
+        ties += tied
+    assert ties > 20
 
 
 def test_paths_match_glmnet(r, data):
