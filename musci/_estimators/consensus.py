@@ -40,6 +40,7 @@ class Consensus:
             slopes[1] if models > 1 else None,
             np.array(slopes[2:]) if models > 2 else None,
             _resistant_mean(shapes, rows) if models > 2 else None,
+            np.median([site.variances[2:] for site in self.sites], axis=0) if models > 2 else None,
             int(rows.sum()),
         )
 

@@ -18,8 +18,10 @@ from musci._scores.custom import CustomBand, CustomModel, fit_custom
 from musci._scores.model import Band, ScoreModel, Yardstick, assemble
 from musci._settings import Settings
 
-# The sources' residual quantiles count for at most this many of the site's own rows.
-_SHAPE_ROWS = 100
+# The error in taking the sources' standardised quantile for the target's: a variance for each of
+# the target's rows, from its own location and scale, and one for real differences between sites.
+_SHAPE_NOISE = 2.0
+_SHAPE_HETEROGENEITY = 0.03
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,7 @@ class Borrowed:
     scale: Array | None = None
     quantiles: Array | None = None  # a row of slopes for each level
     shape: Array | None = None  # their typical quantile at each level
+    shape_variance: Array | None = None  # one row's share of a sample quantile's variance there
     rows: int = 0
 
 
@@ -125,10 +128,12 @@ class Fitter:
             slopes = None if borrowed.quantiles is None else borrowed.quantiles[at]
             regress = partial(self.solver.shrunk, borrowed=slopes)
             fit, _ = spread.fit_smooth_quantile(self.X, errors, train, level, regress)
-            if borrowed.shape is not None:
-                lent = min(borrowed.rows, _SHAPE_ROWS)
+            if borrowed.shape is not None and borrowed.shape_variance is not None:
+                # A long tail is better borrowed; a sharp edge is well seen in the site's own rows.
+                variance, count = borrowed.shape_variance[at], self.solver.count
+                doubt = _SHAPE_NOISE + count * (_SHAPE_HETEROGENEITY + variance / borrowed.rows)
                 own = masked_mean(linear_predictor(fit, self.X), train)
-                fit[:, :1] += (borrowed.shape[at] - own) * lent / (lent + self.solver.count)
+                fit[:, :1] += (borrowed.shape[at] - own) * variance / (variance + doubt)
             parts.append(self._linear(fit))
         return parts
 
