@@ -18,7 +18,7 @@ from musci._sites.messages import ScoreReply, Tilt
 # all of them together. Narrowing the interval is the dangerous direction.
 _ALONE = 3.0
 _TOGETHER_NARROWER = 1.6
-_TOGETHER_WIDER = 2.2
+_TOGETHER_WIDER = 2.0
 _GUARD = 1.0  # standard errors of the target's own coverage
 _MAX_IMBALANCE = 1.0  # standard deviations of a covariate, after reweighting
 
@@ -49,13 +49,14 @@ class Pool:
         alpha, levels, lent = target.settings.alpha, 1 - target.alphas, shares.sum()
         size = 1 / (np.square(self._weights - shares @ self._overlap).sum() + shares**2 @ self._noise)
         points, kernel = self._grid
+        own = self._own
         # The target's jumps are smoothed as far as smooth differences cancel them.
         borrowed = (lent * self._smooth + shares @ self._differences) @ kernel
-        pooled = Equation(points, (1 - lent) * target.steps(points) + borrowed)
-        # Split conformal's (n + 1) / n, less the half step that a smooth curve does not need.
+        pooled = Equation(points, (1 - lent) * own.values + borrowed)
+        # Split conformal's (n + 1) / n, less the half step that a smooth curve is ahead by.
         free = pooled.root(levels * (1 + 1 / size) - lent / (2 * size))
-        own, error = levels * (1 + 1 / target.size), coverage_error(target.alphas, target.size)
-        low, alone, high = (target.equation.root(own + k * _GUARD * error) for k in (-1, 0, 1))
+        centre, error = levels * (1 + 1 / target.size), coverage_error(target.alphas, target.size)
+        low, alone, high = (own.root(centre + k * _GUARD * error) for k in (-1, 0, 1))
         guarded = np.maximum.accumulate(np.clip(free, low, high)[::-1])[::-1]
         thresholds, at = target.tabulate(guarded), np.searchsorted(target.alphas, alpha)
         moved = guarded[at] != free[at] and np.isfinite(thresholds.values[at])
@@ -107,6 +108,19 @@ class Pool:
     def _grid(self) -> tuple[Array, Array]:
         points = self.target.series.grid(self.target.equation.points)
         return points, self.target.series.kernel(points)
+
+    @cached_property
+    def _own(self) -> Equation:
+        """The target's equation. With sources, each step is climbed gradually, by one row at most.
+
+        Whole steps give split conformal's order statistic, which overcovers by half a row.
+        """
+        exact, (points, _) = self.target.equation, self._grid
+        position = np.interp(points, exact.points, np.arange(len(exact.points)))
+        step = position.astype(int)
+        rises = np.clip(np.diff(exact.values, append=exact.values[-1]), 0, self._weights.max())
+        climb = (position - step) * rises[step] if self.comparisons else 0.0
+        return Equation(points, exact.values[step] + climb)
 
     @cached_property
     def _differences(self) -> Array:

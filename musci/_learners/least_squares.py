@@ -10,7 +10,7 @@ from musci._learners.linear import Basis
 # The prior variance of each whitened slope around its centre, in units of its sampling variance.
 # The first value takes the centre as it is; the last borrows nothing.
 _SPREADS = np.array([0, 0.25, 1, 2, 4, 8, 16, 64, 512, 1e4, 1e6, 1e12])
-_LOG_PRIOR = np.log(np.r_[4.0, np.ones(len(_SPREADS) - 1)])
+_LOG_PRIOR = np.log(np.r_[16.0, np.ones(len(_SPREADS) - 1)])
 
 
 class LeastSquares:

@@ -21,7 +21,7 @@ from musci._settings import Settings
 # The error in taking the sources' standardised quantile for the target's: a variance for each of
 # the target's rows, from its own location and scale, and one for real differences between sites.
 _SHAPE_NOISE = 2.0
-_SHAPE_HETEROGENEITY = 0.03
+_SHAPE_HETEROGENEITY = 0.1
 
 
 @dataclass(frozen=True)
@@ -131,8 +131,8 @@ class Fitter:
             if borrowed.shape is not None and borrowed.shape_variance is not None:
                 # A long tail is better borrowed; a sharp edge is well seen in the site's own rows.
                 variance, count = borrowed.shape_variance[at], self.solver.count
-                doubt = _SHAPE_NOISE + count * (_SHAPE_HETEROGENEITY + variance / borrowed.rows)
                 own = masked_mean(linear_predictor(fit, self.X), train)
+                doubt = _SHAPE_NOISE + count * (_SHAPE_HETEROGENEITY + variance / borrowed.rows)
                 fit[:, :1] += (borrowed.shape[at] - own) * variance / (variance + doubt)
             parts.append(self._linear(fit))
         return parts
