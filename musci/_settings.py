@@ -20,7 +20,7 @@ MAX_FOLDS = 100
 
 @dataclass(frozen=True)
 class Settings:
-    score: Any = "local_asr"
+    score: Any = "cqr"
     side: str = "both"
     population: str = "missing"
     learner: Any = None
@@ -49,8 +49,8 @@ class Settings:
             require_one_of("score", self.score, SCORES)
         elif self.side != "both" or self.learner is not None:
             raise MusciError("Your own score fixes its side and its learner; leave those unset.")
-        if self.scale is not None and self.score != "local_asr":
-            raise MusciError("scale= serves score='local_asr' only; remove it or change the score.")
+        if self.scale is not None and self.score not in ("local_asr", "cqr"):
+            raise MusciError("Only the scores 'local_asr' and 'cqr' have a scale; remove scale=.")
 
 
 def require_one_of(name: str, value: Any, options: Collection[str]) -> None:

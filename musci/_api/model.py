@@ -35,9 +35,9 @@ class MuSCI:
         The column of site labels.
     target : str or int
         The label of the site to predict for.
-    score : {"local_asr", "asr", "cqr"} or Score
-        The absolute residual over a fitted scale, the absolute residual, or the distance from a
-        band of fitted quantiles.
+    score : {"cqr", "local_asr", "asr"} or Score
+        The distance from a band of fitted quantiles, the absolute residual over a fitted scale, or
+        the absolute residual.
     learner, scale, propensity, cdf : optional
         A statsmodels family or a scikit-learn estimator, in place of the default GLM for the
         outcome, its scale (the paper's rho), being observed (eta), and the score's conditional

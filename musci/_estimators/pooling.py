@@ -47,7 +47,9 @@ class Pool:
     def estimate(self) -> Estimate:
         target, shares = self.target, self._shares
         alpha, levels, lent = target.settings.alpha, 1 - target.alphas, shares.sum()
-        size = 1 / (np.square(self._weights - shares @ self._overlap).sum() + shares**2 @ self._noise)
+        size = 1 / (
+            np.square(self._weights - shares @ self._overlap).sum() + shares**2 @ self._noise
+        )
         points, kernel = self._grid
         own = self._own
         # The target's jumps are smoothed as far as smooth differences cancel them.
