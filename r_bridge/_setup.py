@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import shutil
+import warnings
 from collections.abc import Sequence
 from importlib import import_module
 from importlib.util import find_spec
@@ -35,10 +36,15 @@ def start_r() -> ModuleType:
         raise MusciError(" ".join(problems))
     try:
         interface = import_module("rpy2.rinterface")
-        interface.initr()
+        with warnings.catch_warnings():
+            # A worker inherits the variables that its parent's R set, and its own R sets them anew.
+            warnings.filterwarnings("ignore", "Environment variable .* redefined by R")
+            interface.initr()
     except Exception as error:  # A mismatch surfaces as cffi's own error class, among others.
+        # rpy2 3.6 is three distributions, and a plain downgrade leaves two of them in the way.
         raise MusciError(
-            f"rpy2 is installed but cannot load this R ({error}). {INSTALL_RPY2}"
+            f"rpy2 is installed but cannot load this R ({error}). First run: pip uninstall rpy2 "
+            f"rpy2-rinterface rpy2-robjects. {INSTALL_RPY2}"
         ) from error
     return interface
 

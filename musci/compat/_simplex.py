@@ -57,7 +57,8 @@ def quantile_vertex(design: Array, y: Array, level: float) -> tuple[Array, bool]
     """The coefficients of a full-rank design, and whether an edge from them is just as good."""
     tableau = _Tableau(design, y, level)
     cells, size = tableau.cells, design.shape[1]
-    entered, signs = [], []
+    entered: list[int] = []
+    signs: list[int] = []
     # Bring the coefficients in one at a time, the most profitable first.
     while len(entered) < size:
         column = max(set(range(size)) - {*entered}, key=lambda j: (abs(tableau.gains[j]), -j))

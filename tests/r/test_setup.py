@@ -60,5 +60,5 @@ def test_with_an_rpy2_too_new_for_r(monkeypatch, tmp_path):
     monkeypatch.setenv("R_HOME", str(tmp_path))
     monkeypatch.setattr(_setup, "find_spec", lambda name: True)
     monkeypatch.setattr(_setup, "import_module", fail)
-    with pytest.raises(MusciError, match=r'R_getVar.*pip install "rpy2<3.6"'):
+    with pytest.raises(MusciError, match=r'R_getVar.*uninstall.*pip install "rpy2<3.6"'):
         _setup.start_r()
