@@ -5,7 +5,7 @@ from __future__ import annotations
 import ast
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -23,15 +23,31 @@ from musci._data.expressions import Factor, States, evaluate
 from musci._data.syntax import MAX_DESIGN_COLUMNS, Terms, column_name, variables
 
 Values = dict[str, "Array | Factor"]
+_BLOCK_ROWS = 16_384
 
 
 @dataclass(frozen=True)
 class Matrix:
     """Design columns, without the intercept, and the name and term of each."""
 
-    values: Array
+    columns: list[Array]
+    rows: int
     names: list[str]
     terms: Array
+
+    def blocks(self) -> Iterator[Array]:
+        """The matrix in runs of rows that fit in the processor's cache."""
+        for start in range(0, self.rows, _BLOCK_ROWS):
+            block = np.empty((len(self.columns), min(_BLOCK_ROWS, self.rows - start)))
+            for row, column in zip(block, self.columns, strict=True):
+                row[:] = column[start : start + _BLOCK_ROWS]
+            yield block.T
+
+    def whole(self) -> Array:
+        matrix = np.empty((self.rows, len(self.columns)))
+        for at, block in enumerate(self.blocks()):
+            matrix[at * _BLOCK_ROWS : (at + 1) * _BLOCK_ROWS] = block
+        return matrix
 
 
 @dataclass(frozen=True)
@@ -103,7 +119,7 @@ class Design:
             built = SimpleFormula(terms).get_model_matrix(
                 pd.DataFrame(index=pd.RangeIndex(rows)),
                 context=context,
-                output="numpy",
+                output="pandas",
                 na_action="ignore",
             )
         except (FormulaicError, ValueError, TypeError) as error:
@@ -113,7 +129,8 @@ class Design:
         names = [re.sub(r"_f(\d+)_", lambda m: sources[int(m[1])], n) for n in spec.column_names]
         widths = [len(term.columns) for term in spec.structure or []]
         term_of = np.repeat(np.arange(len(widths)), widths)
-        return Matrix(np.asarray(built, dtype=float)[:, 1:], names[1:], term_of[1:])
+        columns = [column.to_numpy() for _, column in built.items()]
+        return Matrix(columns[1:], rows, names[1:], term_of[1:])
 
     def _check(
         self, source: str, value: Array | Factor, columns: Mapping[str, Any], index: pd.Index

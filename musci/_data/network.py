@@ -73,8 +73,8 @@ def split(
     recipe = recipe.agree(evaluated, [*offers, evaluated.levels(members[own], 1)])
     usable = known(evaluated.values, shared, count) | (codes == own)
     X, H = recipe.matrices(evaluated.values, count)
-    basis = X.values if H is X else H.values
-    everyone = Rows(X.values, basis, evaluated.y, X.terms)
+    design = X.whole()
+    everyone = Rows(design, design if H is X else H.whole(), evaluated.y, X.terms)
     order = [own, *(at for at in range(len(names)) if at != own)]
     rows = {names[at]: everyone.take(members[at][usable[members[at]]]) for at in order}
 

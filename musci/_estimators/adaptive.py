@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from musci._base import Array
+from musci._data.rows import Rows
 from musci._disclosure import safe_columns
 from musci._estimators.calibration import Calibration, calibrate, population_of
 from musci._estimators.consensus import Consensus
@@ -30,7 +31,6 @@ from musci._sites.messages import (
     ScoreReply,
     ScoreRequest,
 )
-from musci._data.rows import Rows
 from musci._sites.summaries import means_of, slopes_of
 
 _FEWEST_IN_OVERLAP = 5

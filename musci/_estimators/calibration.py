@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from musci._base import Array
+from musci._data.rows import Rows
 from musci._estimators.thresholds import Equation, Thresholds, alpha_grid, tabulate
 from musci._learners.folds import Folds
 from musci._learners.linear import Basis, effective_size
@@ -19,7 +20,6 @@ from musci._scores.fitting import Borrowed, fit_score
 from musci._scores.model import Band, ScoreModel
 from musci._scores.ties import rejoin_ties, resolution
 from musci._settings import Settings
-from musci._data.rows import Rows
 
 
 @dataclass(frozen=True)

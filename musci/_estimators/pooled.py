@@ -8,13 +8,13 @@ from functools import partial
 
 import numpy as np
 
+from musci._data.rows import Rows
 from musci._estimators.calibration import calibrate
 from musci._estimators.estimate import Contribution, Estimate, target_only
 from musci._learners.folds import Folds
 from musci._learners.linear import effective_size
 from musci._settings import Settings
 from musci._sites.messages import Means, Tilt
-from musci._data.rows import Rows
 
 
 def pooled(target: Rows, sources: Mapping[str, Rows], settings: Settings) -> Estimate:

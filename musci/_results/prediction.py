@@ -23,17 +23,17 @@ class Predictions:
     """The score's band on some rows, ready for any alpha."""
 
     record: Record
-    band: Band | CustomBand | None
+    bands: list[Band | CustomBand]  # for consecutive runs of the complete rows
     complete: Array
     index: pd.Index
 
     def at(self, alpha: float) -> pd.DataFrame:
-        values = np.full((3, len(self.index)), np.nan)
-        if self.band is not None:
-            ends = self.band.interval(float(self.record.thresholds.at(alpha)))
-            rows = slice(None) if self.complete.all() else self.complete
-            for at, end in enumerate(ends):
-                values[at, rows] = self.record.outcome.restore(end)
+        threshold = float(self.record.thresholds.at(alpha))
+        ends = [self.record.outcome.restore(np.array(b.interval(threshold))) for b in self.bands]
+        values = np.hstack([np.empty((3, 0)), *ends])
+        if not self.complete.all():
+            values, known = np.full((3, len(self.index)), np.nan), values
+            values[:, self.complete] = known
         columns = ["prediction", "lower", "upper"]
         return pd.DataFrame(values.T, self.index, columns, copy=False)
 
@@ -41,8 +41,9 @@ class Predictions:
 def prepare(record: Record, frame: pd.DataFrame) -> Predictions:
     design = record.design
     columns, complete = design.read(frame)
-    columns, index = take(columns, complete), frame.index[complete]
-    band = None
+    columns = take(columns, complete)
+    index = frame.index if complete.all() else frame.index[complete]
+    bands = []
     if complete.any():
         for name, levels in record.seen.items():
             _require_seen(name, columns[name], levels, index)
@@ -50,8 +51,8 @@ def prepare(record: Record, frame: pd.DataFrame) -> Predictions:
         for source, value in values.items():
             if isinstance(value, Factor) and source not in record.seen:
                 _require_seen(source, value.labels, design.levels.get(source, []), index)
-        band = record.model.band(design.matrix(values, len(index)).values)
-    return Predictions(record, band, complete, frame.index)
+        bands = [record.model.band(X) for X in design.matrix(values, len(index)).blocks()]
+    return Predictions(record, bands, complete, frame.index)
 
 
 def warn_of(predictions: Predictions, frame: pd.DataFrame, alphas: list[float]) -> None:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from musci._base import Array
+from musci._data.rows import Rows
 from musci._disclosure import MIN_CELL
 from musci._learners.folds import Folds
 from musci._learners.linear import effective_size, linear_predictor
@@ -18,7 +19,6 @@ from musci._scores.fitting import Borrowed, Fitter, fit_score
 from musci._settings import Settings
 from musci._sites import messages
 from musci._sites.messages import PENALTY_FOLDS, Declined, Means, Tilt
-from musci._data.rows import Rows
 from musci._sites.summaries import means_of, slopes_of
 
 FEWEST_OUTCOMES = 5

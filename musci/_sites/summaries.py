@@ -7,13 +7,13 @@ from functools import partial
 import numpy as np
 
 from musci._base import Array
+from musci._data.rows import Rows
 from musci._disclosure import safe_columns, safe_pairs
 from musci._learners.least_squares import LeastSquares
 from musci._learners.linear import linear_predictor
 from musci._scores import spread
 from musci._settings import Settings
 from musci._sites.messages import Means, Slopes
-from musci._data.rows import Rows
 
 
 def means_of(H: Array, min_cell: int) -> Means:
