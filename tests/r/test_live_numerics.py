@@ -5,8 +5,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import expit
 
+from musci._learners.least_squares import LeastSquares
 from musci._learners.logistic import fit_logistic
-from musci._learners.quantile import fit_quantiles
+from musci._scores.spread import fit_smooth_quantile
 from musci.compat._descent import gaussian_path, logistic_path
 from musci.compat._draws import Draws
 from musci.compat._penalties import RIDGE_PENALTIES, Penalties
@@ -82,8 +83,19 @@ def test_quantile_fits_match_rq(r, data, level):
     X, y, _ = data
     beta = r("coef(rq(y ~ X, level))", ["quantreg"], X=X, y=y, level=level)
     assert_allclose(fit_rq(X, y, level, "here"), beta, atol=1e-8)
-    native = fit_quantiles(X, y, np.ones((1, len(y)), bool), np.array([level]))[0]
-    assert_allclose(native, beta, atol=1e-4)
+
+
+@pytest.mark.parametrize("level", [0.05, 0.95])
+def test_the_native_smoothed_quantile_fit_is_within_a_standard_error_of_rq(r, level):
+    rng = np.random.default_rng(0)
+    X = rng.uniform(-1, 1, size=(20_000, 2))
+    y = (1 + 0.3 * X[:, 0]) * rng.normal(size=len(X))
+    rows = np.ones((1, len(y)), bool)
+    native, _ = fit_smooth_quantile(X, y[None], rows, level, LeastSquares(X, rows).plain)
+    code = 'coef(summary(rq(y ~ X, level, method = "fn"), se = "nid"))[, column]'
+    beta, error = (r(code, ["quantreg"], X=X, y=y, level=level, column=at) for at in (1, 2))
+    assert abs(beta[1]) > 10 * error[1]
+    assert (np.abs(native[0] - beta) < error).all()
 
 
 def test_compat_picks_rqs_vertex_among_equally_good_ones(r):
