@@ -76,7 +76,7 @@ def _score_requests(
     H = rows.H[rows.observed & target.folds.calibrating]
     usable = safe_columns(H, settings.min_cell)
     slopes = [reply.slopes for reply in models.values()]
-    own = slopes_of(observed, replace(settings, score="asr"))
+    own = slopes_of(observed, replace(settings, score="asr", scale=None))
     locations = Consensus([*slopes, own]).location_without_each()
     yardstick = _shareable(target, observed.X)
     # If the other sources resemble this one, these are the efficient influence function's weights.
