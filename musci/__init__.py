@@ -10,7 +10,7 @@ from musci._base import MusciError, MusciWarning
 if TYPE_CHECKING:
     from musci import compat, datasets
     from musci._api.model import MuSCI
-    from musci._api.results import Results
+    from musci._api.results import Results, load
     from musci._files.tables import read_table
     from musci._learners.super_learner import SuperLearner
     from musci._scores.custom import Score
@@ -25,6 +25,7 @@ __all__ = [
     "SuperLearner",
     "compat",
     "datasets",
+    "load",
     "read_table",
 ]
 
@@ -34,6 +35,7 @@ _HOMES = {
     "Results": "_api.results",
     "Score": "_scores.custom",
     "SuperLearner": "_learners.super_learner",
+    "load": "_api.results",
     "read_table": "_files.tables",
 }
 
