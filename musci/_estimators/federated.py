@@ -52,8 +52,10 @@ class Federation:
         target, levels = self.target, 1 - self.target.alphas
         points = target.series.grid(target.equation.points)
         modelled, kernel = target.cdf.total(target.population)(points), target.series.kernel(points)
+        # A source's term is mostly noise, so the first of its many crossings would be too low.
         equations = [
-            Equation(points, modelled + r.residuals @ kernel) for r in self.answers.values()
+            Equation(points, np.sort(modelled + reply.residuals @ kernel))
+            for reply in self.answers.values()
         ]
         return np.array([equation.root(levels) for equation in [target.equation, *equations]])
 
@@ -64,8 +66,9 @@ class Federation:
     @cached_property
     def solutions(self) -> tuple[Array, Array]:
         target = self.target
-        errors = (target.scores <= self.threshold) - target.cdf.at(self.threshold)
-        own = fold_squares((target.weights * errors)[target.observed], target.settings)
+        terms = target.weights, target.scores <= self.threshold, target.cdf.at(self.threshold)
+        weights, covered, modelled = (values[target.observed] for values in terms)
+        own = fold_squares(weights, covered, modelled, target.settings)
         squares = np.array([own, *(reply.squares for reply in self.answers.values())])
         gaps = np.abs(self.site_thresholds[1:] - self.site_thresholds[0])
         return federated_weights(squares, gaps / (self.alone.threshold_se or target.series.spread))

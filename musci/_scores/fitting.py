@@ -20,8 +20,8 @@ from musci._settings import Settings
 
 # The error in taking the sources' standardised quantile for the target's: a variance for each of
 # the target's rows, from its own location and scale, and one for real differences between sites.
-_SHAPE_NOISE = 2.0
-_SHAPE_HETEROGENEITY = 0.1
+_SHAPE_NOISE = 1.5
+_SHAPE_HETEROGENEITY = 0.05
 
 
 @dataclass(frozen=True)

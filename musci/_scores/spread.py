@@ -58,10 +58,11 @@ def fit_smooth_quantile(
     """Coefficients of a quantile of standardised errors, and the working response."""
     tail = min(level, 1 - level)
     low, fitted, high = _quantiles(errors, rows, level + 0.8 * tail * np.array([-1, 0, 1]))
-    # One over the density at the quantile; the floor serves tied errors.
-    sparsity = np.maximum((high - low) / (1.6 * tail), 1.0)
+    # One over the density at the quantile, exact for an exponential tail; the floor serves ties.
+    sparsity = np.maximum((high - low) / (np.log(9) * tail), 1.0)
+    blur = 0.35 * tail * sparsity * min(1.0, (500 / len(X)) ** (1 / 3))
     for _ in range(_QUANTILE_STEPS):
-        below = logistic((fitted - errors) / (0.25 * tail * sparsity))
+        below = logistic((fitted - errors) / blur)
         working = fitted + (masked_mean(below, rows) - below) * sparsity
         coefficients = regress(working)
         fitted = linear_predictor(coefficients, X)

@@ -66,12 +66,14 @@ class Source:
         )
         scores = scores[calibrating]
         residuals = request.series.summarise(Steps(scores, weights) + cdf.total(-weights))
-        terms = weights * ((scores <= request.threshold) - cdf.at(request.threshold))
+        squares = fold_squares(
+            weights, scores <= request.threshold, cdf.at(request.threshold), self.settings
+        )
         before = means_of(rows.H[calibrating], self.settings.min_cell)
         return messages.ResidualReply(
             _report(rows.H[calibrating], before, weights),
             residuals,
-            fold_squares(terms, self.settings),
+            squares,
             int(calibrating.sum()),
             int(folds.fitting.sum()),
         )
@@ -113,12 +115,17 @@ class Source:
         return before, log_ratio
 
 
-def fold_squares(terms: Array, settings: Settings) -> Array:
-    """Sums of squares in random folds; equal shares of the total if a fold would be small."""
-    if len(terms) < PENALTY_FOLDS * max(settings.min_cell, MIN_CELL):
-        return np.full(PENALTY_FOLDS, terms @ terms / PENALTY_FOLDS)
-    fold = np.random.default_rng([settings.random_state, 2]).permutation(len(terms))
-    return np.bincount(fold % PENALTY_FOLDS, terms**2)
+def fold_squares(weights: Array, covered: Array, modelled: Array, settings: Settings) -> Array:
+    """Sums of squared influence terms in random folds; equal shares if a fold would be small.
+
+    Each square is averaged with its expectation under m. Alone, it would favour a source that
+    happens to have few large scores, whose threshold is low by the same chance.
+    """
+    squares = weights**2 * ((covered - modelled) ** 2 + modelled * (1 - modelled)) / 2
+    if len(squares) < PENALTY_FOLDS * max(settings.min_cell, MIN_CELL):
+        return np.full(PENALTY_FOLDS, squares.sum() / PENALTY_FOLDS)
+    fold = np.random.default_rng([settings.random_state, 2]).permutation(len(squares))
+    return np.bincount(fold % PENALTY_FOLDS, squares)
 
 
 def _report(H: Array, before: Means, weights: Array) -> Tilt:
