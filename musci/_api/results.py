@@ -3,9 +3,17 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
+from musci._files import atomic
+from musci._reports import page
+from musci._reports.plots import kinds
 from musci._reports.summary import Summary
 from musci._results.fit import Fit
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class Results(Fit):
@@ -14,6 +22,100 @@ class Results(Fit):
     def summary(self) -> Summary:
         """The fit in words and a table of sites: text in a terminal, HTML in a notebook."""
         return Summary(self._record)
+
+    def plot(
+        self,
+        kind: str = "sites",
+        ax: Axes | None = None,
+        *,
+        new: Any = None,
+        labelled: Any = None,
+        by: str | None = None,
+        bins: int | Sequence[float] | None = None,
+        alpha: float | Sequence[float] | None = None,
+        gamma: float | Sequence[float] | None = None,
+    ) -> Axes:
+        """Draw the fit or one of its diagnostics. This needs matplotlib.
+
+        ``"sites"``
+            Each site's threshold, its uncertainty and its weight, as a forest plot.
+        ``"intervals"``
+            The patients' intervals, in order of prediction; at most 400, evenly spaced. Takes
+            ``alpha``, and ``new`` or else ``labelled``, whose outcomes are drawn too.
+        ``"patient"``
+            One patient's interval at several ``alpha``, under the fit's method and under
+            ``adaptive``, ``target``, ``pooled`` and ``fed2`` where the fit can run them. Takes one
+            row as ``new``; by default, the patient with the median prediction.
+        ``"coverage"``
+            :meth:`evaluate` along a covariate. Takes ``labelled``, ``by``, ``bins`` and ``alpha``.
+        ``"weights"``
+            Each site's weight against its discrepancy from the target.
+        ``"balance"``
+            :attr:`balance`, before and after reweighting; at most the 25 least balanced terms.
+        ``"sensitivity"``
+            The mean ends of :meth:`sensitivity`. Takes ``new``, ``gamma`` and ``alpha``.
+
+        Parameters
+        ----------
+        kind : str
+            One of the above. An option that it does not take is an error.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, a new pyplot figure with room for every site.
+        new : DataFrame, optional
+            By default, the target's rows with a missing outcome. A loaded fit has none.
+        labelled : DataFrame, optional
+            Rows of the target whose outcome is known, and was not used in the fit.
+        by : str, optional
+            The column to group by. By default, the formula's first covariate.
+        bins : int or sequence of float, optional
+            As in :meth:`evaluate`.
+        alpha : float or sequence of float, optional
+            By default, the fit's. Only ``"patient"`` takes several, and adds 0.1 to 0.5 by default.
+        gamma : float or sequence of float, optional
+            By default, 1 to 3 in steps of 0.5.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> import musci
+        >>> from matplotlib.figure import Figure
+        >>> data = musci.datasets.paper_design()
+        >>> results = musci.MuSCI("y ~ x + I(x**2)", data, site="site", target=0).fit()
+        >>> left, right = Figure((12, 4), layout="constrained").subplots(1, 2)
+        >>> results.plot("sites", left) is left
+        True
+        >>> results.plot("coverage", right, by="x", bins=3).get_ylabel()
+        'Coverage'
+        """
+        options = {"new": new, "labelled": labelled, "by": by, "bins": bins}
+        return kinds.plot(self, kind, ax, options | {"alpha": alpha, "gamma": gamma})
+
+    def report(self, path: str | os.PathLike[str]) -> None:
+        """Write the summary and the plots as one self-contained HTML page. This needs matplotlib.
+
+        The page shows individual patients' intervals, and says so at the top. The report of a
+        loaded fit shows only the sites.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write. It is written whole or not at all.
+
+        Examples
+        --------
+        >>> import musci, pathlib, tempfile
+        >>> data = musci.datasets.paper_design()
+        >>> results = musci.MuSCI("y ~ x + I(x**2)", data, site="site", target=0).fit()
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     results.report(pathlib.Path(folder, "report.html"))
+        ...     pathlib.Path(folder, "report.html").read_text("utf-8").count("<img")
+        7
+        """
+        atomic.check_destination(path)
+        atomic.write_text(path, page.render(self))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit as versioned JSON, without any patient's row, for :func:`load`.

@@ -1,0 +1,72 @@
+"""The kinds of plot, the options of each, and the figure to draw on."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+from musci._base import MusciError
+from musci._reports.plots import canvas, checks, patients, sites
+from musci._results.fit import Fit
+from musci._settings import require_one_of
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+KINDS: dict[str, Callable[..., None]] = {
+    "sites": sites.forest,
+    "intervals": patients.intervals,
+    "patient": patients.patient,
+    "coverage": checks.coverage,
+    "weights": sites.weights,
+    "balance": checks.balance,
+    "sensitivity": patients.sensitivity,
+}
+
+
+def plot(fit: Fit, kind: str, ax: Axes | None, options: dict[str, Any]) -> Axes:
+    require_one_of("kind", kind, KINDS)
+    given = {name: value for name, value in options.items() if value is not None}
+    _check_options(fit, kind, given)
+    canvas.require_matplotlib()
+    from matplotlib.axes import Axes
+
+    if ax is not None:
+        if not isinstance(ax, Axes):
+            raise MusciError(f"ax must be one matplotlib Axes, not {type(ax).__name__}.")
+        KINDS[kind](ax, fit, **given)
+        return ax
+    from matplotlib import pyplot
+
+    figure, ax = pyplot.subplots(figsize=size(fit, kind), layout="constrained")
+    try:
+        KINDS[kind](ax, fit, **given)
+    except BaseException:
+        pyplot.close(figure)  # or a notebook would show an empty frame under the error
+        raise
+    return ax
+
+
+def size(fit: Fit, kind: str) -> tuple[float, float]:
+    """Inches, tall enough for every row's label."""
+    if kind == "sites":
+        rows = len(fit._record.sites) + 1
+        return canvas.WIDTH, canvas.height_for(rows, 0.26 if rows <= 20 else 0.16)
+    if kind == "balance":
+        terms = min(len(fit._record.basis), checks.MOST_TERMS)
+        return canvas.WIDTH, canvas.height_for(terms + 1, 0.38)
+    return canvas.WIDTH, canvas.HEIGHT
+
+
+def _check_options(fit: Fit, kind: str, given: dict[str, Any]) -> None:
+    takes = list(inspect.signature(KINDS[kind]).parameters)[2:]
+    if idle := [name for name in given if name not in takes]:
+        offer = f"It takes {', '.join(takes)}." if takes else "It takes no options."
+        raise MusciError(f"The {kind!r} plot has no use for {idle[0]}=; leave it out. {offer}")
+    rows = [name for name in takes if name in ("new", "labelled")]
+    if rows and fit._live is None and not any(name in given for name in rows):
+        raise MusciError(
+            f"The {kind!r} plot needs the target's rows, and a saved fit holds none. "
+            f"Pass them as {' or '.join(f'{name}=' for name in rows)}."
+        )
