@@ -50,7 +50,7 @@ def _newton(Z: Array, base: Array, penalty: float, fewest: float) -> Array | Non
     """The minimiser, or None if its weights rest on fewer than ``fewest`` rows."""
     slopes, ridge = np.zeros(len(Z)), penalty * np.eye(len(Z))
     logits, loss = base, _log_total(base)
-    for _ in range(_MAX_STEPS):
+    for taken in range(_MAX_STEPS):
         weights = normalised(logits)
         mean = Z @ weights
         gradient = mean + penalty * slopes
@@ -60,7 +60,7 @@ def _newton(Z: Array, base: Array, penalty: float, fewest: float) -> Array | Non
             slopes = slopes - step
             enough = effective_size(normalised(base + slopes @ Z)) >= fewest * (1 - 1e-9)
             return slopes if enough else None
-        if loss < _log_total(base) - np.log(len(base)) - 3:  # heading for a handful of rows
+        if taken >= 3 and effective_size(weights) < fewest / 4:  # heading for a handful of rows
             return None
         for length in 0.5 ** np.arange(40):
             trial = slopes - length * step

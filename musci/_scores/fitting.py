@@ -18,8 +18,8 @@ from musci._scores.custom import CustomBand, CustomModel, fit_custom
 from musci._scores.model import Band, ScoreModel, Yardstick, assemble
 from musci._settings import Settings
 
-# The error in taking the sources' standardised quantile for the target's: a variance for each of
-# the target's rows, from its own location and scale, and one for real differences between sites.
+# The error in taking the sources' standardised quantile for the target's: a variance for each row,
+# from the target's own location and scale, and the least one for differences between sites.
 _SHAPE_NOISE = 1.5
 _SHAPE_HETEROGENEITY = 0.05
 
@@ -129,11 +129,13 @@ class Fitter:
             regress = partial(self.solver.shrunk, borrowed=slopes)
             fit, _ = spread.fit_smooth_quantile(self.X, errors, train, level, regress)
             if borrowed.shape is not None and borrowed.shape_variance is not None:
-                # A long tail is better borrowed; a sharp edge is well seen in the site's own rows.
-                variance, count = borrowed.shape_variance[at], self.solver.count
                 own = masked_mean(linear_predictor(fit, self.X), train)
-                doubt = _SHAPE_NOISE + count * (_SHAPE_HETEROGENEITY + variance / borrowed.rows)
-                fit[:, :1] += (borrowed.shape[at] - own) * variance / (variance + doubt)
+                gap, variance = borrowed.shape[at] - own, borrowed.shape_variance[at]
+                # A long tail is better borrowed; a sharp edge is well seen in the site's own rows.
+                noise = variance / self.solver.count
+                doubt = _SHAPE_NOISE / self.solver.count + variance / borrowed.rows
+                doubt = doubt + np.maximum(gap**2 - noise, _SHAPE_HETEROGENEITY)
+                fit[:, :1] += gap * noise / (noise + doubt)
             parts.append(self._linear(fit))
         return parts
 
