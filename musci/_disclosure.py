@@ -9,6 +9,7 @@ from musci._base import Array
 MIN_CELL = 11
 # The share of a direction's variation that a small group must hold to count as singled out.
 _ISOLATED = 0.98
+_ALONE = 0.9  # the same for one row
 
 
 def window_quantiles(values: Array, levels: Array, min_cell: int) -> Array:
@@ -39,12 +40,54 @@ def varies_in_few(X: Array, min_cell: int) -> Array:
     return (unusual > 0) & (unusual < min_cell)
 
 
+def dominated(values: Array, min_cell: int, X: Array | None = None) -> bool:
+    """Whether a few rows hold nearly all the variation of ``values``, or all that ``X`` leaves.
+
+    A sum of such values times any other column is, near enough, that column for those rows.
+    """
+    if min_cell <= 1:
+        return False
+    rounding = len(values) * (1e-12 * np.abs(values).max()) ** 2
+    deviations = [values - np.median(values)]
+    # With few rows to spare, residuals gather on one of them by chance.
+    if X is not None and len(X) > X.shape[1] + MIN_CELL:
+        centred, response = X - X.mean(axis=0), values - values.mean()
+        centred /= np.where(np.ptp(X, axis=0) > 0, centred.std(axis=0), np.inf)
+        deviations.append(response - centred @ np.linalg.lstsq(centred, response)[0])
+    few = min(min_cell - 1, len(values) // 4)
+    return any(
+        (total := squares.sum()) > rounding
+        and (squares[0] > _ALONE * total or squares[:few].sum() > _ISOLATED * total)
+        for squares in (np.sort(np.square(deviation))[::-1] for deviation in deviations)
+    )
+
+
+def thin(weights: Array, H: Array, usable: Array, min_cell: int) -> bool:
+    """Whether a weighted mean shows a few rows, alone or set against the plain moments of ``H``."""
+    if min_cell <= 1:
+        return False
+    size = weights.sum() ** 2 / (weights @ weights)
+    return size < min_cell - 1e-6 or dominated(weights, min_cell, H[:, usable])
+
+
+def wild_outcomes(y: Array, X: Array, min_cell: int) -> bool:
+    """Whether a regression of ``y`` would show a few rows: slopes times cross-products are X'y."""
+    return min_cell > 1 and dominated(y, min_cell, X[:, safe_columns(X, min_cell)])
+
+
+def inner_level(level: float, rows: int, min_cell: int) -> float:
+    """The nearest level at which a smoothed quantile is not mostly the largest or least value."""
+    return float(np.clip(level, 2 / (rows + 1), 1 - 2 / (rows + 1))) if min_cell > 1 else level
+
+
 def safe_columns(X: Array, min_cell: int) -> Array:
     """Columns of which no combination picks out fewer than ``min_cell`` rows.
 
     That covers a rare reference level, ``I(age > 96) + I(age > 97)`` and a wild value.
     """
     keep = ~varies_in_few(X, min_cell)
+    if min_cell > 1 and keep.any():
+        keep &= [not dominated(column, min_cell) for column in X.T]
     while min_cell > 1 and len(active := np.flatnonzero(keep & (np.ptp(X, axis=0) > 0))):
         standard = (X[:, active] - X[:, active].mean(axis=0)) / X[:, active].std(axis=0)
         left, singular, right = np.linalg.svd(standard, full_matrices=False)
@@ -77,6 +120,9 @@ def safe_pairs(X: Array, terms: Array, min_cell: int) -> Array:
     safe = np.ones((X.shape[1],) * 2, dtype=bool)
     if min_cell <= 1:
         return safe
+    present = (X != 0).astype(float)
+    meetings = present.T @ present  # the rows that each product is a sum over
+    safe[(meetings > 0) & (meetings < min_cell)] = False
     patterns = {}
     for term in np.unique(terms):
         marks = [mark for column in X.T[terms == term] if (mark := _marks(column)) is not None]

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from formulaic.errors import DataMismatchWarning
 
 from musci._base import Array, MusciError
 from musci._data import table
@@ -72,7 +74,9 @@ def split(
     shared = recipe.agree(evaluated, offers).design.levels
     recipe = recipe.agree(evaluated, [*offers, evaluated.levels(members[own], 1)])
     usable = known(evaluated.values, shared, count) | (codes == own)
-    X, H = recipe.matrices(evaluated.values, count)
+    with warnings.catch_warnings():  # rows with an unshared level are left out below
+        warnings.simplefilter("ignore", DataMismatchWarning)
+        X, H = recipe.matrices(evaluated.values, count)
     design = X.whole()
     everyone = Rows(design, design if H is X else H.whole(), evaluated.y, X.terms)
     order = [own, *(at for at in range(len(names)) if at != own)]

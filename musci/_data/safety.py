@@ -15,6 +15,7 @@ NUMPY = dict.fromkeys(["log", "log1p", "log2", "log10", "exp", "sqrt", "abs", "f
 }
 CONTRASTS = ("Treatment", "Sum", "Helmert", "Diff", "Poly")
 MAX_EXPRESSION_LENGTH = 2_000
+_BASES = ("bs", "cr", "poly")
 
 _ARITHMETIC = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow, ast.BitAnd, ast.BitOr)
 _COMPARISONS = (ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE)
@@ -30,7 +31,8 @@ def require_safe(source: str) -> None:
         allowed = ", ".join(["C", "I", "Q", *STATEFUL, *(f"np.{name}" for name in NUMPY)])
         raise MusciError(
             f"The term {source[:200]!r} is refused. A formula that is saved or sent may use only "
-            f"column names, arithmetic, comparisons and {allowed}. Compute it as a column instead."
+            f"column names, arithmetic, comparisons and {allowed}, with no basis inside another "
+            "transform. Compute it as a column instead."
         )
 
 
@@ -51,10 +53,16 @@ def _safe(node: ast.AST) -> bool:
             if name in STATEFUL or name == "C":
                 options = [*rest, *(keyword.value for keyword in keywords)]
                 named = all(k.arg and not k.arg.startswith("_") for k in keywords)
-                return named and _safe(first) and all(map(_option, options))
+                return named and _safe(first) and not _has_basis(first) and all(map(_option, options))
             count = 1 if name == "I" else NUMPY.get(name.removeprefix("np."))
             return count == 1 + len(rest) and not keywords and all(map(_safe, [first, *rest]))
     return False
+
+
+def _has_basis(node: ast.AST) -> bool:
+    """A basis of a basis multiplies the columns, and a few such would fill the memory."""
+    calls = (inner for inner in ast.walk(node) if isinstance(inner, ast.Call))
+    return any(ast.unparse(call.func) in _BASES for call in calls)
 
 
 def _option(node: ast.AST) -> bool:

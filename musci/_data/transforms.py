@@ -16,7 +16,7 @@ from formulaic.transforms import TRANSFORMS
 from scipy.interpolate import BSpline
 
 from musci._base import Array, MusciError
-from musci._disclosure import varies_in_few, window_quantiles
+from musci._disclosure import dominated, varies_in_few, window_quantiles
 
 MAX_BASIS = 50
 
@@ -31,9 +31,11 @@ class State:
         if name not in self.values:
             if self.frozen:
                 raise MusciError(f"The stored design lacks its {name}; the file is damaged.")
-            if varies_in_few(x[:, None], self.min_cell)[0]:
+            wild = name != "knots" and dominated(x, self.min_cell)  # knots skip the extremes
+            if wild or varies_in_few(x[:, None], self.min_cell)[0]:
                 raise MusciError(
-                    f"its {name} would describe fewer than {self.min_cell} rows. Drop the term."
+                    f"its {name} would describe fewer than {self.min_cell} rows. "
+                    "Correct any wild value, or drop the term."
                 )
             self.values[name] = np.atleast_1d(learn()).astype(float).tolist()
         return np.array(self.values[name], dtype=float)

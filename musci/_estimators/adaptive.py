@@ -8,7 +8,7 @@ import numpy as np
 
 from musci._base import Array
 from musci._data.rows import Rows
-from musci._disclosure import safe_columns
+from musci._disclosure import safe_columns, thin
 from musci._estimators.calibration import Calibration, calibrate, population_of
 from musci._estimators.consensus import Consensus
 from musci._estimators.estimate import Contribution, Estimate
@@ -78,7 +78,7 @@ def _score_requests(
     slopes = [reply.slopes for reply in models.values()]
     own = slopes_of(observed, replace(settings, score="asr", scale=None))
     locations = Consensus([*slopes, own]).location_without_each()
-    yardstick = _shareable(target, observed.X)
+    yardstick = _shareable(target, rows.X[rows.observed & target.folds.fitting])
     # If the other sources resemble this one, these are the efficient influence function's weights.
     log_odds = np.log(target.size / sum(site.rows for site in slopes))
     log_weights = np.log(target.weights[target.observed])
@@ -86,7 +86,8 @@ def _score_requests(
     for (site, reply), location in zip(models.items(), locations, strict=False):
         overlap = reply.log_ratio + np.r_[log_odds, np.zeros(H.shape[1])]
         shared = normalised(log_weights - np.logaddexp(0, linear_predictor(overlap, H)))
-        if effective_size(shared) >= max(settings.min_cell, _FEWEST_IN_OVERLAP):
+        enough = effective_size(shared) >= _FEWEST_IN_OVERLAP
+        if enough and not thin(shared, H, usable, settings.min_cell):
             means = Means(shared @ H * usable, usable)
             requests[site] = ScoreRequest(location, yardstick, target.series, overlap, means)
             weights[site] = shared

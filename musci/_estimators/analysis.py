@@ -9,6 +9,7 @@ import numpy as np
 
 from musci._base import MusciError
 from musci._data.rows import Rows
+from musci._disclosure import wild_outcomes
 from musci._estimators.adaptive import adaptive
 from musci._estimators.calibration import Calibration, calibrate, population_of
 from musci._estimators.estimate import Estimate, target_only
@@ -70,6 +71,12 @@ class Analysis:
             return f"{start} observed outcomes{part}, so it cannot ask; use method='target'."
         if (population_of(self.target, self.settings) & folds.fitting).sum() < least:
             return f"{start} missing outcomes{part}, too few to describe; use population='all'."
+        seen = self.target.take(self.target.observed)
+        if wild_outcomes(seen.y, seen.X, least):
+            return (
+                f"A few patients dominate the outcomes of the target {self.name!r}, so its "
+                "requests would show them. Correct any error, or transform the outcome."
+            )
         return None
 
     def _compute(self, method: str) -> Estimate:

@@ -8,11 +8,11 @@ import numpy as np
 
 from musci._base import Array
 from musci._data.rows import Rows
-from musci._disclosure import MIN_CELL
+from musci._disclosure import MIN_CELL, dominated, thin, wild_outcomes
 from musci._learners.folds import Folds
 from musci._learners.linear import effective_size, linear_predictor
 from musci._nuisances.cdf import fit_cdf
-from musci._nuisances.curves import Steps
+from musci._nuisances.curves import TERMS, Series, Steps
 from musci._nuisances.tilt import fit_tilt, normalised
 from musci._scores.custom import CustomModel
 from musci._scores.fitting import Borrowed, Fitter, fit_score
@@ -24,6 +24,8 @@ from musci._sites.summaries import means_of, slopes_of
 FEWEST_OUTCOMES = 5
 _TILT_PENALTY = 0.01
 _THIN = Declined("no overlap: its reweighted rows are too few to report")
+_WILD = Declined("a few patients dominate its outcomes; look for errors, or transform the outcome")
+_ASIDE = Declined("no overlap: the scores asked about are those of too few of its rows")
 
 
 @dataclass(frozen=True)
@@ -39,9 +41,13 @@ class Source:
         fewest = max(FEWEST_OUTCOMES, self.settings.min_cell)
         if not len(rows.y) and self.settings.min_cell == 1:
             return Declined("no observed outcome")
+        if self.settings.min_cell > 1:  # a series of fewer rows could be solved for their scores
+            fewest = max(fewest, TERMS + 1)
         if min(folds.fitting.sum(), folds.calibrating.sum()) < fewest:
             part = " in a part of the split" if folds.split else ""
             return Declined(f"fewer than {fewest} observed outcomes{part}")
+        if wild_outcomes(rows.y, rows.X, self.settings.min_cell):
+            return _WILD
         match request:
             case messages.ResidualRequest():
                 return self._residuals(request, rows, folds)
@@ -57,7 +63,8 @@ class Source:
         calibrating = folds.calibrating
         _, log_ratio = self._tilt(rows.H[folds.fitting], request.target, _TILT_PENALTY)
         weights = normalised(linear_predictor(log_ratio, rows.H[calibrating]))
-        if effective_size(weights) < self.settings.min_cell - 1e-6:
+        before = means_of(rows.H[calibrating], self.settings.min_cell)
+        if thin(weights, rows.H[calibrating], before.usable, self.settings.min_cell):
             return _THIN
         band, _ = fit_score(rows.X, rows.y, folds, self.settings)
         scores = band.score(rows.y)
@@ -65,11 +72,12 @@ class Source:
             rows.X, scores, folds, rows.X[calibrating], folds.take(calibrating), self.settings
         )
         scores = scores[calibrating]
+        if self._aimed(request.series, scores):
+            return _ASIDE
         residuals = request.series.summarise(Steps(scores, weights) + cdf.total(-weights))
         squares = fold_squares(
             weights, scores <= request.threshold, cdf.at(request.threshold), self.settings
         )
-        before = means_of(rows.H[calibrating], self.settings.min_cell)
         return messages.ResidualReply(
             _report(rows.H[calibrating], before, weights),
             residuals,
@@ -81,6 +89,8 @@ class Source:
     def _model(self, request: messages.ModelRequest, rows: Rows) -> messages.Reply:
         before, log_ratio = self._tilt(rows.H, request.target, _TILT_PENALTY)
         weights = normalised(linear_predictor(log_ratio, rows.H))
+        if thin(weights, rows.H, before.usable, self.settings.min_cell):
+            return _THIN
         slopes = slopes_of(rows, self.settings)
         return messages.ModelReply(_report(rows.H, before, weights), log_ratio, slopes)
 
@@ -98,10 +108,17 @@ class Source:
         penalty = _TILT_PENALTY + 3 * H.shape[1] / len(H)
         before, correction = self._tilt(H, request.target, penalty, offset)
         weights = normalised(offset + linear_predictor(correction, H))
-        if effective_size(weights) < self.settings.min_cell - 1e-6:
+        if thin(weights, H, before.usable, self.settings.min_cell):
             return _THIN
+        if self._aimed(request.series, scores):
+            return _ASIDE
         series = request.series.summarise(Steps(scores, weights))
         return messages.ScoreReply(_report(H, before, weights), series)
+
+    def _aimed(self, series: Series, scores: Array) -> bool:
+        """Whether the series resolves a few rows' scores and lumps the rest together."""
+        least = self.settings.min_cell
+        return least > 1 and dominated(series.terms(scores)[:, 1], least)
 
     def _tilt(
         self, H: Array, target: Means, penalty: float, offset: Array | None = None

@@ -8,7 +8,7 @@ import numpy as np
 
 from musci._base import Array
 from musci._data.rows import Rows
-from musci._disclosure import safe_columns, safe_pairs
+from musci._disclosure import inner_level, safe_columns, safe_pairs
 from musci._learners.least_squares import LeastSquares
 from musci._learners.linear import linear_predictor
 from musci._scores import spread
@@ -38,7 +38,8 @@ def slopes_of(observed: Rows, settings: Settings) -> Slopes:
             errors = residuals / np.exp(spread.log_scale(fit, X, typical))
             for level in spread.quantile_levels(settings.alpha, settings.side):
                 responses.append(spread.fit_smooth_quantile(X, errors, rows, level, regress)[1])
-                shape.append(spread.blurred_quantile(errors[0], level))
+                shown = inner_level(level, len(X), settings.min_cell)
+                shape.append(spread.blurred_quantile(errors[0], shown))
     response = np.vstack(responses)
     fits = solver.plain(response)
     spare = len(X) - 1 - solver.identified.sum()
