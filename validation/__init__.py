@@ -1,0 +1,1 @@
+"""Simulation studies and benchmarks. They use musci's public names only."""

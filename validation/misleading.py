@@ -1,0 +1,140 @@
+"""Sources that differ from the target in ways that a site's own intercept cannot absorb."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+from scipy.special import expit
+
+import musci
+from validation import runner
+
+SCORES = ("asr", "local_asr", "cqr")
+NOISE_RATIOS = (0.5, 0.6, 0.7, 0.75, 0.8, 0.85, 0.9, 1.0, 1.1, 1.2, 1.3, 1.5, 2.0)
+JUDGED = 1000
+CHUNK = 50
+# Each has mean 0 and variance 1.
+ERRORS: dict[str, Any] = {
+    "normal": stats.norm(),
+    "skewed": stats.gamma(2, loc=-np.sqrt(2), scale=np.sqrt(0.5)),
+    "heavy": stats.t(3, scale=np.sqrt(1 / 3)),
+}
+
+
+@dataclass(frozen=True)
+class Scenario:
+    name: str
+    noise: tuple[float, ...] = (1.0,)  # the sources' noise over the target's, in rotation
+    sites: int = 5
+    covariates: int = 3
+    target_rows: int = 300  # about half have an outcome
+    slope_spread: float = 0.0
+    covariate_shift: float = 0.0
+    target_errors: str = "normal"
+    source_errors: str = "normal"
+    corrupt: bool = False
+
+
+SCENARIOS = [
+    *(Scenario(f"noise {ratio:g}", noise=(ratio,)) for ratio in NOISE_RATIOS),
+    Scenario("two alike, one twice and one half as noisy", noise=(1, 1, 2, 0.5)),
+    Scenario("other slopes", slope_spread=0.5),
+    Scenario("covariates shifted by 1 s.d.", covariate_shift=1.0),
+    Scenario("skewed sources", source_errors="skewed"),
+    Scenario("heavy-tailed sources", source_errors="heavy"),
+    Scenario("all skewed", target_errors="skewed", source_errors="skewed"),
+    Scenario("all heavy-tailed", target_errors="heavy", source_errors="heavy"),
+    Scenario("one corrupt site", corrupt=True),
+    *(Scenario(f"{count} sites", sites=count) for count in (2, 10, 50)),
+    Scenario("20 covariates", covariates=20),
+    *(Scenario(f"{count} target outcomes", target_rows=2 * count) for count in (20, 50, 500)),
+    Scenario("20 target outcomes, noise 0.7", target_rows=40, noise=(0.7,)),
+]
+
+
+def observed_chance(X: np.ndarray) -> np.ndarray:
+    return expit(-0.5 * X[:, 0])
+
+
+def simulate(scenario: Scenario, rng: np.random.Generator) -> tuple[pd.DataFrame, np.ndarray]:
+    """The data, and the target's slopes. Its intercept is zero."""
+    slopes = np.full(scenario.covariates, scenario.covariates**-0.5)
+    site = np.repeat(
+        np.arange(scenario.sites), [scenario.target_rows] + [300] * (scenario.sites - 1)
+    )
+    source = site > 0
+    X = rng.normal(size=(len(site), scenario.covariates))
+    X[source, 0] += scenario.covariate_shift
+    own_slopes = slopes + scenario.slope_spread * rng.normal(size=(scenario.sites, len(slopes)))
+    own_slopes[0] = slopes
+    noise = np.r_[1.0, np.resize(scenario.noise, scenario.sites - 1)][site]
+    errors = np.where(
+        source,
+        ERRORS[scenario.source_errors].rvs(len(site), random_state=rng),
+        ERRORS[scenario.target_errors].rvs(len(site), random_state=rng),
+    )
+    y = site + (X * own_slopes[site]).sum(axis=1) + noise * errors
+    if scenario.corrupt:  # shuffled outcomes, in the wrong unit
+        y[site == 1] = 24 * rng.permutation(y[site == 1])
+    y[rng.random(len(y)) > observed_chance(X)] = np.nan
+    return pd.DataFrame(X).add_prefix("x").assign(y=y, site=site), slopes
+
+
+def replicate(scenario: Scenario, replications: range, seed: int) -> pd.DataFrame:
+    rows, errors = [], ERRORS[scenario.target_errors]
+    for replication in replications:
+        # Scenarios share their draws, which makes the curve over noise ratios smooth.
+        rng = runner.generator(seed, replication)
+        X = rng.normal(size=(JUDGED, scenario.covariates))
+        data, slopes = simulate(scenario, rng)
+        new, mean, weights = pd.DataFrame(X).add_prefix("x"), X @ slopes, 1 - observed_chance(X)
+        for score in SCORES:
+            model = musci.MuSCI("y ~ .", data, site="site", target=0, score=score)
+            adaptive = model.fit(random_state=replication)
+            for results in (adaptive, adaptive.with_method("target")):
+                _, lower, upper = results.predict(new).to_numpy().T
+                covered = errors.cdf(upper - mean) - errors.cdf(lower - mean)
+                rows.append(
+                    {
+                        "scenario": scenario.name,
+                        "score": score,
+                        "method": results.method,
+                        "coverage": np.average(covered, weights=weights),
+                        "width": np.average(upper - lower, weights=weights),
+                    }
+                )
+    return pd.DataFrame(rows)
+
+
+def main(argv: list[str] | None = None) -> None:
+    parser = runner.options(str(__doc__), replications=400)
+    parser.add_argument("--only", nargs="+", metavar="NAME", help="run only these scenarios")
+    args = parser.parse_args(argv)
+    names = [scenario.name for scenario in SCENARIOS]
+    if unknown := set(args.only or ()) - set(names):
+        parser.error(f"no scenario is named {unknown.pop()!r}; there are {names}")
+    tasks = [
+        {"scenario": scenario, "replications": part, "seed": args.seed}
+        for part in runner.chunks(args.replications, CHUNK)
+        for scenario in SCENARIOS
+        if scenario.name in (args.only or names)
+    ]
+    table = (
+        runner.run(replicate, tasks, args)
+        .groupby(["scenario", "score", "method"], sort=False)
+        .agg(
+            replications=("coverage", "size"),
+            coverage=("coverage", "mean"),
+            rmse=("coverage", lambda values: np.sqrt(np.mean((values - 0.9) ** 2))),
+            median_width=("width", "median"),
+        )
+    )
+    runner.write(table.reset_index(), "misleading", args)
+
+
+if __name__ == "__main__":
+    main()
