@@ -53,7 +53,9 @@ def _safe(node: ast.AST) -> bool:
             if name in STATEFUL or name == "C":
                 options = [*rest, *(keyword.value for keyword in keywords)]
                 named = all(k.arg and not k.arg.startswith("_") for k in keywords)
-                return named and _safe(first) and not _has_basis(first) and all(map(_option, options))
+                return (
+                    named and _safe(first) and not _has_basis(first) and all(map(_option, options))
+                )
             count = 1 if name == "I" else NUMPY.get(name.removeprefix("np."))
             return count == 1 + len(rest) and not keywords and all(map(_safe, [first, *rest]))
     return False

@@ -126,9 +126,15 @@ class Source:
         before = means_of(H, self.settings.min_cell)
         usable = before.usable & target.usable
         log_ratio = np.zeros(1 + len(usable))
-        log_ratio[np.r_[True, usable]] = fit_tilt(
-            H[:, usable], target.values[usable], penalty, self.settings.min_cell, offset
-        )
+        least, base = self.settings.min_cell, 0.0 if offset is None else offset
+        for stiffness in (1, 4, 16, 64, 256):  # a weaker tilt is better than no answer
+            log_ratio[np.r_[True, usable]] = fit_tilt(
+                H[:, usable], target.values[usable], stiffness * penalty, least, offset
+            )
+            if least == 1 or not thin(
+                normalised(base + linear_predictor(log_ratio, H)), H, before.usable, least
+            ):
+                break
         return before, log_ratio
 
 
