@@ -96,7 +96,7 @@ def summarise(rows: pd.DataFrame) -> pd.DataFrame:
 
 
 def main(argv: list[str] | None = None) -> None:
-    parser = runner.options(str(__doc__), replications=40)
+    parser = runner.options(str(__doc__), replications=20)
     parser.add_argument("data", type=Path, help="a CSV file")
     parser.add_argument("--formula", required=True, help="with a plain column as its outcome")
     parser.add_argument("--site", required=True, help="the column of site labels")

@@ -15,7 +15,7 @@ _REWEIGHTINGS = 4
 
 
 class Consensus:
-    """Precision-weighted slopes, in which a site counts for less the further it is from the rest."""
+    """Precision-weighted slopes, in which a site far from the rest counts for less."""
 
     def __init__(self, sites: Sequence[Slopes]) -> None:
         self.sites = sites

@@ -41,7 +41,7 @@ class Equation:
 
     def standard_error(self, alpha: float, size: float) -> float:
         """Of the root, had it come from ``size`` rows: Woodruff's inversion of the level's."""
-        error = coverage_error(alpha, size)
+        error = float(coverage_error(alpha, size))
         reach = min(max(2 * error, alpha / 4), 0.8 * alpha, 0.8 * (1 - alpha))
         low, high = self.root(1 - alpha + np.array([-reach, reach]))
         return float((high - low) / (2 * reach) * error)

@@ -74,10 +74,11 @@ class Summary:
         error = f"standard error {record.threshold_se:.2g}, " if threshold < float("inf") else ""
         folds = f"single split at {call.split:g}" if call.split else f"{call.folds} folds"
         whom = "rows with a missing outcome" if call.population == "missing" else "whole population"
+        kind = _SCORES.get(call.score, "your own")
         facts = {
             "Formula": call.formula,
             "Method": f"{call.method}, {folds}, seed {call.random_state}",
-            "Score": f"{call.score} ({_SCORES.get(call.score, 'your own')}) of {record.outcome.source}",
+            "Score": f"{call.score} ({kind}) of {record.outcome.source}",
             "Threshold": f"{threshold:.4g} ({error}{record.effective_size:,.0f} effective rows)",
             "Covers": f"the target's {whom}",
         }

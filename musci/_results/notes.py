@@ -18,6 +18,7 @@ POOR_OVERLAP = "poor overlap"
 _IMBALANCE = 0.5  # standard deviations left after tilting
 _THIN_SHARE = 0.2  # effective rows, as a share of observed rows
 _UNSUPPORTED_SHARE = 0.05
+_FEW_MISSES = 5  # calibration scores expected above the threshold
 
 
 def infinite_bound(alpha: float) -> str:
@@ -52,8 +53,8 @@ def _warnings(network: Network, estimate: Estimate, method: str, widened: bool) 
         yield (
             f"Extreme propensities: {weighting.unsupported:.0%} of the patients to be predicted "
             "are of a kind whose outcome is almost never observed, and the "
-            f"{calibration.observed.sum():,} calibration outcomes count as {calibration.size:,.0f}. "
-            "Their intervals rest on extrapolation and may not cover."
+            f"{calibration.observed.sum():,} calibration outcomes count as "
+            f"{calibration.size:,.0f}. The intervals rest on few rows there, and may not cover."
         )
     rows = calibration.rows
     constant = np.ptp(rows.X[rows.observed], axis=0) == 0
@@ -85,6 +86,11 @@ def _remarks(
         yield "There is no source site, so nothing is borrowed."
     if method == "pooled" and len(sites) > 1:
         yield "Pooling assumes that, given the covariates, outcomes are alike at every site."
+    if method != "adaptive" and calibration.size * calibration.settings.alpha < _FEW_MISSES:
+        yield (
+            f"The paper's methods make no small-sample correction, and on {calibration.size:.0f} "
+            "effective rows they tend to cover too little. method='adaptive' corrects for that."
+        )
     if estimate.unguarded is not None:
         threshold = estimate.thresholds.at(calibration.settings.alpha)
         yield (

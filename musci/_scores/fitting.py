@@ -113,7 +113,7 @@ class Fitter:
         low, high = typical / spread.SCALE_RANGE, typical * spread.SCALE_RANGE
         if self.settings.scale is None:
             # Always shrunk: an overfitted scale makes some intervals absurdly wide.
-            regress = partial(self.solver.shrunk, borrowed=self.borrowed and self.borrowed.scale)
+            regress = partial(self.solver.shrunk, borrowed=(self.borrowed or Borrowed()).scale)
             inner = self._linear(spread.fit_log_scale(self.X, residuals, typical, regress)[0])
         else:
             inner = self._learned("scale", np.maximum(np.abs(residuals), low))

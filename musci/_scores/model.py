@@ -53,7 +53,7 @@ class Yardstick:
 
     def band(self, X: Array, centre: Array, side: str) -> Band:
         scale = None if self.scale is None else self.scale(X)
-        quantiles = self.quantiles and [quantile(X) for quantile in self.quantiles]
+        quantiles = [quantile(X) for quantile in self.quantiles] if self.quantiles else None
         return assemble(centre, scale, quantiles, side)
 
 

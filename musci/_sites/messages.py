@@ -65,7 +65,7 @@ class ModelRequest:
 
 @dataclass(frozen=True)
 class Slopes:
-    """A site's regressions: the outcome, then its log scale and its quantiles if the score has them."""
+    """A site's regressions: the outcome, then the log scale and quantiles if the score has them."""
 
     rows: int
     gram: Array  # (columns, columns), centred

@@ -40,7 +40,8 @@ def test_awkward_column_names(fit, data):
     renamed = data.rename(columns=names).assign(**{"age-at-entry": data["z"]})
     expected = fit(data, "np.log(y) ~ I(x + z) + np.log(z) + group").predict()
     for formula in (
-        "np.log(`stay (days)`) ~ I(`age at entry` + `age-at-entry`) + np.log(Sepal.Length) + `class`",
+        "np.log(`stay (days)`) ~ I(`age at entry` + `age-at-entry`) + np.log(Sepal.Length) "
+        "+ `class`",
         "np.log(Q('stay (days)')) ~ I(Q('age at entry') + Sepal.Length) + np.log(`Sepal.Length`) "
         '+ C(Q("class"))',
     ):

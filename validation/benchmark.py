@@ -1,0 +1,143 @@
+"""Time musci beside R's MuSCI() and MAPIE, and measure how it scales. Use an idle machine."""
+
+from __future__ import annotations
+
+import argparse
+import os
+import subprocess
+import sys
+import time
+import tracemalloc
+import warnings
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic import Formula
+from sklearn.linear_model import LinearRegression
+
+import musci
+from validation import runner
+from validation.paper import PUBLISHED_METHODS
+
+FIVE_SITES = runner.HERE.parent / "tests" / "r" / "recordings" / "five_sites"
+R_SCORES = {"asr": "ASR", "local_asr": "localASR", "cqr": "CQR"}
+R_TIMER = """
+suppressMessages(for (p in c("SuperLearner", "glmnet", "quantreg", "dplyr")) require(p, character.only = TRUE))
+a <- commandArgs(TRUE); source(a[1])
+train <- read.csv(file.path(a[2], "train.csv")); test <- read.csv(file.path(a[2], "test.csv"))
+cat(system.time(MuSCI(train, test, 0.1, a[3], "Y", "site", 1, seed = 1331))[["elapsed"]])
+"""  # noqa: E501
+Row = tuple[str, float, str, float]  # the work and our figure, then what it is set against
+
+
+def seconds(work: Callable[[], Any], repeats: int) -> float:
+    """The median wall time, after one call to warm up."""
+    times = []
+    for _ in range(repeats + 1):
+        start = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - start)
+    return float(np.median(times[1:]))
+
+
+def megabytes(work: Callable[[], Any]) -> float:
+    """The peak of what ``work`` allocates."""
+    tracemalloc.start()
+    work()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak / 1e6
+
+
+def registry(rows: int, sites: int, covariates: int = 20) -> pd.DataFrame:
+    """Simulated rows, a fifth of them without an outcome."""
+    rng = np.random.default_rng(0)
+    site = rng.integers(sites, size=rows)
+    X = rng.normal(size=(rows, covariates)) + 0.2 * rng.normal(size=(sites, covariates))[site]
+    y = X @ rng.normal(size=covariates) + np.exp(0.2 * X[:, 1]) * rng.normal(size=rows)
+    y[rng.logistic(size=rows) + 0.5 * X[:, 0] > 1.5] = np.nan
+    return pd.DataFrame(X).add_prefix("x").assign(y=y, site=site).copy()
+
+
+def fit(data: pd.DataFrame, **options: Any) -> musci.Results:
+    return musci.MuSCI("y ~ .", data, site="site", target=1, **options).fit()
+
+
+def against_r(source: Path) -> Iterator[Row]:
+    train = pd.read_csv(FIVE_SITES / "train.csv").rename(columns={"Y": "y"})
+    test = pd.read_csv(FIVE_SITES / "test.csv")
+
+    def six_methods(score: str) -> None:
+        model = musci.MuSCI("y ~ .", train, site="site", target=1, score=score)
+        results = model.fit(method="target", split=0.5)
+        for method in PUBLISHED_METHODS:
+            results.with_method(method).predict(test)
+
+    times = []
+    for score, name in R_SCORES.items():
+        command = ["Rscript", "-e", R_TIMER, str(source), str(FIVE_SITES), name]
+        times.append(float(subprocess.run(command, capture_output=True, check=True).stdout))
+        ours = seconds(lambda score=score: six_methods(score), 15)  # type: ignore[misc]
+        yield f"Six methods, five sites, {score} (s)", ours, "R", times[-1]
+    ours = seconds(lambda: fit(train).predict(test), 15)
+    yield "Default fit, five sites (s)", ours, "R's fastest score", min(times)
+
+
+def at_scale(rows: int) -> Iterator[Row]:
+    from mapie.regression import CrossConformalRegressor
+
+    data = registry(rows, 50)
+    new, observed = data.drop(columns=["y", "site"]), data["y"].notna()
+    X, y = new[observed].to_numpy(), data.loc[observed, "y"].to_numpy()
+    rival = seconds(
+        lambda: CrossConformalRegressor(LinearRegression(), cv=5).fit_conformalize(X, y), 3
+    )
+    work = f"Default fit, {rows:,} rows"
+    yield f"{work} (s)", seconds(lambda: fit(data), 3), "MAPIE", rival
+    yield f"{work} (MB)", megabytes(lambda: fit(data)), "the frame", data.memory_usage().sum() / 1e6
+    results, formula = fit(data), Formula(" + ".join(new.columns))
+    design = seconds(lambda: formula.get_model_matrix(new, output="numpy"), 5)
+    ours = seconds(lambda: results.predict(new), 5)
+    yield f"Predicting {rows:,} rows (s)", ours, "their design matrix", design
+
+
+def growth(rows: int) -> Iterator[Row]:
+    def cost(data: pd.DataFrame, score: str) -> tuple[float, float]:
+        return seconds(lambda: fit(data, score=score), 3), megabytes(lambda: fit(data, score=score))
+
+    large = registry(rows, 50)
+    smaller = {"rows": registry(rows // 10, 50), "sites": registry(rows // 10, 5)}
+    for score in R_SCORES:
+        ours = cost(large, score)
+        for grown, data in smaller.items():
+            for unit, mine, base in zip(("s", "MB"), ours, cost(data, score), strict=True):
+                yield (
+                    f"Ten times the {grown}, {score} ({unit})",
+                    mine,
+                    f"a tenth of the {grown}",
+                    base,
+                )
+
+
+def main(argv: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    source = os.environ.get("MUSCI_R_SOURCE")
+    parser.add_argument("--r-source", type=Path, default=source, help="R's MuSCI.R")
+    parser.add_argument("--rows", type=int, default=1_000_000)
+    parser.add_argument("--results", type=Path, default=runner.RESULTS)
+    args = parser.parse_args(argv)
+    warnings.simplefilter("ignore", musci.MusciWarning)
+    if args.r_source is None:
+        print("R is not timed: give --r-source.", file=sys.stderr)
+    parts = [against_r(args.r_source)] if args.r_source else []
+    rows = [row for part in (*parts, at_scale(args.rows), growth(args.rows)) for row in part]
+    table = pd.DataFrame(rows, columns=["work", "musci", "against", "theirs"])
+    runner.write(table, "benchmark", args)
+    print(table.assign(ratio=table["musci"] / table["theirs"]).to_string(index=False))
+
+
+if __name__ == "__main__":
+    main()
