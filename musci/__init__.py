@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from musci._base import MusciError, MusciWarning
 
 if TYPE_CHECKING:
-    from musci import compat, datasets
+    from musci import compat, datasets, federate
     from musci._api.model import MuSCI
     from musci._api.results import Results, load
     from musci._files.tables import read_table
@@ -25,6 +25,7 @@ __all__ = [
     "SuperLearner",
     "compat",
     "datasets",
+    "federate",
     "load",
     "read_table",
 ]

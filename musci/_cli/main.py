@@ -18,7 +18,7 @@ from importlib.metadata import EntryPoint, entry_points, version
 from typing import Any, NoReturn
 
 from musci._base import MusciError, MusciWarning
-from musci._cli import demo, predict
+from musci._cli import demo, federate, predict
 
 # An entry point cannot carry a description, and loading one to ask would make help slow.
 _DESCRIPTIONS = {"parity": "compare with R's MuSCI()"}
@@ -45,6 +45,7 @@ def build_parser() -> tuple[argparse.ArgumentParser, dict[str, EntryPoint]]:
     subparsers = parser.add_subparsers(title="commands", metavar="COMMAND")
     demo.register(subparsers)
     predict.register(subparsers)
+    federate.register(subparsers)
     plugins = {}
     for plugin in entry_points(group="musci.commands"):
         if plugin.name not in subparsers.choices:

@@ -1,0 +1,1 @@
+"""An analysis between sites that pass files and never rows."""

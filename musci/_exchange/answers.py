@@ -1,0 +1,158 @@
+"""The sources' answers as JSON, and the checks that their numbers are possible."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from musci._base import Array, MusciError
+from musci._data.recipe import Levels
+from musci._exchange.levels import Coding
+from musci._exchange.questions import MEANS, read_means, write_means
+from musci._files import schemas, vectors
+from musci._files.documents import Document
+from musci._files.recipes import LEVELS
+from musci._nuisances.curves import TERMS
+from musci._settings import Settings
+from musci._sites.messages import (
+    PENALTY_FOLDS,
+    Declined,
+    Means,
+    ModelReply,
+    Reply,
+    ResidualReply,
+    ScoreReply,
+    Slopes,
+    Tilt,
+)
+
+_SLACK = 1e-6  # for rounding
+_ROWS = schemas.whole(1)
+_TILT = schemas.fields(
+    means_before=MEANS, means_after=MEANS, effective_size=schemas.number(1 - _SLACK, 1e12)
+)
+_REGRESSION = schemas.fields(slopes=vectors.NAMED, residual_variance=schemas.number(0))
+
+
+def _series(largest: float) -> schemas.Schema:
+    return schemas.array(schemas.number(-largest - _SLACK, largest + _SLACK), 1 + TERMS, 1 + TERMS)
+
+
+ANSWER = schemas.kinds(
+    {
+        "levels": {"levels": LEVELS},
+        "declined": {"reason": schemas.LINE},
+        "residuals": {
+            "reweighting": _TILT,
+            "calibrating_rows": _ROWS,
+            "fitting_rows": _ROWS,
+            "residual_series": _series(2),
+            "sums_of_squares": schemas.array(schemas.number(0, 1), PENALTY_FOLDS, PENALTY_FOLDS),
+        },
+        "model": {
+            "reweighting": _TILT,
+            "log_weights": schemas.fields(**vectors.COEFFICIENTS),
+            "rows": _ROWS,
+            "regressions": schemas.mapping(_REGRESSION, 4),
+            "residual_quantiles": schemas.mapping(schemas.number(), 2),
+            "cross_products": schemas.mapping(vectors.NAMED, vectors.MOST_COLUMNS),
+        },
+        "scores": {"reweighting": _TILT, "score_series": _series(1)},
+    }
+)
+
+
+def write_answer(answer: Reply | Levels, coding: Coding, settings: Settings) -> Document:
+    if isinstance(answer, dict):
+        return {"kind": "levels", "levels": answer}
+    if isinstance(answer, Declined):
+        return {"kind": "declined", "reason": answer.reason}
+    tilt = {
+        "means_before": write_means(answer.tilt.before, coding.basis),
+        "means_after": write_means(
+            Means(answer.tilt.after, answer.tilt.before.usable), coding.basis
+        ),
+        "effective_size": float(answer.tilt.effective_size),
+    }
+    if isinstance(answer, ScoreReply):
+        return {"kind": "scores", "reweighting": tilt, "score_series": answer.scores.tolist()}
+    if isinstance(answer, ResidualReply):
+        return {
+            "kind": "residuals",
+            "reweighting": tilt,
+            "calibrating_rows": answer.calibrating,
+            "fitting_rows": answer.fitting,
+            "residual_series": answer.residuals.tolist(),
+            "sums_of_squares": answer.squares.tolist(),
+        }
+    own, names, models = answer.slopes, coding.names, _models(settings)
+    regressions = [
+        {"slopes": vectors.named(names, slopes), "residual_variance": float(variance)}
+        for slopes, variance in zip(own.slopes, own.variances, strict=True)
+    ]
+    triangle = [vectors.named(names[: at + 1], row[: at + 1]) for at, row in enumerate(own.gram)]
+    return {
+        "kind": "model",
+        "reweighting": tilt,
+        "log_weights": vectors.write_coefficients(coding.basis, answer.log_ratio),
+        "rows": int(own.rows),
+        "regressions": vectors.named(models, regressions),
+        "residual_quantiles": vectors.named(models[2:], own.shape),
+        "cross_products": vectors.named(names, triangle),
+    }
+
+
+def read_answer(found: Document, coding: Coding, settings: Settings, rows: int) -> Reply:
+    """The answer to a question after the first, from a site with ``rows`` observed outcomes."""
+    if found["kind"] == "declined":
+        return Declined(found["reason"])
+    tilt = _read_tilt(found["reweighting"], coding.basis, rows)
+    if found["kind"] == "scores":
+        series = np.array(found["score_series"], dtype=float)
+        _require(abs(series[0] - 1) < _SLACK, "its score_series is not that of a distribution")
+        return ScoreReply(tilt, series)
+    if found["kind"] == "residuals":
+        sizes = int(found["calibrating_rows"]), int(found["fitting_rows"])
+        _require(max(sizes) <= rows, "it used more rows than it has")
+        series = np.array(found["residual_series"], dtype=float)
+        return ResidualReply(tilt, series, np.array(found["sums_of_squares"], dtype=float), *sizes)
+    _require(found["rows"] == rows, "its rows are not its count of observed outcomes")
+    names, models = coding.names, _models(settings)
+    fits = vectors.in_order(models, found["regressions"], "regressions")
+    slopes = Slopes(
+        rows,
+        _read_gram(found["cross_products"], names),
+        np.array([vectors.vector(names, fit["slopes"], "slopes") for fit in fits]),
+        np.array([fit["residual_variance"] for fit in fits], dtype=float),
+        vectors.vector(models[2:], found["residual_quantiles"], "residual_quantiles"),
+    )
+    return ModelReply(tilt, vectors.read_coefficients(coding.basis, found["log_weights"]), slopes)
+
+
+def _models(settings: Settings) -> list[str]:
+    ends = ["lower", "upper"] if settings.side == "both" else [settings.side]
+    models = ["outcome", "log_scale", *(f"{end}_quantile" for end in ends)]
+    return models[: {"asr": 1, "local_asr": 2}.get(settings.score)]
+
+
+def _read_tilt(found: Document, basis: list[str], rows: int) -> Tilt:
+    before, after = (read_means(found[name], basis) for name in ("means_before", "means_after"))
+    _require(np.array_equal(before.usable, after.usable), "its means are withheld unevenly")
+    size = float(found["effective_size"])
+    _require(size <= rows * (1 + _SLACK), "its effective_size exceeds its observed outcomes")
+    return Tilt(before, after.values, size)
+
+
+def _read_gram(found: Document, names: list[str]) -> Array:
+    gram = np.zeros((len(names), len(names)))
+    for at, row in enumerate(vectors.in_order(names, found, "cross_products")):
+        values = vectors.vector(names[: at + 1], row, "cross_products")
+        gram[at, : at + 1] = gram[: at + 1, at] = values
+    squares = np.diag(gram)
+    possible = (squares >= 0).all() and (gram**2 <= np.outer(squares, squares) * (1 + _SLACK)).all()
+    _require(bool(possible), "no rows could have its cross_products")
+    return gram
+
+
+def _require(condition: bool, otherwise: str) -> None:
+    if not condition:
+        raise MusciError(f"{otherwise}.")

@@ -1,0 +1,130 @@
+"""The two files that travel: a request, and the reply that is bound to it."""
+
+from __future__ import annotations
+
+from dataclasses import asdict, dataclass
+
+from musci._base import MusciError
+from musci._data.network import Counts
+from musci._data.recipe import Levels
+from musci._exchange import answers, questions, wording
+from musci._exchange.levels import Coding
+from musci._exchange.plan import MESSAGE_MEGABYTES, PLAN, ROUND, STUDY_ID, Plan
+from musci._exchange.settings import MIN_CELL
+from musci._files import schemas
+from musci._files.documents import Document, Format, PathLike
+from musci._files.recipes import LEVELS
+from musci._files.saved import COUNTS
+from musci._sites import messages
+
+_ADDRESS = {"study": STUDY_ID, "round": ROUND, "site": schemas.LINE}
+REQUEST = Format(
+    "musci request",
+    {
+        **_ADDRESS,
+        "previous_reply": schemas.optional(schemas.DIGEST),
+        "plan": PLAN,
+        "levels": LEVELS,
+        "unshared_levels": LEVELS,
+        "question": questions.QUESTION,
+    },
+    MESSAGE_MEGABYTES,
+    "Ask the target to send its request again.",
+)
+REPLY = Format(
+    "musci reply",
+    {
+        **_ADDRESS,
+        "request": schemas.DIGEST,
+        "min_cell": MIN_CELL,
+        "counts": COUNTS,
+        "answer": answers.ANSWER,
+    },
+    MESSAGE_MEGABYTES,
+    "Take it out of the inbox; if that leaves a site's reply lacking, ask for it again.",
+)
+
+
+@dataclass(frozen=True)
+class Request:
+    study: str
+    site: str
+    previous_reply: str | None  # its checksum
+    plan: Plan
+    coding: Coding  # without levels in round 1
+    question: messages.Request | None  # None in round 1
+
+    @property
+    def kind(self) -> str:
+        return questions.kind_of(self.question)
+
+    @property
+    def round(self) -> int:
+        return questions.ROUND_OF[self.kind]
+
+    @property
+    def about(self) -> list[str]:
+        return wording.about_request(self.plan, self.round, self.site, self.kind)
+
+    def write(self) -> Document:
+        return REQUEST.seal(
+            self.about,
+            study=self.study,
+            round=self.round,
+            site=self.site,
+            previous_reply=self.previous_reply,
+            plan=self.plan.write(),
+            levels=self.coding.recipe.design.levels,
+            unshared_levels=self.coding.unshared,
+            question=questions.write_question(self.question, self.coding),
+        )
+
+    @classmethod
+    def read(cls, found: Document) -> Request:
+        plan = Plan.read(found["plan"])
+        if not questions.ROUND_OF[found["question"]["kind"]] == found["round"] <= plan.rounds:
+            raise MusciError(f"its question does not belong in round {found['round']}.")
+        coding = Coding(plan.recipe.update(levels=found["levels"]), found["unshared_levels"])
+        question = questions.read_question(found["question"], coding, plan.settings)
+        return cls(found["study"], found["site"], found["previous_reply"], plan, coding, question)
+
+    @classmethod
+    def open(cls, path: PathLike) -> tuple[Request, Document]:
+        found = REQUEST.read(path)
+        with REQUEST.refusing(path):
+            return cls.read(found), found
+
+
+@dataclass(frozen=True)
+class Reply:
+    min_cell: int
+    counts: Counts
+    answer: messages.Reply | Levels
+
+    def write(self, request: Request, checksum: str) -> Document:
+        answer = answers.write_answer(self.answer, request.coding, request.plan.settings)
+        kind = answer["kind"]
+        return REPLY.seal(
+            wording.about_reply(request.plan, request.round, request.site, kind, self.min_cell),
+            study=request.study,
+            round=request.round,
+            site=request.site,
+            request=checksum,
+            min_cell=self.min_cell,
+            counts=asdict(self.counts),
+            answer=answer,
+        )
+
+    @classmethod
+    def read(cls, found: Document, request: Request) -> Reply:
+        counts = Counts(**{name: n and int(n) for name, n in found["counts"].items()})
+        answer, kind = found["answer"], found["answer"]["kind"]
+        if kind != request.kind and (kind != "declined" or request.round == 1):
+            raise MusciError(f"it gives {kind!r} where the request asked for {request.kind!r}.")
+        if kind == "levels":
+            if not set(answer["levels"]) <= set(request.plan.common_levels):
+                raise MusciError("it has levels of a term that is not a factor at the target.")
+            return cls(found["min_cell"], counts, answer["levels"])
+        rows = counts.observed or 0
+        summary = answers.read_answer(answer, request.coding, request.plan.settings, rows)
+        return cls(found["min_cell"], counts, summary)

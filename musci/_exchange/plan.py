@@ -1,0 +1,71 @@
+"""What a study fixes at its start, and tells every source."""
+
+from __future__ import annotations
+
+import hashlib
+import re
+from dataclasses import dataclass, field
+
+from musci._base import MusciError
+from musci._data.recipe import Levels, Recipe
+from musci._exchange.settings import SETTINGS, read_settings, write_settings
+from musci._files import schemas
+from musci._files.documents import Document
+from musci._files.recipes import LEVELS, RECIPE, read_recipe, write_recipe
+from musci._settings import FEDERATED, Settings
+
+ROUNDS = {"adaptive": 3, "target": 1} | dict.fromkeys(FEDERATED, 2)
+MAX_SOURCES = 1_000
+MESSAGE_MEGABYTES = 32
+
+STUDY_ID: schemas.Schema = {"type": "string", "pattern": "^[0-9a-f]{16}$"}
+ROUND = schemas.whole(1, 3)
+PLAN = schemas.fields(
+    target=schemas.LINE,
+    site_column=schemas.optional(schemas.LINE),
+    rounds=ROUND,
+    design=RECIPE,
+    common_levels=LEVELS,
+    settings=SETTINGS,
+)
+
+
+@dataclass(frozen=True)
+class Plan:
+    target: str
+    site_column: str | None
+    rounds: int
+    recipe: Recipe  # with its knots and centres, but no levels
+    settings: Settings
+    common_levels: Levels = field(default_factory=dict)  # the target's
+
+    @property
+    def columns(self) -> list[str]:
+        """All that a site reads, besides the site column."""
+        return list(dict.fromkeys([*self.recipe.outcome.columns, *self.recipe.whole.columns]))
+
+    def write(self) -> Document:
+        return {
+            "target": self.target,
+            "site_column": self.site_column,
+            "rounds": self.rounds,
+            "design": write_recipe(self.recipe),
+            "common_levels": self.common_levels,
+            "settings": write_settings(self.settings),
+        }
+
+    @classmethod
+    def read(cls, found: Document) -> Plan:
+        recipe, settings = read_recipe(found["design"]), read_settings(found["settings"])
+        if not set(found["common_levels"]) <= set(recipe.whole.factors):
+            raise MusciError("it has levels of a factor that is not in its formula.")
+        address = found["target"], found["site_column"], int(found["rounds"])
+        return cls(*address, recipe, settings, found["common_levels"])
+
+
+def file_name(kind: str, number: int, site: str) -> str:
+    """A name that any file system and mail program accepts, whatever the site is called."""
+    plain = re.sub(r"[^A-Za-z0-9_.-]+", "_", site)[:40]
+    if plain != site:
+        plain += "-" + hashlib.sha256(site.encode()).hexdigest()[:8]
+    return f"{kind}-{number}-{plain}.json"

@@ -1,0 +1,90 @@
+"""The target's questions as JSON."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from musci._exchange.levels import Coding
+from musci._files import schemas, vectors
+from musci._files.documents import Document
+from musci._files.predictors import YARDSTICK, read_yardstick, write_yardstick
+from musci._nuisances.curves import Series
+from musci._scores.model import Yardstick
+from musci._settings import Settings
+from musci._sites.messages import Means, ModelRequest, Request, ResidualRequest, ScoreRequest
+
+# Null stands for a mean that is withheld.
+MEANS = schemas.mapping(schemas.optional(schemas.number()), vectors.MOST_COLUMNS)
+_SERIES = schemas.fields(centre=schemas.number(), spread=schemas.number(1e-300))
+
+QUESTION = schemas.kinds(
+    {
+        "levels": {},
+        "residuals": {"target_means": MEANS, "series": _SERIES, "threshold": schemas.number()},
+        "model": {"target_means": MEANS},
+        "scores": {
+            "target_means": MEANS,
+            "series": _SERIES,
+            "overlap": schemas.fields(**vectors.COEFFICIENTS),
+            "other_sites_slopes": schemas.optional(vectors.NAMED),
+            **YARDSTICK,
+        },
+    }
+)
+ROUND_OF = {"levels": 1, "residuals": 2, "model": 2, "scores": 3}
+
+
+def kind_of(question: Request | None) -> str:
+    kinds = {ResidualRequest: "residuals", ModelRequest: "model", ScoreRequest: "scores"}
+    return "levels" if question is None else kinds[type(question)]
+
+
+def write_question(question: Request | None, coding: Coding) -> Document:
+    found: Document = {"kind": kind_of(question)}
+    if question is None:
+        return found
+    found["target_means"] = write_means(question.target, coding.basis)
+    if isinstance(question, ModelRequest):
+        return found
+    series = question.series
+    found["series"] = {"centre": float(series.centre), "spread": float(series.spread)}
+    if isinstance(question, ResidualRequest):
+        return found | {"threshold": float(question.threshold)}
+    assert isinstance(question.yardstick, Yardstick)  # a study refuses a score of the user's
+    slopes = None if question.location is None else vectors.named(coding.names, question.location)
+    return found | {
+        "overlap": vectors.write_coefficients(coding.basis, question.overlap),
+        "other_sites_slopes": slopes,
+        **write_yardstick(question.yardstick, coding.names),
+    }
+
+
+def read_question(found: Document, coding: Coding, settings: Settings) -> Request | None:
+    if found["kind"] == "levels":
+        return None
+    means = read_means(found["target_means"], coding.basis)
+    if found["kind"] == "model":
+        return ModelRequest(means)
+    series = Series(float(found["series"]["centre"]), float(found["series"]["spread"]))
+    if found["kind"] == "residuals":
+        return ResidualRequest(means, series, float(found["threshold"]))
+    slopes = found["other_sites_slopes"]
+    return ScoreRequest(
+        None if slopes is None else vectors.vector(coding.names, slopes, "slopes"),
+        read_yardstick(found, coding.names, settings.score, settings.side),
+        series,
+        vectors.read_coefficients(coding.basis, found["overlap"]),
+        means,
+    )
+
+
+def write_means(means: Means, names: Sequence[str]) -> Document:
+    pairs = zip(means.values.tolist(), means.usable, strict=True)
+    return vectors.named(names, [value if usable else None for value, usable in pairs])
+
+
+def read_means(found: Document, names: Sequence[str]) -> Means:
+    values = vectors.vector(names, found, "means")
+    return Means(np.nan_to_num(values), ~np.isnan(values))

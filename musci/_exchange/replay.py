@@ -1,0 +1,145 @@
+"""Run the target's analysis from its start on the stored replies, as far as they go.
+
+The analysis is deterministic, so nothing fitted has to be kept between rounds.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from musci._base import MusciError
+from musci._data import network, table
+from musci._data.network import Counts, Network
+from musci._data.recipe import Levels, Recipe
+from musci._exchange.inbox import Inbox
+from musci._exchange.letters import Request
+from musci._exchange.levels import Coding, text_values
+from musci._exchange.plan import ROUNDS, Plan
+from musci._exchange.questions import ROUND_OF, kind_of
+from musci._files.documents import Document
+from musci._results.live import Live
+from musci._sites import messages
+
+_CHANGED = (
+    "The analysis no longer gives the requests that the sites answered. Put back the replies and "
+    "the version of musci that the study began with, or start a new study."
+)
+
+
+class _Unanswered(Exception):
+    """The analysis has come to a round that has not been sent."""
+
+
+@dataclass
+class Stored:
+    """A carrier of replies that have already arrived."""
+
+    sites: list[str]
+    replies: dict[int, dict[str, Any]] = field(default_factory=dict)  # by round, then site
+    asked: dict[int, dict[str, messages.Request]] = field(default_factory=dict)
+
+    def ask(self, requests: Mapping[str, messages.Request]) -> dict[str, messages.Reply]:
+        if not requests:
+            return {}
+        number = ROUND_OF[kind_of(next(iter(requests.values())))]
+        self.asked[number] = dict(requests)
+        if number not in self.replies:
+            raise _Unanswered
+        if not set(requests) <= set(self.replies[number]):
+            raise MusciError(_CHANGED)
+        return {site: self.replies[number][site] for site in requests}
+
+
+def replay(inbox: Inbox, frame: pd.DataFrame) -> tuple[Live, dict[str, Document]]:
+    """The analysis, and the next round's requests if there are any."""
+    study = inbox.study
+    carrier = Stored(study.sources)
+    for number in range(2, study.round + 1):
+        carrier.replies[number] = {
+            site: messages.Declined(f"dropped out in round {first}")
+            for site, first in study.dropped.items()
+            if first <= number
+        } | {site: reply.answer for site, reply in inbox.replies(number).items()}
+    site_column, sites = _network(inbox, frame)
+    live = Live.start(study.formula, site_column, sites, carrier, study.settings)
+    # The paper's methods all ask the same question, and the target alone needs no answer.
+    live.analysis.offered = ("target", *(m for m in ROUNDS if ROUNDS[m] == study.plan.rounds))
+    try:
+        live.analysis.estimate(study.method)
+    except _Unanswered:
+        pass
+    except np.linalg.LinAlgError as error:
+        raise MusciError(
+            f"The replies in {study.inbox} cannot be combined ({error}). Look in them for absurdly "
+            "large numbers, and ask that site to check its data."
+        ) from None
+    coding = Coding.of(sites)
+
+    def requests(number: int) -> dict[str, Document]:
+        return {
+            site: Request(
+                study.id, site, inbox.received[number - 1, site].checksum, study.plan, coding, asked
+            ).write()
+            for site, asked in carrier.asked.get(number, {}).items()
+            if study.takes_part(site, number - 1)
+        }
+
+    for number in range(2, study.round + 1):
+        if not _close(requests(number), study.requests[number - 1]):
+            raise MusciError(_CHANGED)
+    return live, requests(study.round + 1)
+
+
+def split_alone(
+    plan: Plan, recipe: Recipe, frame: pd.DataFrame, offers: Iterable[Levels] = ()
+) -> tuple[str, Network]:
+    """The name of the site column, and a network of the target's rows only."""
+    column = plan.site_column or "site"
+    while plan.site_column is None and column in frame.columns:
+        column += "_"
+    labelled = frame if column in frame.columns else frame.assign(**{column: plan.target})
+    min_cell = plan.settings.min_cell
+    return column, network.split(recipe, labelled, column, plan.target, min_cell, offers)
+
+
+def offers_in(inbox: Inbox) -> dict[str, Levels]:
+    replies = inbox.replies(1).items()
+    return {site: reply.answer for site, reply in replies if isinstance(reply.answer, dict)}
+
+
+def _network(inbox: Inbox, frame: pd.DataFrame) -> tuple[str, Network]:
+    study, plan = inbox.study, inbox.study.plan
+    column, alone = split_alone(plan, plan.recipe, frame, offers_in(inbox).values())
+    counts = dict.fromkeys(study.sources, Counts(None, None, None))
+    for number in range(1, study.round + 1):
+        counts |= {site: reply.counts for site, reply in inbox.replies(number).items()}
+    elsewhere = text_values(alone.recipe, alone.recipe.design.levels)
+    return column, replace(
+        alone,
+        counts=alone.counts | counts,
+        labels={table.label(site): site for site in study.sites},
+        seen={
+            name: own if name in alone.shared else table.sorted_labels([*own, *elsewhere[name]])
+            for name, own in alone.seen.items()
+        },
+    )
+
+
+def _close(new: Any, old: Any) -> bool:
+    """Equal but for wording, and for the last digits, which another computer may change."""
+    if isinstance(new, dict) and isinstance(old, dict):
+        skipped = ("about", "checksum") if new.get("format") == "musci request" else ()
+        return new.keys() == old.keys() and all(
+            _close(new[name], old[name]) for name in new if name not in skipped
+        )
+    if isinstance(new, list) and isinstance(old, list):
+        return len(new) == len(old) and all(map(_close, new, old))
+    if isinstance(new, float) and isinstance(old, int | float):
+        return math.isclose(new, old, rel_tol=1e-7, abs_tol=1e-10)
+    return bool(new == old)

@@ -1,0 +1,199 @@
+"""An analysis between sites that cannot share rows.
+
+The target writes a request for each source, each source answers from its own rows, and the files
+travel by any means. After at most three rounds the target has the results that
+``MuSCI(..., min_cell=11).fit(...)`` would give on all the rows in one table.
+
+Examples
+--------
+>>> import pathlib, shutil, tempfile
+>>> import musci
+>>> from musci import federate
+>>> rows = dict(list(musci.datasets.hospital_network().groupby("hospital")))
+>>> home = pathlib.Path(tempfile.mkdtemp())
+>>> study, formula = home / "H01", "np.log1p(los) ~ age + sex + severity"
+>>> status = federate.start(study, formula, rows["H01"], target="H01", sources=["H02", "H03"])
+>>> while not status.finished:
+...     for site, request in status.waiting.items():
+...         reply = federate.answer(request, rows[site], home / site)  # at that site
+...         _ = shutil.copy(reply, study / "inbox")
+...     status = federate.advance(study, rows["H01"])
+>>> federate.status(study).answered
+['H02', 'H03']
+>>> federate.results(study, rows["H01"]).predict().columns.tolist()
+['prediction', 'lower', 'upper']
+>>> shutil.rmtree(home)
+"""
+
+from __future__ import annotations
+
+import os
+import sys
+from collections import ChainMap
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from musci._api.results import Results
+from musci._base import MusciError
+from musci._data import recipe, table
+from musci._disclosure import MIN_CELL
+from musci._exchange import holdings, source
+from musci._exchange import target as steps
+from musci._exchange.inbox import Inbox
+from musci._exchange.plan import ROUNDS, Plan
+from musci._exchange.status import Status
+from musci._exchange.study import Study
+from musci._settings import Settings, require_one_of
+
+__all__ = ["Status", "advance", "answer", "results", "start", "status"]
+
+
+def start(
+    folder: str | os.PathLike[str],
+    formula: str,
+    data: Any,
+    *,
+    target: Any,
+    sources: Iterable[Any],
+    site: str | None = None,
+    score: str = Settings.score,
+    learner: Any = None,
+    scale: Any = None,
+    propensity: Any = None,
+    cdf: Any = None,
+    balance: str | None = None,
+    bounds: tuple[float | None, float | None] | None = None,
+    side: str = Settings.side,
+    population: str = Settings.population,
+    min_cell: int = MIN_CELL,
+    alpha: float = Settings.alpha,
+    method: str = "adaptive",
+    folds: int = Settings.folds,
+    split: float | None = None,
+    random_state: int = Settings.random_state,
+) -> Status:
+    """At the target, begin a study and write its first requests.
+
+    Parameters
+    ----------
+    folder : str or path
+        The study's own folder, made if need be. Requests appear in its ``outbox``, and replies
+        belong in its ``inbox``. Starting the same study there again changes nothing.
+    formula : str
+        As for :class:`~musci.MuSCI`, with only columns, arithmetic and the listed transforms.
+    data : DataFrame
+        The target's rows.
+    target : str or int
+        The target's label.
+    sources : list of str or int
+        The labels of the sites to ask.
+    site : str, optional
+        A column of site labels in ``data``. Any site whose data have it uses only its own rows.
+    score, balance, bounds, side, population : optional
+        As for :class:`~musci.MuSCI`, but not a score of your own.
+    learner, scale, propensity, cdf : statsmodels family, optional
+        As for :class:`~musci.MuSCI`, but not a scikit-learn estimator.
+    min_cell : int
+        The target sends nothing computed from fewer rows, and nor does any source.
+    alpha, method, folds, split, random_state : optional
+        As for :meth:`~musci.MuSCI.fit`, but not ``method="pooled"``.
+
+    Returns
+    -------
+    Status
+    """
+    if method == "pooled":
+        raise MusciError("method='pooled' needs every site's rows in one table; choose another.")
+    require_one_of("method", method, ROUNDS)
+    model = score, side, population, learner, scale, propensity, cdf
+    settings = Settings(*model, alpha, folds, split, random_state, min_cell)
+    sites, column = steps.site_list(target, sources), None if site is None else str(site)
+    if column is not None:  # were it misspelt, other sites' rows would pass for the target's
+        table.column(table.as_frame(data), column)
+    frame, caller = holdings.own_rows(data, column, table.label(target)), sys._getframe(1)
+    scope = ChainMap(dict(caller.f_locals), caller.f_globals)
+    drafted = recipe.draft(formula, frame, column, balance, bounds, scope)
+    plan = Plan(table.label(target), column, ROUNDS[method], drafted, settings)
+    return steps.start(Path(folder), formula, method, plan, frame, sites)
+
+
+def answer(
+    request: str | os.PathLike[str],
+    data: Any,
+    folder: str | os.PathLike[str],
+    *,
+    min_cell: int = MIN_CELL,
+) -> Path:
+    """At a source, write the reply to one request. Nothing is sent.
+
+    Parameters
+    ----------
+    request : str or path
+        The file from the target.
+    data : DataFrame
+        This site's rows, the same in every round. Only the formula's columns are read.
+    folder : str or path
+        This site's folder for the study, the same in every round, and made if need be.
+    min_cell : int
+        The reply holds nothing computed from fewer rows. A request can raise it, but not lower it.
+
+    Returns
+    -------
+    Path
+        The reply, in the folder's ``outbox``. Read it, then send it to the target.
+    """
+    return source.answer(request, data, Path(folder), min_cell)
+
+
+def advance(folder: str | os.PathLike[str], data: Any, *, drop: Iterable[Any] = ()) -> Status:
+    """At the target, write the next round's requests if every reply is in the inbox.
+
+    Parameters
+    ----------
+    folder : str or path
+        The study's folder.
+    data : DataFrame
+        The rows with which the study began.
+    drop : list of str or int, optional
+        Sites to go on without, for good. Their replies to earlier rounds stay in use.
+
+    Returns
+    -------
+    Status
+    """
+    one = isinstance(drop, str) or not isinstance(drop, Iterable)
+    return steps.advance(Path(folder), data, [drop] if one else drop)
+
+
+def status(folder: str | os.PathLike[str]) -> Status:
+    """At the target, see who has yet to answer and which files are refused.
+
+    Parameters
+    ----------
+    folder : str or path
+        The study's folder. Nothing in it is changed.
+
+    Returns
+    -------
+    Status
+    """
+    return Status(Inbox.read(Study.open(Path(folder))))
+
+
+def results(folder: str | os.PathLike[str], data: Any) -> Results:
+    """At the target, take the results once the last round's replies are in the inbox.
+
+    Parameters
+    ----------
+    folder : str or path
+        The study's folder. Nothing in it is changed.
+    data : DataFrame
+        The rows with which the study began.
+
+    Returns
+    -------
+    Results
+        ``compare`` and ``with_method`` offer the methods that the same replies serve.
+    """
+    return Results._of(*steps.finish(Path(folder), data))
