@@ -21,6 +21,7 @@ BLACK, GREY = "#000000", "#666666"
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 WIDTH, HEIGHT = 7.0, 4.2  # inches
 _LONGEST_NAME = 36
+_MOST_ARROWS = 41  # more would merge into a line, which reads as a bound
 
 
 def require_matplotlib() -> None:
@@ -94,18 +95,27 @@ def limits(*values: Array) -> tuple[float, float]:
     return float(low - below * span), float(high + above * span)
 
 
+def span(ax: Axes, axis: str, ends: tuple[float, float]) -> None:
+    """Set the range of "x" or "y", without cutting off a neighbour that shares that axis."""
+    sharing = getattr(ax, f"get_shared_{axis}_axes")().get_siblings(ax)
+    if any(other is not ax and other.has_data() for other in sharing):
+        low, high = sorted(getattr(ax, f"get_{axis}lim")())
+        ends = min(ends[0], low), max(ends[1], high)
+    ax.set(**{f"{axis}lim": ends})
+
+
 def bars(ax: Axes, x: Array, lower: Array, upper: Array, *, head: float = 6, **style: Any) -> None:
     """Vertical intervals, within y limits already set. An infinite end is an arrow at the edge."""
-    bottom, top = ax.get_ylim()
+    low, high = ax.get_ylim()
+    bottom, top = low + 0.03 * (high - low), high - 0.03 * (high - low)
     ends = (np.nan_to_num(end, nan=np.nan, neginf=bottom, posinf=top) for end in (lower, upper))
     ax.vlines(x, *ends, **style)
     for end, edge, marker in ((lower, bottom, "v"), (upper, top, "^")):
-        if (endless := np.isinf(end)).any():
-            y = np.full(endless.sum(), edge)
-            colour = style["color"]
-            ax.plot(x[endless], y, marker, color=colour, ms=head, clip_on=False, gid="unbounded")
+        if (endless := x[np.isinf(end)]).size:
+            at = endless[:: 1 + len(endless) // _MOST_ARROWS]
+            ax.plot(at, np.full(len(at), edge), marker, color=BLACK, ms=head, gid="unbounded")
 
 
 def open_ends(*ends: Array) -> list[str]:
     unbounded = any(np.isinf(end).any() for end in ends)
-    return ["An arrow marks an end with no bound."] if unbounded else []
+    return ["Arrows mark ends with no bound."] if unbounded else []

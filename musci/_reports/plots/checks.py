@@ -48,8 +48,9 @@ def coverage(
     ticks = [f"{text}{gap}n = {rows:,}" for text, rows in zip(names, groups["rows"], strict=True)]
     size = "small" if len(names) <= 30 else "xx-small"
     ax.set_xticks(x, ticks, rotation=90 if crowded else 0, fontsize=size, **LITERAL)
+    canvas.span(ax, "x", (-0.6, len(x) - 0.4))
     # A floor on the range, so that trifling differences look trifling.
-    ax.set(xlim=(-0.6, len(x) - 0.4), ylim=(min(low.min(), goal - 0.1) - 0.02, 1.01))
+    canvas.span(ax, "y", (min(low.min(), goal - 0.1) - 0.02, 1.01))
     source = "Cross-validated coverage" if labelled is None else "Coverage of the labelled rows"
     remarks = ["This assumes that outcomes are missing at random."] if labelled is None else []
     canvas.label(ax, source, "" if by is None else canvas.name(by), "Coverage", remarks)
@@ -98,7 +99,7 @@ def balance(ax: Axes, fit: Fit) -> None:
                 **LITERAL,
             )
     reach = 1.2 * max(np.nanmax(np.abs([before, after])), _NAMED)
-    ax.set_xlim(-reach, reach)
+    canvas.span(ax, "x", (-reach, reach))
     canvas.name_rows(ax, [canvas.name(terms[at]) for at in kept])
     canvas.label(ax, f"{title} before and after reweighting", axis, remarks=remarks)
 

@@ -43,9 +43,9 @@ def intervals(
     ranks = np.unique(np.linspace(0, len(cases) - 1, _MOST_PATIENTS).round().astype(int))
     shown, x = cases.iloc[ranks], ranks + 1
     centre, lower, upper = shown[_ENDS].to_numpy().T
-    ax.set_ylim(canvas.limits(shown.drop(columns="covered", errors="ignore").to_numpy()))
+    canvas.span(ax, "y", canvas.limits(shown.drop(columns="covered", errors="ignore").to_numpy()))
     few, noun = len(shown) <= 40, _NOUNS[fit._record.description.side]
-    style: dict[str, Any] = {"color": SKY, "linewidth": 4 if few else 1, "head": 9 if few else 4}
+    style: dict[str, Any] = {"color": SKY, "linewidth": 4 if few else 1, "head": 8 if few else 5}
     canvas.bars(ax, x, lower, upper, label="interval", gid="intervals", **style)
     ax.plot(x, centre, "_", color=BLACK, ms=8 if few else 2.5, label="prediction", gid="prediction")
     if labelled is not None:
@@ -74,7 +74,7 @@ def patient(ax: Axes, fit: Fit, new: Any = None, alpha: Any = None) -> None:
     for record in _records(fit):
         prepared = prediction.prepare(record, row)
         ends[record.description.method] = np.vstack([prepared.at(a)[_ENDS] for a in alphas])
-    ax.set_ylim(canvas.limits(*ends.values()))
+    canvas.span(ax, "y", canvas.limits(*ends.values()))
     for at, (method, values) in enumerate(ends.items()):
         x = np.arange(len(alphas)) + 0.15 * (at - (len(ends) - 1) / 2)
         (marker, colour), (centre, lower, upper) = _STYLES.get(method, ("X", BLACK)), values.T
@@ -120,9 +120,9 @@ def sensitivity(
     groups = found.dropna(subset="lower").groupby("gamma")[_ENDS]
     x = np.array(sorted(found["gamma"].unique()))
     centre, lower, upper = np.array([part.to_numpy().mean(axis=0) for _, part in groups]).T
-    ax.set_ylim(canvas.limits(centre, lower, upper))
+    canvas.span(ax, "y", canvas.limits(centre, lower, upper))
     mean = "mean " if count > 1 else ""
-    style: dict[str, Any] = {"color": SKY, "linewidth": 5, "head": 11, "gid": "intervals"}
+    style: dict[str, Any] = {"color": SKY, "linewidth": 5, "head": 9, "gid": "intervals"}
     canvas.bars(ax, x, lower, upper, label=f"{mean}interval", **style)
     ax.plot(x, centre, "o", color=BLACK, ms=5, label=f"{mean}prediction", gid="prediction")
     if len(x) <= 10:

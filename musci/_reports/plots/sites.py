@@ -16,16 +16,19 @@ if TYPE_CHECKING:
 
 _Z = 1.96
 _MOST_NAMES = 12
+_LONG = 20  # sites
 
 
 def forest(ax: Axes, fit: Fit) -> None:
     sites = fit.sites
     count = len(sites)
+    if count > _LONG:  # in order, many sites show their spread and their outliers
+        sites = sites.iloc[np.r_[0, 1 + np.argsort(sites["threshold"].to_numpy()[1:])]]
     values = np.r_[sites["threshold"], fit.threshold]
     errors = _Z * np.r_[sites["threshold_se"], fit.threshold_se]
     shares, rows, finite = sites["weight"].to_numpy(), np.arange(count + 1), np.isfinite(values)
     # The floor keeps a site of no weight in view; the exact figure stands beside it.
-    areas = np.r_[10 + (110 if count <= 20 else 60) * shares / shares.max(), 70]
+    areas = np.r_[10 + (110 if count <= _LONG else 60) * shares / shares.max(), 70]
     for part, role, marker, colour in (
         (rows == 0, "target", "s", RED),
         ((rows > 0) & (rows < count), "source", "o", BLUE),
@@ -53,12 +56,13 @@ def forest(ax: Axes, fit: Fit) -> None:
     names = [canvas.name(site) for site in sites.index]
     canvas.name_rows(ax, [f"{names[0]} (target)", *names[1:], f"Combined ({fit.method})"])
     _weight_column(ax, shares)
-    canvas.label(
-        ax,
-        "Each site's threshold and weight",
-        "Threshold of the score, with an approximate 95% interval",
-        remarks=["A larger threshold means wider prediction intervals."],
-    )
+    remarks = ["A larger threshold means wider prediction intervals."]
+    if (finite & ~(errors > 0)).any():
+        remarks.append("Where scores tie or run out, the error is unknown and has no bar.")
+    if any(note.startswith("The guard") for note in fit._record.notes):
+        remarks.append("The guard held the combined threshold near the target's.")
+    axis = "Threshold of the score, with an approximate 95% interval"
+    canvas.label(ax, "Each site's threshold and weight", axis, remarks=remarks)
 
 
 def _why_no_threshold(method: str, value: float, weight: float) -> str:
@@ -92,7 +96,8 @@ def weights(ax: Axes, fit: Fit) -> None:
         # Thresholds that agree to rounding must not be spread across the plot.
         reach = max(x[at].max(), np.nan_to_num(sites["threshold_se"].iloc[0], posinf=0)) or 1.0
         top = y[at].max()
-        ax.set(xlim=(-0.04 * reach, 1.12 * reach), ylim=(-0.05 * top, 1.12 * top))
+        canvas.span(ax, "x", (-0.04 * reach, 1.12 * reach))
+        canvas.span(ax, "y", (-0.05 * top, 1.12 * top))
         _name_points(ax, x[at], y[at], [canvas.name(site) for site in sites.index[at]], reach)
         if not shown.all():
             remarks = [f"Not shown: {(~shown).sum()} of the sources, which have no threshold."]
