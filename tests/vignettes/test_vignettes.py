@@ -1,0 +1,135 @@
+"""Run each vignette's cells, and check what its prose claims of their output."""
+
+import os
+from pathlib import Path
+from types import SimpleNamespace
+
+import jupytext
+import matplotlib
+import pytest
+from matplotlib import pyplot
+
+import musci
+import r_bridge
+from r_bridge import _session
+
+FOLDER = Path(__file__).parents[2] / "vignettes"
+# A warning would be printed on the page with no word of explanation.
+pytestmark = pytest.mark.filterwarnings("error::musci.MusciWarning")
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    matplotlib.use("agg")
+    monkeypatch.chdir(tmp_path)
+
+    def cells(name):
+        names = {"__name__": "__main__"}
+        for cell in jupytext.read(FOLDER / name).cells:
+            if cell.cell_type == "code":
+                exec(compile(cell.source, name, "exec"), names)
+                pyplot.close("all")
+        assert not list(tmp_path.iterdir())
+        return SimpleNamespace(**names)
+
+    return cells
+
+
+def test_every_vignette_is_run_here():
+    source, names = Path(__file__).read_text(), [path.name for path in FOLDER.glob("*.py")]
+    assert names
+    assert [name for name in names if f'run("{name}")' not in source] == []
+
+
+def test_first_analysis(run):
+    v = run("1_first_analysis.py")
+    sites, marks = v.results.sites, v.marks.iloc[0]
+    assert sites.loc["H6.7", "observed"] == 85 < sites.loc["H6.7", "missing"]
+    assert sites.loc["H0.1", "observed"] == 17
+    assert sites.loc["H0.1", "weight"] < 0.02
+    assert v.results.threshold_se < sites.loc["H6.7", "threshold_se"] / 2
+    new = v.results.predict(v.new)
+    assert new["prediction"].between([2, 12], [5, 20]).all()
+    assert (new["upper"] - new["prediction"] > 1.5 * (new["prediction"] - new["lower"])).all()
+    assert marks["coverage_low"] < 0.9 < marks["coverage_high"]
+    assert (v.stays["los"] - v.intervals["upper"]).max() > 14
+
+
+def test_choosing(run):
+    v = run("2_choosing.py")
+    assert v.overall["coverage"].between(0.87, 0.93).all()
+    asr, cqr = (
+        v.by_score[score].evaluate(v.unseen, "severity", bins=[0, 3, 5, 7, 30])["coverage"]
+        for score in ("asr", "cqr")
+    )
+    assert asr.iloc[0] > 0.95
+    assert asr.iloc[-1] < 0.8
+    assert cqr.between(0.84, 0.96).all()
+    assert v.overall.loc["cqr", "interval_score"] < v.overall.loc["asr", "interval_score"]
+
+    scores = v.by_learner["interval_score"] / v.by_learner.loc["linear", "interval_score"]
+    assert scores["stacked"] == pytest.approx(1, abs=0.05)
+    assert scores["age only"] > 1.3
+
+    ratios = (
+        v.methods[["width", "effective_size"]]
+        / v.methods.loc["target", ["width", "effective_size"]]
+    )
+    assert (abs(ratios.loc[["fed1", "fed2", "fed3", "equal"]] - 1) < 0.15).all(axis=None)
+    assert ratios.loc["pooled", "width"] > 1.2
+    assert ratios.loc["adaptive", "width"] == pytest.approx(1, abs=0.15)
+    assert ratios.loc["adaptive", "effective_size"] > 4
+    assert v.results.sites.loc[["H07", "H08"], "weight"].max() < 0.03
+
+    errors = v.errors / v.errors.loc["target"]
+    assert errors.loc["adaptive", 1] < 0.85
+    assert errors.loc["adaptive", 0.5] == pytest.approx(1, abs=0.25)
+    assert errors.loc["pooled", 0.5] > 4
+    assert v.runs[0.8]["adaptive"].mean() < min(0.895, v.runs[0.8]["target"].mean())
+
+
+def check_from_r(v):
+    assert v.widths.between(2.8, 3.8).all()
+    assert next(iter(v.ensemble.weights_)) > 0.9
+    assert (v.results.predict(v.new) - v.intervals["native, adaptive"]).abs().max(axis=None) < 0.3
+
+
+def test_from_r_says_what_it_skips_without_r(run, monkeypatch, capsys):
+    def absent(*_, **__):
+        raise musci.MusciError("R is not installed.")
+
+    monkeypatch.setattr(_session, "call", absent)
+    v = run("3_from_r.py")
+    assert capsys.readouterr().out.count("SKIPPED") == 2
+    assert isinstance(v.ensemble, musci.SuperLearner)
+    check_from_r(v)
+
+
+@pytest.mark.r
+@pytest.mark.skipif(not os.environ.get("MUSCI_R_SOURCE"), reason="Set MUSCI_R_SOURCE to MuSCI.R.")
+def test_from_r_with_r(run, capsys):
+    v = run("3_from_r.py")
+    assert "SKIPPED" not in capsys.readouterr().out
+    assert v.parity.passed
+    assert isinstance(v.ensemble, r_bridge.SuperLearner)
+    check_from_r(v)
+
+
+def test_checking_assumptions(run):
+    v = run("5_checking_assumptions.py")
+    sites, balance = v.results.sites, v.results.balance
+    assert "poor overlap" in sites.loc["H06", "note"]
+    assert sites.loc["H06", "weight"] < 0.02
+    assert balance["after"].drop("H06").abs().max() < 0.12
+    assert balance.loc[("H01", "severity"), "before"] < -0.2
+    assert v.influence["change"].abs().max() < sites.loc["H01", "threshold_se"]
+
+    flat, ours = (fit.evaluate(by="severity", bins=4) for fit in (v.flat, v.results))
+    assert flat["coverage"].iloc[0] > 0.96
+    assert flat["coverage_high"].iloc[-1] < 0.9 < ours["coverage_high"].min()
+
+    believed, true = v.marks["coverage"]
+    assert believed == pytest.approx(0.9, abs=0.02)
+    assert true < 0.85
+    assert v.by_gamma.loc[3, "covered"] >= 0.9
+    assert 1.5 < v.by_gamma.loc[3, "width"] - v.by_gamma.loc[1, "width"] < 6
