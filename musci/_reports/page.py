@@ -48,7 +48,7 @@ _SECTIONS = {
 _FROM_ROWS = ("intervals", "patient", "coverage", "sensitivity")
 _PATIENT_LEVEL = (
     "This page shows patient-level values: individual predictions and intervals, and groups that "
-    "may hold few patients. It names no patient. Share it as you would the data."
+    "may hold few patients. Share it as you would the data."
 )
 _SITE_LEVEL = (
     "This page shows summaries of sites, and no patient's row. It was made from a saved fit, "

@@ -108,8 +108,8 @@ def bars(ax: Axes, x: Array, lower: Array, upper: Array, *, head: float = 6, **s
     """Vertical intervals, within y limits already set. An infinite end is an arrow at the edge."""
     low, high = ax.get_ylim()
     bottom, top = low + 0.03 * (high - low), high - 0.03 * (high - low)
-    ends = (np.nan_to_num(end, nan=np.nan, neginf=bottom, posinf=top) for end in (lower, upper))
-    ax.vlines(x, *ends, **style)
+    ends = np.nan_to_num(np.array([lower, upper]), nan=np.nan, neginf=bottom, posinf=top)
+    ax.vlines(x, ends[0], ends[1], **style)
     for end, edge, marker in ((lower, bottom, "v"), (upper, top, "^")):
         if (endless := x[np.isinf(end)]).size:
             at = endless[:: 1 + len(endless) // _MOST_ARROWS]
