@@ -64,7 +64,7 @@ for ax, score in zip(axes, ("asr", "cqr"), strict=True):
 # (lower) interval score, which adds to the width a penalty for each miss. Keep it, unless you
 # know that the spread is the same for everyone.
 #
-# ## The learner decides how wide they are
+# ## Covariates matter more than the learner
 #
 # A poor outcome model costs width, not average coverage, because the threshold is calibrated on
 # errors that the model has not seen. `learner=` takes a scikit-learn estimator or a statsmodels

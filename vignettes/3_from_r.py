@@ -20,6 +20,7 @@
 
 # %%
 import os
+from textwrap import fill
 
 import numpy as np
 import pandas as pd
@@ -65,7 +66,7 @@ try:
     parity = r_bridge.cross_check(train, test, source=os.environ.get("MUSCI_R_SOURCE"), **call)
 except musci.MusciError as error:
     parity = None
-    print(f"SKIPPED: the comparison with R did not run. {error}")
+    print(fill(f"SKIPPED: the comparison with R did not run. {error}", 90))
 
 # %% [markdown]
 # Where R ran, read the `verdict` column from the top. Each stage feeds the next, so the first
@@ -110,7 +111,7 @@ except musci.MusciError as error:
     from sklearn.dummy import DummyRegressor
     from sklearn.linear_model import LinearRegression
 
-    print(f"SKIPPED: R's SuperLearner did not run, so musci's stands in. {error}")
+    print(fill(f"SKIPPED: R's SuperLearner did not run, so musci's stands in. {error}", 90))
     ensemble = musci.SuperLearner([LinearRegression(), DummyRegressor()])
     ensemble.fit(known[["x1", "x2"]], known["Y"])
 print(ensemble.weights_.round(2))

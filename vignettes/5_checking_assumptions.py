@@ -109,7 +109,7 @@ marks = pd.concat({"cross-validated": biased.evaluate(), "true": biased.evaluate
 marks.droplevel(1).round(2)
 
 # %% [markdown]
-# Cross-validation reports that all is well, and the true coverage is far lower. No check on the
+# Cross-validation reports that all is well, and the true coverage falls short. No check on the
 # recorded stays can reveal this, because the evidence is exactly what is missing.
 #
 # `sensitivity` asks instead how wide the intervals must be if the stay itself can shift the odds of

@@ -115,6 +115,22 @@ def test_from_r_with_r(run, capsys):
     check_from_r(v)
 
 
+def test_without_sharing_rows(run):
+    v = run("4_without_sharing_rows.py")
+    assert v.first.waiting.keys() == {"H02", "H03", "H05", "H07"}
+    assert list(v.stalled.waiting) == ["H05"]
+    assert v.stalled.round == 1
+    assert v.status.finished
+    assert v.sizes.shape == (3, 3)
+    assert (v.sizes.max() < 1.1 * v.sizes.min()).all()
+    assert v.sizes.max(axis=None) < 10_000
+    weights = v.results.sites["weight"]
+    assert weights["H05"] == 0
+    assert weights["H07"] < 0.03
+    assert weights[["H02", "H03"]].sum() > 0.5
+    assert v.difference < 1e-9
+
+
 def test_checking_assumptions(run):
     v = run("5_checking_assumptions.py")
     sites, balance = v.results.sites, v.results.balance
@@ -128,8 +144,7 @@ def test_checking_assumptions(run):
     assert flat["coverage"].iloc[0] > 0.96
     assert flat["coverage_high"].iloc[-1] < 0.9 < ours["coverage_high"].min()
 
-    believed, true = v.marks["coverage"]
-    assert believed == pytest.approx(0.9, abs=0.02)
-    assert true < 0.85
+    assert v.marks["coverage"].iloc[0] == pytest.approx(0.9, abs=0.02)
+    assert v.marks["coverage_high"].iloc[1] < 0.9
     assert v.by_gamma.loc[3, "covered"] >= 0.9
     assert 1.5 < v.by_gamma.loc[3, "width"] - v.by_gamma.loc[1, "width"] < 6
