@@ -92,7 +92,7 @@ new = {
 results.predict(new).round(1)
 
 # %% [markdown]
-# An elective angioplasty usually means a few days, and an urgent bypass about two weeks. Both
+# An elective angioplasty usually means a few days, and an urgent bypass two to three weeks. Both
 # intervals reach much further above the prediction than below it, as stays do. They are wide
 # because four yes-or-no covariates say little about one patient. More hospitals cannot cure that;
 # only better covariates can.

@@ -21,6 +21,7 @@ import json
 import os
 import shutil
 import tempfile
+import textwrap
 import warnings
 from pathlib import Path
 
@@ -73,8 +74,7 @@ stalled
 # H05, and run the other two rounds.
 
 # %%
-with warnings.catch_warnings(action="ignore", category=musci.MusciWarning):  # of the dropout
-    status = federate.advance("H01", rows["H01"], drop=["H05"])
+status = federate.advance("H01", rows["H01"], drop=["H05"])
 while not status.finished:
     collect(status)
     status = federate.advance("H01", rows["H01"])
@@ -88,7 +88,8 @@ status
 
 # %%
 reply = json.loads(Path("H02/outbox/reply-3-H02.json").read_text("utf-8"))
-print(*reply["about"], sep="\n")
+for line in reply["about"]:
+    print(textwrap.fill(line, 90, subsequent_indent="  "))
 
 # %%
 sizes = pd.DataFrame(
@@ -110,7 +111,10 @@ sizes.assign(patients=data["hospital"].value_counts())
 # ## The results
 
 # %%
-results = federate.results("H01", rows["H01"])
+with warnings.catch_warnings(record=True, action="always") as caught:
+    results = federate.results("H01", rows["H01"])
+for warning in caught:
+    print(f"Warning: {warning.message}\n")
 print(results.summary())
 
 # %%

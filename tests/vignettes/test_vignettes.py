@@ -49,7 +49,7 @@ def test_first_analysis(run):
     assert sites.loc["H0.1", "weight"] < 0.02
     assert v.results.threshold_se < sites.loc["H6.7", "threshold_se"] / 2
     new = v.results.predict(v.new)
-    assert new["prediction"].between([2, 12], [5, 20]).all()
+    assert new["prediction"].between([2, 14], [5, 21]).all()
     assert (new["upper"] - new["prediction"] > 1.5 * (new["prediction"] - new["lower"])).all()
     assert marks["coverage_low"] < 0.9 < marks["coverage_high"]
     assert (v.stays["los"] - v.intervals["upper"]).max() > 14

@@ -28,7 +28,7 @@ def forest(ax: Axes, fit: Fit) -> None:
     errors = _Z * np.r_[sites["threshold_se"], fit.threshold_se]
     shares, rows, finite = sites["weight"].to_numpy(), np.arange(count + 1), np.isfinite(values)
     # The floor keeps a site of no weight in view; the exact figure stands beside it.
-    areas = np.r_[10 + (110 if count <= _LONG else 60) * shares / shares.max(), 70]
+    areas = np.r_[10 + (110 if count <= _LONG else 60) * shares / shares.max(), 35]
     for part, role, marker, colour in (
         (rows == 0, "target", "s", RED),
         ((rows > 0) & (rows < count), "source", "o", BLUE),
