@@ -52,7 +52,7 @@ def dominated(values: Array, min_cell: int, X: Array | None = None) -> bool:
     # With few rows to spare, residuals gather on one of them by chance.
     if X is not None and len(X) > X.shape[1] + MIN_CELL:
         centred, response = X - X.mean(axis=0), values - values.mean()
-        centred /= np.where(np.ptp(X, axis=0) > 0, centred.std(axis=0), np.inf)
+        centred /= np.where(np.ptp(X, axis=0) > 1e-100, centred.std(axis=0), np.inf)
         deviations.append(response - centred @ np.linalg.lstsq(centred, response)[0])
     few = min(min_cell - 1, len(values) // 4)
     return any(
@@ -87,7 +87,10 @@ def safe_columns(X: Array, min_cell: int) -> Array:
     """
     keep = ~varies_in_few(X, min_cell)
     if min_cell > 1 and keep.any():
-        keep &= [not dominated(column, min_cell) for column in X.T]
+        spread = np.ptp(X, axis=0)
+        # Squares that overflow or vanish cannot be judged, and would hang the SVD below.
+        keep &= (spread == 0) | ((spread > 1e-100) & (spread < 1e100))
+        keep[keep] = [not dominated(column, min_cell) for column in X.T[keep]]
     while min_cell > 1 and len(active := np.flatnonzero(keep & (np.ptp(X, axis=0) > 0))):
         standard = (X[:, active] - X[:, active].mean(axis=0)) / X[:, active].std(axis=0)
         left, singular, right = np.linalg.svd(standard, full_matrices=False)

@@ -71,6 +71,7 @@ def register(subparsers: Any) -> None:
         "--output", "-o", type=_name, metavar="FILE", help=".csv, .tsv, .xlsx or .parquet"
     )
     results.add_argument("--save", type=_name, metavar="FIT.json", help="save the fit")
+    results.add_argument("--report", type=_name, metavar="PAGE.html", help="write a report")
 
 
 def _name(text: str) -> str:
@@ -128,7 +129,7 @@ def _status(args: argparse.Namespace) -> int:
 
 def _results(args: argparse.Namespace) -> int:
     check_destinations(
-        {"--output": args.output, "--save": args.save},
+        {"--output": args.output, "--save": args.save, "--report": args.report},
         {"the data": args.data, "the study": str(Path(args.folder, "study.json"))},
     )
 
@@ -148,6 +149,8 @@ def _results(args: argparse.Namespace) -> int:
     else:  # standard output holds the table or the summary, never both
         print_data(format_table(table, intervals))
         print(results.summary(), file=sys.stderr)
+    if args.report:
+        results.report(args.report)
     return 0
 
 

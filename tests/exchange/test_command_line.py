@@ -107,7 +107,8 @@ def test_mistakes_are_one_line_and_a_site_can_be_dropped(sites, monkeypatch, cap
     assert (
         "Next: musci federate results study all.csv" in run("advance study all.csv --drop H03").out
     )
-    out, err = run("results study all.csv")
+    out, err = run("results study all.csv --report page.html")
+    assert "<html" in (sites.home / "page.html").read_text(encoding="utf-8").lower()
     assert out.startswith("hospital,los,age,sex,severity,admission,prediction,lower,upper")
     assert "'H03' dropped out in round 1" in err
     assert "STEP" in run("").out

@@ -226,3 +226,9 @@ def test_ordinary_outcomes_are_not_taken_for_dominated(size):
     rng = np.random.default_rng(0)
     samples = [(rng.normal(size=size), rng.normal(size=(size, 4))) for _ in range(200)]
     assert not any(dominated(y, 11, X) for y, X in samples)
+
+
+@pytest.mark.parametrize("unit", [1e-200, 1e200])
+def test_a_column_whose_squares_cannot_be_computed_is_withheld(unit):
+    X = np.random.default_rng(0).normal(size=(100, 3)) * [1, unit, 1]
+    assert safe_columns(X, 11).tolist() == [True, False, True]
