@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import ast
 import math
 import re
 from collections.abc import Iterator, Mapping
@@ -19,8 +18,8 @@ from formulaic.transforms import C
 
 from musci._base import Array, MusciError
 from musci._data import table
-from musci._data.expressions import Factor, States, evaluate
-from musci._data.syntax import MAX_DESIGN_COLUMNS, Terms, column_name, variables
+from musci._data.expressions import Factor, States, cells_of, evaluate, require_rowwise
+from musci._data.syntax import MAX_DESIGN_COLUMNS, Terms, is_column, variables
 
 Values = dict[str, "Array | Factor"]
 _BLOCK_ROWS = 16_384
@@ -94,7 +93,7 @@ class Design:
             value = values[source] = evaluate(
                 source, columns, self.states, environment=self.environment
             )
-            if column_name(ast.parse(source, mode="eval").body) is None:
+            if not is_column(source):
                 self._check(source, value, columns, index)
         return values
 
@@ -135,26 +134,14 @@ class Design:
     def _check(
         self, source: str, value: Array | Factor, columns: Mapping[str, Any], index: pd.Index
     ) -> None:
-        cells = _cells(value)
+        cells = cells_of(value)
         if cells.ndim not in (1, 2) or len(cells) != len(index):
             raise MusciError(f"The term {source} must give one value for each row.")
         bad = pd.isna(cells) if isinstance(value, Factor) else ~np.isfinite(cells)
         if bad.any():
             row = table.row_name(index, int(np.argwhere(bad)[0, 0]))
             raise MusciError(f"{source} is undefined in row {row}. Correct the row or the term.")
-        # I(x - x.mean()) would mean something else at each site and at prediction.
-        for at in {0, len(index) - 1} if len(index) > 1 else ():
-            one = take(columns, slice(at, at + 1))
-            alone = _cells(evaluate(source, one, self.states, environment=self.environment))[0]
-            if isinstance(value, Factor):
-                same = alone == cells[at]
-            else:
-                same = np.allclose(alone, cells[at], rtol=1e-9, atol=1e-12)
-            if not same:
-                raise MusciError(
-                    f"The term {source} depends on other rows, so new rows would be coded "
-                    "differently. Use center(), standardize() or bs(), or compute it as a column."
-                )
+        require_rowwise(source, value, columns, self.states, self.environment)
 
     def _check_width(self, values: Values) -> None:
         def width(source: str) -> int:
@@ -192,7 +179,3 @@ def known(values: Values, levels: Mapping[str, list[str]], rows: int) -> Array:
         if isinstance(value, Factor):
             result &= value.labels.isin(levels.get(source, []))
     return result
-
-
-def _cells(value: Array | Factor) -> Array:
-    return np.asarray(value.labels) if isinstance(value, Factor) else value

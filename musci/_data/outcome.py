@@ -13,8 +13,8 @@ import pandas as pd
 from musci._base import Array, MusciError
 from musci._data import table
 from musci._data.design import take
-from musci._data.expressions import Factor, States, evaluate
-from musci._data.syntax import column_name, variables
+from musci._data.expressions import Factor, States, evaluate, require_rowwise
+from musci._data.syntax import is_column, variables
 
 _INVERSES: dict[str, Callable[[Array], Array]] = {
     "log": np.exp,
@@ -41,7 +41,7 @@ class Outcome:
     @property
     def transformed(self) -> bool:
         """Whether the intervals are on some other scale than a column's own."""
-        return column_name(ast.parse(self.reported, mode="eval").body) is None
+        return not is_column(self.reported)
 
     def modelled(self, frame: pd.DataFrame) -> Array:
         """The outcome as the models see it, with NaN where it is missing."""
@@ -61,22 +61,24 @@ class Outcome:
 
     def restore(self, values: Array) -> Array:
         """From the modelled scale to the reported one, within the bounds."""
-        if (transform := self._unwrapped()[0]) is not None:
+        transform, _, added = self._unwrapped()
+        if transform is not None:
             with np.errstate(over="ignore"):
-                values = _INVERSES[transform](values)
+                values = _INVERSES[transform](values) - added
         return values if self.bounds == (None, None) else np.clip(values, *self._limits())
 
     def _limits(self) -> tuple[float, float]:
         low, high = self.bounds
         return -np.inf if low is None else low, np.inf if high is None else high
 
-    def _unwrapped(self) -> tuple[str | None, str]:
+    def _unwrapped(self) -> tuple[str | None, str, float]:
+        """The transform that can be undone, what it acts on, and the constant added first."""
         match ast.parse(self.source, mode="eval").body:
             case ast.Call(func=function, args=[inner], keywords=[]):
                 name = ast.unparse(function).removeprefix("np.").removeprefix("numpy.")
                 if name in _INVERSES:
-                    return name, ast.unparse(inner)
-        return None, self.source
+                    return name, *_less_constant(inner)
+        return None, self.source, 0.0
 
     def _evaluate(self, source: str, frame: pd.DataFrame) -> Array:
         columns = {}
@@ -91,9 +93,8 @@ class Outcome:
         if not observed.any():
             return result
         states: States = {}
-        values = evaluate(
-            source, take(columns, observed), states, environment=self.environment, min_cell=1
-        )
+        seen = take(columns, observed)
+        values = evaluate(source, seen, states, environment=self.environment, min_cell=1)
         if states or isinstance(values, Factor) or values.shape != (observed.sum(),):
             raise MusciError(
                 f"The outcome {source} must be one number that depends on its own row alone. "
@@ -108,4 +109,15 @@ class Outcome:
                 f"{table.row_name(frame.index, at)}, where {found}. "
                 "Use another transform (np.log1p allows zero), or correct the rows."
             )
+        require_rowwise(source, values, seen, states, self.environment)
         return result
+
+
+def _less_constant(node: ast.expr) -> tuple[str, float]:
+    match node:
+        case (
+            ast.BinOp(left=rest, op=ast.Add(), right=ast.Constant(value=int(c) | float(c)))
+            | ast.BinOp(left=ast.Constant(value=int(c) | float(c)), op=ast.Add(), right=rest)
+        ):
+            return ast.unparse(rest), float(c)
+    return ast.unparse(node), 0.0

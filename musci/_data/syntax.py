@@ -19,6 +19,12 @@ MAX_DESIGN_COLUMNS = 500
 # A quoted column, or a string literal to step over.
 _QUOTED = re.compile(r"""`([^`]*)`|\bQ\(\s*(?:'([^']*)'|"([^"]*)")\s*\)|'[^']*'|"[^"]*\"""")
 _ALIAS = re.compile(r"\b_quoted_(\d+)_\b")
+_HINTS = {
+    r"\^": "Write a power as **.",
+    r"\bfactor\(": "Write a factor as C(x).",
+    r"\b(ns|rcs|cc|s)\(": "The splines are bs(x, df=4) and cr(x, df=4).",
+    r"\(\s*1\s*\|": "Leave out the random effect: each site gets its own intercept.",
+}
 MODULES = frozenset({"np", "numpy", "contr"})
 
 
@@ -83,13 +89,16 @@ def parse(formula: str, columns: Sequence[str], site: str | None = None) -> Term
         terms = side(f"~{right}", [alias(name) for name in columns if name not in taken])
     except (FormulaicError, SyntaxError, RecursionError) as error:
         reason = str(error).splitlines()[0]
-        raise MusciError(
-            f"Cannot read the formula {formula!r}: {reason} "
-            "Put a column name with spaces or symbols between backticks."
-        ) from None
+        advice = hint(formula) or "Put a column name with spaces or symbols between backticks."
+        raise MusciError(f"Cannot read the formula {formula!r}: {reason} {advice}") from None
     if () not in terms:
         raise MusciError("Each site needs its own intercept: remove '- 1' or '0' from the formula.")
     return Terms(outcome, tuple(term for term in terms if term))
+
+
+def hint(text: str) -> str:
+    """How to write a habit from R or patsy that ``text`` shows, if any."""
+    return " ".join(advice for pattern, advice in _HINTS.items() if re.search(pattern, text))
 
 
 def formula_columns(formula: str, columns: Sequence[str]) -> list[str]:
@@ -102,6 +111,10 @@ def formula_columns(formula: str, columns: Sequence[str]) -> list[str]:
 def variables(source: str) -> list[str]:
     """The names in an expression that stand for values rather than functions."""
     return list(dict.fromkeys(_variables(ast.parse(source, mode="eval").body)))
+
+
+def is_column(source: str) -> bool:
+    return column_name(ast.parse(source, mode="eval").body) is not None
 
 
 def column_name(node: ast.AST) -> str | None:

@@ -20,7 +20,11 @@ _NUMBERS = {"floating", "integer", "mixed-integer-float", "decimal", "boolean", 
 def as_frame(data: Any) -> pd.DataFrame:
     """``data`` as a pandas frame with text column names."""
     if isinstance(data, dict):
-        data = pd.DataFrame(data)
+        one_row = all(np.ndim(values) == 0 for values in data.values())
+        try:
+            data = pd.DataFrame([data] if one_row else data)
+        except ValueError as error:
+            raise MusciError(f"Cannot make a table of these columns: {error}.") from None
     elif not isinstance(data, pd.DataFrame) and hasattr(data, "to_pandas"):
         data = data.to_pandas()
     if not isinstance(data, pd.DataFrame):
@@ -30,6 +34,8 @@ def as_frame(data: Any) -> pd.DataFrame:
 
 def column(frame: pd.DataFrame, name: str) -> pd.Series:
     """One column, or an error that lists what there is."""
+    if not isinstance(name, str):
+        raise MusciError(f"Expected the name of one column, not a {type(name).__name__}.")
     if name not in frame.columns:
         raise MusciError(f"The data have no column {name!r}. {choices(name, list(frame.columns))}")
     values = frame[name]
@@ -63,7 +69,10 @@ def label(value: Any) -> str:
 
 def as_labels(values: Any) -> pd.Categorical:
     """Values as text labels; a blank one is missing."""
-    codes, distinct = pd.factorize(values)
+    try:
+        codes, distinct = pd.factorize(values)
+    except (TypeError, NotImplementedError):
+        raise MusciError(f"Column {values.name!r} must hold one plain value in each row.") from None
     labels = [text if (text := label(value)).strip() else None for value in distinct]
     recode, categories = pd.factorize(np.array([*labels, None], dtype=object))
     return pd.Categorical.from_codes(recode[codes], pd.Index(categories, dtype=object))

@@ -16,7 +16,7 @@ from musci._estimators.pooling import Comparison, Pool
 from musci._learners.folds import Folds
 from musci._learners.least_squares import LeastSquares
 from musci._learners.linear import effective_size, linear_predictor
-from musci._learners.predictors import Linear, Positive, Predictor
+from musci._learners.predictors import Linear, Positive, Predictor, average
 from musci._nuisances.tilt import normalised
 from musci._scores.custom import CustomModel
 from musci._scores.fitting import Borrowed
@@ -95,23 +95,26 @@ def _score_requests(
 
 
 def _shareable(target: Calibration, X: Array) -> Yardstick | CustomModel:
-    """The target's yardstick, without coefficients that rest on a few of its rows."""
-    if isinstance(target.model, CustomModel):
-        return target.model
-    yardstick, usable = target.model.yardstick, safe_columns(X, target.settings.min_cell)
-    if usable.all():
-        return yardstick
+    """One yardstick for all of the target's folds, with no coefficient that rests on a few rows."""
+    model = target.model
+    if isinstance(model, CustomModel):
+        return model
+    scales = [own.scale for own in model.yardsticks if isinstance(own.scale, Positive)]
+    if not scales:
+        return Yardstick()
+    usable = safe_columns(X, target.settings.min_cell)
     solver = LeastSquares(X * usable, np.ones((1, len(X)), dtype=bool))
 
-    def projected(model: Predictor) -> Predictor:
-        if isinstance(model, Positive):
-            return replace(model, inner=projected(model.inner))
-        return Linear(solver.plain(model(X))[0] * np.r_[True, usable])
+    def projected(values: Array) -> Predictor:
+        return Linear(solver.plain(values)[0] * np.r_[True, usable])
 
-    return Yardstick(
-        yardstick.scale and projected(yardstick.scale),
-        yardstick.quantiles and [projected(model) for model in yardstick.quantiles],
-    )
+    inner = average([scale.inner for scale in scales])
+    scale = replace(scales[0], inner=inner if usable.all() else projected(inner(X)))
+    if model.yardsticks[0].quantiles is None:
+        return Yardstick(scale)
+    band = model.band(X)
+    ends = [band.lower, band.upper] if model.side == "both" else [band.upper]
+    return Yardstick(scale, [projected((end - band.centre) / scale(X)) for end in ends])
 
 
 def _imbalance(reply: ScoreReply, wanted: Means, spread: Array) -> float:

@@ -34,6 +34,7 @@ class Calibration:
     settings: Settings
     model: ScoreModel | CustomModel
     held_out: Band | CustomBand  # for every observed row
+    final_scores: Array  # likewise, by the model for new rows
     cdf: ConditionalCdf
     weighting: Weights
     scores: Array  # NaN where the outcome is missing
@@ -85,16 +86,16 @@ def calibrate(
     population = population_of(rows, settings) & at_target
     X, y, own = rows.X[observed], rows.y[observed], folds.take(observed)
     held_out, model = fit_score(X, y, own, settings, borrowed, Basis.of(rows.X))
-    seen = held_out.score(y)
+    seen, final = held_out.score(y), model.score(X, y)
     if not folds.split:
-        seen = rejoin_ties(seen, model.score(X, y))
+        seen = rejoin_ties(seen, final)
     cdf = fit_cdf(X, seen, own, rows.X[calibrating], folds.take(calibrating), settings)
     weighting = population_weights(rows.X, observed, at_target, population, folds, settings)
     scores = np.full(len(observed), np.nan)
     scores[observed] = seen
     share = population[calibrating] / population[calibrating].sum()
     return Calibration(
-        rows, folds, settings, model, held_out, cdf, weighting, scores[calibrating], share
+        rows, folds, settings, model, held_out, final, cdf, weighting, scores[calibrating], share
     )
 
 

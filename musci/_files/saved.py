@@ -9,6 +9,7 @@ import numpy as np
 from musci._base import MusciError
 from musci._data.network import Counts
 from musci._data.recipe import Recipe
+from musci._data.support import Support
 from musci._estimators.thresholds import Thresholds
 from musci._files import predictors, recipes, schemas
 from musci._files.documents import Document, Format, PathLike, blaming
@@ -52,7 +53,14 @@ FIT = Format(
         "design": recipes.RECIPE,
         "levels": recipes.LEVELS,
         "text_values": schemas.mapping(_LINES, MOST_COLUMNS),
-        "model": schemas.fields(location=predictors.PREDICTOR, **predictors.YARDSTICK),
+        "support": schemas.fields(
+            levels=schemas.mapping(_LINES, MOST_COLUMNS),
+            ranges=schemas.mapping(schemas.array(schemas.number(), 2, 2), MOST_COLUMNS),
+        ),
+        "model": schemas.fields(
+            location=predictors.PREDICTOR,
+            folds=schemas.array(schemas.fields(**predictors.YARDSTICK), MAX_FOLDS, 1),
+        ),
         "threshold_se": schemas.EXTENDED,
         "effective_size": schemas.number(0),
         "balance_terms": schemas.array(schemas.text(), MOST_COLUMNS),
@@ -91,9 +99,10 @@ def save(record: Record, path: PathLike) -> None:
             design=design,
             levels=record.design.levels,
             text_values=record.seen,
+            support=asdict(record.support),
             model={
                 "location": predictors.write_predictor(model.location, names),
-                **predictors.write_yardstick(model.yardstick, names),
+                "folds": [predictors.write_yardstick(fold, names) for fold in model.yardsticks],
             },
             threshold_se=extended(record.threshold_se),
             effective_size=float(record.effective_size),
@@ -123,9 +132,13 @@ def load(path: PathLike) -> Record:
             outcome=recipe.outcome,
             design=design,
             seen=found["text_values"],
+            support=Support(**found["support"]),
             model=ScoreModel(
                 predictors.read_predictor(found["model"]["location"], names),
-                predictors.read_yardstick(found["model"], names, call.score, call.side),
+                [
+                    predictors.read_yardstick(fold, names, call.score, call.side)
+                    for fold in found["model"]["folds"]
+                ],
                 call.side,
             ),
             thresholds=_read_thresholds(found["thresholds"]),

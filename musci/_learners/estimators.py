@@ -18,6 +18,10 @@ _PROBABILITIES = ("propensity", "cdf")
 LINKS = ("Identity", "Log", "Logit", "Probit", "CLogLog", "LogLog", "Cauchy", "Sqrt")
 
 
+class LearnerError(MusciError):
+    """The user's learner failed on some rows."""
+
+
 def is_family(learner: Any) -> bool:
     from statsmodels.genmod.families import Family
 
@@ -27,7 +31,7 @@ def is_family(learner: Any) -> bool:
 def require_learner(role: str, learner: Any) -> None:
     if learner is None:
         return
-    from sklearn.base import ClassifierMixin
+    from sklearn.base import BaseEstimator, is_classifier
 
     if isinstance(learner, type):
         raise MusciError(f"{role}= needs an instance: write {learner.__name__}().")
@@ -35,7 +39,7 @@ def require_learner(role: str, learner: Any) -> None:
         raise MusciError(
             f"{role}= must be a statsmodels family or a scikit-learn estimator; got {learner!r}."
         )
-    if isinstance(learner, ClassifierMixin):
+    if isinstance(learner, BaseEstimator) and is_classifier(learner):
         if role not in _PROBABILITIES:
             raise MusciError(f"{role}= needs a regressor, not {type(learner).__name__}.")
         if not hasattr(learner, "predict_proba"):
@@ -59,9 +63,12 @@ def predict_each(role: str, models: list[Predictor], X: Array, model_of: Array) 
     predictions = np.empty(len(X))
     for number, model in enumerate(models):
         if (rows := model_of == number).any():
-            predictions[rows] = model(X[rows])
+            try:
+                predictions[rows] = model(X[rows])
+            except Exception as error:
+                raise LearnerError(f"The model given as {role}= cannot predict: {error}") from error
     if not np.isfinite(predictions).all():
-        raise MusciError(f"The model given as {role}= predicts NaN or infinity; choose another.")
+        raise LearnerError(f"The model given as {role}= predicts NaN or infinity; choose another.")
     return predictions
 
 
@@ -92,7 +99,7 @@ def fit_one(role: str, learner: Any, X: Array, y: Array, rows: Array, seed: int)
         estimator.fit(X, y.astype(int) if probability else y)
         return Fitted(estimator, probability)
     except Exception as error:
-        raise MusciError(
+        raise LearnerError(
             f"The {type(learner).__name__} given as {role}= failed on {len(y)} rows: {error}"
         ) from error
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -68,7 +69,7 @@ class Positive:
 
     def limit(self, values: Array) -> Array:
         if self.log:
-            return np.exp(np.clip(values, np.log(self.low), np.log(self.high)))
+            return np.exp(values.clip(math.log(self.low), math.log(self.high)))
         return np.clip(values, self.low, self.high)
 
 
@@ -76,4 +77,7 @@ Predictor: TypeAlias = Linear | Glm | Fitted | Blend | Positive
 
 
 def average(parts: list[Predictor]) -> Predictor:
-    return Blend(parts, np.full(len(parts), 1 / len(parts)))
+    lines = [part.coefficients for part in parts if isinstance(part, Linear)]
+    if len(lines) == len(parts):
+        return Linear(np.mean(lines, axis=0))
+    return parts[0] if len(parts) == 1 else Blend(parts, np.full(len(parts), 1 / len(parts)))

@@ -19,6 +19,7 @@ from musci._results.record import Record
 
 _Z = 1.959963984540054  # for 95% confidence
 _MOST_DISTINCT = 10
+_MOST_REUSED = 0.1  # discrete rows can match by chance
 
 
 def labelled_cases(record: Record, frame: pd.DataFrame, intervals: pd.DataFrame) -> pd.DataFrame:
@@ -35,6 +36,23 @@ def labelled_cases(record: Record, frame: pd.DataFrame, intervals: pd.DataFrame)
     return pd.DataFrame(
         {"y": y, "lower": lower, "upper": upper, "covered": covered, "weight": usable * 1.0}
     )
+
+
+def warn_if_reused(record: Record, live: Live, frame: pd.DataFrame) -> None:
+    """Rows that the fit saw make its intervals look better than they are."""
+
+    def keys(rows: pd.DataFrame) -> pd.Series:
+        y = record.outcome.values(rows)
+        known = pd.DataFrame({**record.design.read(rows)[0], "": y}, rows.index)[~np.isnan(y)]
+        return pd.util.hash_pandas_object(known)
+
+    reused = keys(frame).isin(keys(live.network.target_frame))
+    if reused.mean() > _MOST_REUSED:
+        message = (
+            f"{reused.sum():,} of these outcomes were used in the fit, which flatters coverage. "
+            "Pass other rows, or none for a cross-validated estimate."
+        )
+        warnings.warn(message, MusciWarning, stacklevel=3)
 
 
 def held_out_cases(record: Record, live: Live, alpha: float) -> pd.DataFrame:

@@ -189,6 +189,8 @@ class Fit:
             frame = table.as_frame(labelled)
             predictions = prediction.prepare(record, frame)
             prediction.warn_of(predictions, frame, [alpha])
+            if self._live is not None:
+                evaluation.warn_if_reused(record, self._live, frame)
             cases = evaluation.labelled_cases(record, frame, predictions.at(alpha))
         groups = None if by is None else table.column(frame, by)
         return evaluation.tabulate(cases, groups, bins, alpha, record.description.side)

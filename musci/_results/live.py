@@ -11,6 +11,7 @@ import numpy as np
 from musci._base import Array
 from musci._data import table
 from musci._data.network import Network
+from musci._data.support import Support
 from musci._estimators.analysis import Analysis
 from musci._estimators.calibration import population_of
 from musci._estimators.estimate import Contribution, Estimate
@@ -67,6 +68,7 @@ class Live:
             network.recipe.outcome,
             network.recipe.design,
             network.seen,
+            Support() if method == "pooled" else self._support,
             estimate.calibration.model,
             estimate.thresholds,
             estimate.threshold_se,
@@ -80,6 +82,12 @@ class Live:
     @property
     def settings(self) -> Settings:
         return self.analysis.settings
+
+    @cached_property
+    def _support(self) -> Support:
+        network = self.network
+        seen = network.target_complete & ~network.target_missing
+        return Support.of(network.recipe.design, network.target_frame[seen])
 
     @cached_property
     def _reference(self) -> tuple[Array, Array]:

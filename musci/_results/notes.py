@@ -10,6 +10,7 @@ import numpy as np
 from musci._base import Array
 from musci._data import table
 from musci._data.network import Counts, Network
+from musci._data.rows import Rows
 from musci._estimators.estimate import Estimate
 from musci._results.record import SiteRecord
 from musci._sites.messages import Tilt
@@ -18,6 +19,7 @@ POOR_OVERLAP = "poor overlap"
 _IMBALANCE = 0.5  # standard deviations left after tilting
 _THIN_SHARE = 0.2  # effective rows, as a share of observed rows
 _UNSUPPORTED_SHARE = 0.05
+_WILD_SHARE = 0.9  # of the outcome's variation
 _FEW_MISSES = 5  # calibration scores expected above the threshold
 
 
@@ -56,8 +58,43 @@ def _warnings(network: Network, estimate: Estimate, method: str, widened: bool) 
             f"{calibration.observed.sum():,} calibration outcomes count as "
             f"{calibration.size:,.0f}. The intervals rest on few rows there, and may not cover."
         )
-    rows = calibration.rows
+    yield from _unstable(network, estimate)
+    yield from _uninformative(network, calibration.rows)
+
+
+def _unstable(network: Network, estimate: Estimate) -> Iterator[str]:
+    calibration, alpha = estimate.calibration, estimate.calibration.settings.alpha
+    observed = calibration.rows.observed
+    y = calibration.rows.y[observed]
+    squares = np.square(y - np.median(y))
+    if len(y) >= 20 and squares.max() > _WILD_SHARE * squares.sum():
+        at = np.flatnonzero(observed)[squares.argmax()]
+        index = network.target_frame.index[network.target_complete]
+        place = f"row {table.row_name(index, at)}" if at < len(index) else "a source"
+        yield (
+            f"One outcome, in {place}, dwarfs the rest and can widen every interval. "
+            f"Check it ({network.recipe.outcome.source} is {calibration.rows.y[at]:g} there), "
+            "or transform the outcome."
+        )
+    threshold = estimate.thresholds.at(alpha)
+    final = calibration.weighting.values[observed] @ (calibration.final_scores <= threshold)
+    held_out = calibration.weights @ (calibration.scores <= threshold)
+    if final < held_out - max(alpha, 3 * np.sqrt(alpha / calibration.size)):
+        yield (
+            f"The folds' models disagree so much that their average covers only {final:.0%} of "
+            "the observed outcomes. Do not use these intervals: transform the outcome, or fit "
+            "with split=0.5."
+        )
+
+
+def _uninformative(network: Network, rows: Rows) -> Iterator[str]:
     constant = np.ptp(rows.X[rows.observed], axis=0) == 0
+    for at in np.flatnonzero(constant):
+        name, value = network.names[at], rows.X[0, at]
+        if name.startswith("I(") and all(
+            (site.X[:, at] == value).all() for site in network.rows.values()
+        ):
+            yield f"The term {name} is {value:g} in every row. Is it written as you meant?"
     if constant.any():
         typical = rows.X[rows.observed.argmax(), constant]
         unlearned = (network.rows[network.target].X[:, constant] != typical).any(axis=0)

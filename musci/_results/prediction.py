@@ -17,6 +17,8 @@ from musci._results.record import Record
 from musci._scores.custom import CustomBand
 from musci._scores.model import Band
 
+_MOST_COLLAPSED = 0.05
+
 
 @dataclass(frozen=True)
 class Predictions:
@@ -26,6 +28,7 @@ class Predictions:
     bands: list[Band | CustomBand]  # for consecutive runs of the complete rows
     complete: Array
     index: pd.Index
+    doubts: list[str]
 
     def at(self, alpha: float) -> pd.DataFrame:
         threshold = float(self.record.thresholds.at(alpha))
@@ -37,13 +40,21 @@ class Predictions:
         columns = ["prediction", "lower", "upper"]
         return pd.DataFrame(values.T, self.index, columns, copy=False)
 
+    def collapsed(self, alpha: float) -> int:
+        """How many bands a negative threshold closes altogether."""
+        threshold = self.record.thresholds.at(alpha)
+        if threshold >= 0 or self.record.description.side != "both":
+            return 0
+        bands = [band for band in self.bands if isinstance(band, Band)]
+        return sum(int((band.upper - band.lower < -2 * threshold).sum()) for band in bands)
+
 
 def prepare(record: Record, frame: pd.DataFrame) -> Predictions:
     design = record.design
     columns, complete = design.read(frame)
     columns = take(columns, complete)
     index = frame.index if complete.all() else frame.index[complete]
-    bands = []
+    bands, doubts = [], []
     if complete.any():
         for name, levels in record.seen.items():
             _require_seen(name, columns[name], levels, index)
@@ -52,12 +63,13 @@ def prepare(record: Record, frame: pd.DataFrame) -> Predictions:
             if isinstance(value, Factor) and source not in record.seen:
                 _require_seen(source, value.labels, design.levels.get(source, []), index)
         bands = [record.model.band(X) for X in design.matrix(values, len(index)).blocks()]
-    return Predictions(record, bands, complete, frame.index)
+        doubts = list(record.support.doubts(columns, values))
+    return Predictions(record, bands, complete, frame.index, doubts)
 
 
 def warn_of(predictions: Predictions, frame: pd.DataFrame, alphas: list[float]) -> None:
     """Tell the caller of the caller about rows and levels that get no ordinary interval."""
-    record, messages = predictions.record, []
+    record, messages = predictions.record, list(predictions.doubts)
     if lacking := int((~predictions.complete).sum()):
         messages.append(f"{lacking:,} rows lack a covariate, so their intervals are NaN.")
     if record.description.site in frame.columns:
@@ -69,6 +81,11 @@ def warn_of(predictions: Predictions, frame: pd.DataFrame, alphas: list[float]) 
                 f"of the target, {target!r}; fit again with another target for those."
             )
     messages += [infinite_bound(a) for a in alphas if np.isinf(record.thresholds.at(a))]
+    if (empty := predictions.collapsed(max(alphas))) > _MOST_COLLAPSED * len(frame):
+        messages.append(
+            f"{empty:,} intervals shrank to a point at alpha = {max(alphas):g}, so coverage is "
+            "uneven. Fit again at that alpha, or use score='local_asr'."
+        )
     for message in messages:
         warnings.warn(message, MusciWarning, stacklevel=3)
 

@@ -8,6 +8,7 @@ from musci._base import Array
 from musci._data.design import Design
 from musci._data.network import Counts
 from musci._data.outcome import Outcome
+from musci._data.support import Support
 from musci._estimators.thresholds import Thresholds
 from musci._scores.custom import CustomModel
 from musci._scores.model import ScoreModel
@@ -49,6 +50,7 @@ class Record:
     outcome: Outcome
     design: Design
     seen: dict[str, list[str]]
+    support: Support
     model: ScoreModel | CustomModel
     thresholds: Thresholds
     threshold_se: float

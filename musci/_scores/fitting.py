@@ -38,11 +38,11 @@ class Borrowed:
 
 @dataclass(frozen=True)
 class Part:
-    """One fitted function: its out-of-sample values, each fold's values, and the final model."""
+    """One fitted function: its out-of-sample values, each fold's values, and the final folds."""
 
     held_out: Array
     by_fold: Array
-    model: Predictor
+    models: list[Predictor]
 
 
 def fit_score(
@@ -69,10 +69,11 @@ def fit_score(
         [part.held_out for part in quantiles] if quantiles else None,
         settings.side,
     )
-    yardstick = Yardstick(
-        scale.model if scale else None, [part.model for part in quantiles] if quantiles else None
-    )
-    return band, ScoreModel(location.model, yardstick, settings.side)
+    yardsticks = [
+        Yardstick(model, [part.models[at] for part in quantiles] if quantiles else None)
+        for at, model in enumerate(scale.models if scale else [None])
+    ]
+    return band, ScoreModel(average(location.models), yardsticks, settings.side)
 
 
 class Fitter:
@@ -105,8 +106,8 @@ class Fitter:
         share = np.clip(masked_mean(gap * (y - linear.held_out), train) / size, 0, 1)
         by_fold = linear.held_out + share * gap
         final = share[self.folds.final].mean()
-        model = Blend([own.model, linear.model], np.array([final, 1 - final]))
-        return Part(self.folds.held_out(by_fold), by_fold, model)
+        model = Blend([average(own.models), average(linear.models)], np.array([final, 1 - final]))
+        return Part(self.folds.held_out(by_fold), by_fold, [model])
 
     def scale(self, residuals: Array) -> Part:
         typical = spread.typical_size(residuals, self.folds.train)
@@ -117,8 +118,8 @@ class Fitter:
             inner = self._linear(spread.fit_log_scale(self.X, residuals, typical, regress)[0])
         else:
             inner = self._learned("scale", np.maximum(np.abs(residuals), low))
-        model = Positive(inner.model, self.settings.scale is None, low, high)
-        return Part(model.limit(inner.held_out), model.limit(inner.by_fold), model)
+        models = [Positive(model, self.settings.scale is None, low, high) for model in inner.models]
+        return Part(models[0].limit(inner.held_out), models[0].limit(inner.by_fold), [*models])
 
     def quantiles(self, errors: Array) -> list[Part]:
         levels = spread.quantile_levels(self.settings.alpha, self.settings.side)
@@ -141,12 +142,12 @@ class Fitter:
 
     def _linear(self, coefficients: Array) -> Part:
         by_fold = linear_predictor(coefficients, self.X)
-        model = Linear(coefficients[self.folds.final].mean(axis=0))
-        return Part(self.folds.held_out(by_fold), by_fold, model)
+        models: list[Predictor] = [Linear(fit) for fit in coefficients[self.folds.final]]
+        return Part(self.folds.held_out(by_fold), by_fold, models)
 
     def _learned(self, role: str, response: Array) -> Part:
         models = fit_each(role, self.X, response, self.folds.train, self.settings)
         held_out = predict_each(role, models, self.X, self.folds.fold)
         # A flexible learner's training residuals are near zero, so later parts get held-out ones.
         by_fold = np.broadcast_to(held_out, self.folds.train.shape)
-        return Part(held_out, by_fold, average(models[self.folds.final]))
+        return Part(held_out, by_fold, models[self.folds.final])

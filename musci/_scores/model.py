@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -28,7 +29,7 @@ class Band:
 
     def interval(self, threshold: float) -> tuple[Array, Array, Array]:
         """Prediction, lower and upper."""
-        reach = threshold * self.unit
+        reach = threshold * self.unit + 1e-14 * np.abs(self.centre)  # rounding must not exclude
         lower, upper = self.lower - reach, self.upper + reach
         if self.side == "upper":
             return self.centre, np.full_like(lower, -np.inf), upper
@@ -59,15 +60,27 @@ class Yardstick:
 
 @dataclass(frozen=True)
 class ScoreModel:
+    """The mean of the folds' bands.
+
+    A fold's scale and quantiles make up for the errors of its own location. Averaged part by part
+    they no longer would, and with a skewed outcome the band could miss nearly everything.
+    """
+
     location: Predictor
-    yardstick: Yardstick
+    yardsticks: list[Yardstick]  # one for each fold
     side: str
 
     def score(self, X: Array, y: Array) -> Array:
         return self.band(X).score(y)
 
     def band(self, X: Array) -> Band:
-        return self.yardstick.band(X, self.location(X), self.side)
+        centre = self.location(X)
+        bands = [yardstick.band(X, centre, self.side) for yardstick in self.yardsticks]
+
+        def mean(part: str) -> Any:
+            return sum(getattr(band, part) for band in bands) / len(bands)
+
+        return Band(centre, mean("lower"), mean("upper"), mean("unit"), self.side)
 
 
 def assemble(centre: Array, scale: Array | None, quantiles: list[Array] | None, side: str) -> Band:

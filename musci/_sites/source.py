@@ -9,6 +9,7 @@ import numpy as np
 from musci._base import Array
 from musci._data.rows import Rows
 from musci._disclosure import MIN_CELL, dominated, thin, wild_outcomes
+from musci._learners.estimators import LearnerError
 from musci._learners.folds import Folds
 from musci._learners.linear import effective_size, linear_predictor
 from musci._nuisances.cdf import fit_cdf
@@ -48,6 +49,14 @@ class Source:
             return Declined(f"fewer than {fewest} observed outcomes{part}")
         if wild_outcomes(rows.y, rows.X, self.settings.min_cell):
             return _WILD
+        try:
+            return self._dispatch(request, rows, folds)
+        except LearnerError as error:
+            # The learner's own words could quote a row.
+            detail = f" ({error})" if self.settings.min_cell == 1 else ""
+            return Declined(f"the learner failed at this site{detail}")
+
+    def _dispatch(self, request: messages.Request, rows: Rows, folds: Folds) -> messages.Reply:
         match request:
             case messages.ResidualRequest():
                 return self._residuals(request, rows, folds)

@@ -138,3 +138,20 @@ def test_sensitivity_keeps_coverage_when_long_stays_go_unrecorded(fit):
         widened.append(covered[gamma])
     assert np.mean(ordinary) < 0.86 - error(ordinary)
     assert 0.9 - error(widened) < np.mean(widened) < 0.93
+
+
+@pytest.mark.parametrize("score", ["local_asr", "cqr"])
+@pytest.mark.parametrize("trouble", ["one wild outcome", "mostly zeros"])
+def test_the_model_for_new_rows_covers_when_the_folds_disagree(fit, score, trouble):
+    coverages = []
+    for seed in range(15):
+        rng = np.random.default_rng(seed)
+        x, z, noise = rng.normal(size=(3, 3000))
+        y = (rng.random(3000) > 0.93) * np.exp(7 + x / 2 + noise)
+        if trouble == "one wild outcome":
+            y = np.r_[9999, (2 * x + noise)[1:]]
+        site = np.repeat(["A", "B", "A"], [150, 300, 2550])
+        data = pd.DataFrame({"site": site, "x": x, "z": z, "y": np.r_[y[:450], [np.nan] * 2550]})
+        _, lower, upper = fit(data, "y ~ x + z", score=score).predict().to_numpy().T
+        coverages.append(np.mean((lower <= y[450:]) & (y[450:] <= upper)))
+    assert min(coverages) > 0.9 - 4 * 0.3 / np.sqrt(150)

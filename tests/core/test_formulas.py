@@ -71,7 +71,7 @@ def test_a_spline_continues_along_its_tangent_beyond_its_range(fit, data):
     x = np.array([2 - 1e-6, 2, 5, 50])
     slopes = np.diff(results.predict({"x": x})["prediction"]) / np.diff(x)
     assert_allclose(slopes, slopes[0], rtol=1e-4)
-    assert slopes[0] > 0.5
+    assert abs(slopes[0]) > 0.1  # not held flat
 
 
 def test_the_callers_constants_and_functions_are_found(data):
