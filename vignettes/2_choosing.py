@@ -13,7 +13,8 @@
 # borrowing from other hospitals always worth it?*
 #
 # All the data here are simulated, so the missing outcomes are known. To check coverage precisely,
-# we draw many more of the target's patients with a missing stay.
+# we draw many more of the target's patients with a missing stay. We leave out the rare few who are
+# far sicker than any on record, of whom musci would warn.
 
 # %%
 import matplotlib.pyplot as plt
@@ -33,7 +34,7 @@ def missing_stays(seed: int) -> pd.DataFrame:
 
 
 data = hospital_network()
-unseen = pd.concat(map(missing_stays, range(1, 21)), ignore_index=True)
+unseen = pd.concat(map(missing_stays, range(1, 21)), ignore_index=True).query("severity <= 12")
 terms = "age + sex + severity + admission"
 where = {"site": "hospital", "target": "H01", "bounds": (0, None)}
 
@@ -55,7 +56,7 @@ overall.round(2)
 # %%
 figure, axes = plt.subplots(1, 2, figsize=(10, 3.8), sharey=True, layout="constrained")
 for ax, score in zip(axes, ("asr", "cqr"), strict=True):
-    by_score[score].plot("coverage", ax, labelled=unseen, by="severity", bins=[0, 3, 5, 7, 30])
+    by_score[score].plot("coverage", ax, labelled=unseen, by="severity", bins=[0, 3, 5, 7, 12])
     ax.set_ylabel(f"Coverage with {score}")
 
 # %% [markdown]

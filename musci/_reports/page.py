@@ -80,7 +80,6 @@ def render(fit: Fit) -> str:
     # Text stays text, so that the browser finds a font for any script. The salt fixes the ids.
     settings = {"svg.fonttype": "none", "svg.hashsalt": "musci"}
     with style.context(["default", settings]), warnings.catch_warnings():
-        warnings.simplefilter("ignore", MusciWarning)  # the summary and the plots say the same
         warnings.filterwarnings("ignore", "Glyph .* missing from")
         sections = "\n".join(_sections(fit))
     record = fit._record
@@ -95,6 +94,7 @@ def render(fit: Fit) -> str:
 
 
 def _sections(fit: Fit) -> Iterator[str]:
+    said = set(fit._record.warnings)  # the summary has these
     for kind, (heading, caption) in _SECTIONS.items():
         if fit._live is None and kind in _FROM_ROWS:
             continue
@@ -108,7 +108,16 @@ def _sections(fit: Fit) -> Iterator[str]:
             if len(variants) < len(fit.columns):
                 caption += f" These are the first {len(variants)} of {len(fit.columns)} covariates."
         yield f"<p>{caption}</p>"
-        yield from (_picture(fit, kind, heading, options) for options in variants)
+        # The page's reader needs a plot's warnings more than its author does.
+        with warnings.catch_warnings(record=True, action="always", category=MusciWarning) as caught:
+            pictures = [_picture(fit, kind, heading, options) for options in variants]
+        yield from pictures
+        for warning in caught:
+            if warning.category is not MusciWarning:
+                warnings.warn(warning.message, stacklevel=1)
+            elif (text := str(warning.message)) not in said:
+                said.add(text)
+                yield f'<p class="notice">Warning: {escape(text)}</p>'
 
 
 def _why_not(fit: Fit, kind: str) -> str | None:

@@ -78,6 +78,13 @@ def test_a_target_with_nothing_missing_and_no_covariates(fit, data, path):
     assert "all" in page.words_in("Coverage within groups")
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_plots_warning_is_on_the_page_once(fit, data, path):
+    rows = data.assign(age=data["age"].mask(data.index == data["los"].isna().idxmax()))
+    page = Page(fit(rows, "los ~ age", method="target"), path)
+    assert page.text.count("lack a covariate, so their intervals are NaN") == 1
+
+
 def test_a_bad_destination_is_refused(results, tmp_path):
     with pytest.raises(MusciError, match="does not exist"):
         results.report(tmp_path / "nowhere" / "page.html")

@@ -59,7 +59,7 @@ def test_choosing(run):
     v = run("2_choosing.py")
     assert v.overall["coverage"].between(0.87, 0.93).all()
     asr, cqr = (
-        v.by_score[score].evaluate(v.unseen, "severity", bins=[0, 3, 5, 7, 30])["coverage"]
+        v.by_score[score].evaluate(v.unseen, "severity", bins=[0, 3, 5, 7, 12])["coverage"]
         for score in ("asr", "cqr")
     )
     assert asr.iloc[0] > 0.95
