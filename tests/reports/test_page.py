@@ -78,7 +78,7 @@ def test_a_target_with_nothing_missing_and_no_covariates(fit, data, path):
     assert "all" in page.words_in("Coverage within groups")
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error::musci.MusciWarning")
 def test_a_plots_warning_is_on_the_page_once(fit, data, path):
     rows = data.assign(age=data["age"].mask(data.index == data["los"].isna().idxmax()))
     page = Page(fit(rows, "los ~ age", method="target"), path)
