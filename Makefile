@@ -15,7 +15,7 @@ lint: .venv/.lint
 	$(BIN)/mypy
 
 docs: .venv/.docs
-	$(BIN)/sphinx-build -W --keep-going -q docs docs/_build/html
+	$(BIN)/sphinx-build -W --keep-going -E -q docs docs/_build/html
 
 clean:
 	rm -rf .venv docs/_build validation/.cache

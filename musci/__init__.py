@@ -5,6 +5,7 @@ from __future__ import annotations
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from musci._base import VERSION as _VERSION
 from musci._base import MusciError, MusciWarning
 
 if TYPE_CHECKING:
@@ -15,7 +16,7 @@ if TYPE_CHECKING:
     from musci._learners.super_learner import SuperLearner
     from musci._scores.custom import Score
 
-__version__ = "0.1.0"
+__version__ = _VERSION
 __all__ = [
     "MuSCI",
     "MusciError",

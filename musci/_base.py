@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 if TYPE_CHECKING:
     import numpy as np
 
+VERSION = "0.1.0"
 # Quoted, so that the command line can import this module without numpy.
 Array: TypeAlias = "np.ndarray[Any, np.dtype[Any]]"
 

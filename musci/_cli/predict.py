@@ -65,9 +65,12 @@ def run(args: argparse.Namespace) -> int:
     from musci._files.tables.reading import load_table
     from musci._files.tables.table import tell
     from musci._files.tables.writing import check_output, format_table, write_table
+    from musci._reports.plots.canvas import require_matplotlib
 
     if args.output:
         check_output(args.output)
+    if args.report:
+        require_matplotlib()
     table = load_table(args.data, read_options(args))
     new = load_table(args.new, read_options(args, "new-")) if args.new else None
     results = musci.load(args.load) if args.load else _fit(args, table)

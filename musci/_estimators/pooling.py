@@ -201,7 +201,8 @@ class Pool:
             return f"{_direction(self._gaps[at])} than the target's"
         if self._joint_rating < 0.5:
             return f"the sources together have {_direction(self._unshrunk @ self._gaps)}"
-        return "agrees with the target"
+        agrees = self._ratings[at] * self._joint_rating > 0.8
+        return "agrees with the target" if agrees else f"perhaps {_direction(self._gaps[at])}"
 
 
 def _rating(distance: Array, half: float) -> Array:

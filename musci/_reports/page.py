@@ -9,8 +9,7 @@ from collections.abc import Iterator
 from html import escape
 from typing import Any
 
-from musci import __version__
-from musci._base import MusciError, MusciWarning
+from musci._base import VERSION, MusciError, MusciWarning
 from musci._reports.plots import canvas, checks, kinds, sites
 from musci._reports.summary import Summary
 from musci._results.fit import Fit
@@ -89,7 +88,7 @@ def render(fit: Fit) -> str:
         f"<body>\n<h1>{title}</h1>\n"
         f'<p class="notice">{_SITE_LEVEL if fit._live is None else _PATIENT_LEVEL}</p>\n'
         f"{Summary(record)._repr_html_()}\n{sections}\n"
-        f"<footer>Made by musci {__version__}.</footer>\n</body>\n</html>\n"
+        f"<footer>Made by musci {VERSION}.</footer>\n</body>\n</html>\n"
     )
 
 

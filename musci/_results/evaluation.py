@@ -82,7 +82,7 @@ def held_out_cases(record: Record, live: Live, alpha: float) -> pd.DataFrame:
     _, *band = calibration.held_out.interval(float(record.thresholds.at(alpha)))
     ends[:, rows.observed] = record.outcome.restore(np.array(band)[:, : rows.observed.sum()])
     cases = pd.DataFrame(
-        {"lower": ends[0], "upper": ends[1], "covered": covered, "weight": weights},
+        {"lower": ends[0], "upper": ends[1], "covered": covered * 1.0, "weight": weights},
         np.flatnonzero(live.network.target_complete),
     ).reindex(range(len(live.network.target_frame)), fill_value=0)
     return cases.assign(y=record.outcome.values(live.network.target_frame))

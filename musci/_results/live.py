@@ -59,7 +59,7 @@ class Live:
             int(settings.random_state),
         )
         sites = [self._target_record(estimate)] + [
-            self._source_record(site, estimate.sources.get(site))
+            self._source_record(site, estimate, method)
             for site in network.counts
             if site != network.target
         ]
@@ -108,16 +108,20 @@ class Live:
             after = self._standardised(weights @ rows.H / weights.sum())
         return self._site_record(self.network.target, part, [part.note], before, after)
 
-    def _source_record(self, site: str, part: Contribution | None) -> SiteRecord:
-        part = part or Contribution(note="not consulted by this method")
+    def _source_record(self, site: str, estimate: Estimate, method: str) -> SiteRecord:
+        part = estimate.sources.get(site) or Contribution(note="not consulted by this method")
+        if np.isinf(estimate.thresholds.at(self.settings.alpha)):
+            part = replace(
+                part, threshold=np.nan, threshold_se=np.nan
+            )  # beyond the target's scores
         before = after = None
         remarks = [part.note]
         if tilt := part.tilt:
             before = self._standardised(tilt.before.values, tilt.before.usable)
             after = self._standardised(tilt.after, tilt.before.usable)
-            remarks += notes.tilt_remarks(
-                tilt, after, self.network.counts[site], self.network.basis
-            )
+            if method != "pooled":  # pooling balances the sites together, not one by one
+                counts = self.network.counts[site]
+                remarks += notes.tilt_remarks(tilt, after, counts, self.network.basis)
         return self._site_record(site, part, remarks, before, after)
 
     def _site_record(
