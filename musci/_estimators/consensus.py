@@ -18,7 +18,9 @@ class Consensus:
     """Precision-weighted slopes, in which a site far from the rest counts for less."""
 
     def __init__(self, sites: Sequence[Slopes]) -> None:
-        self.sites = sites
+        # A fixed order: collinear columns magnify the rounding of the sums a million times.
+        self.order = np.lexsort([[s.variances[0] for s in sites], [s.rows for s in sites]])
+        self.sites = sites = [sites[at] for at in self.order]
         grams = np.array([site.gram for site in sites])
         # The median keeps one site with wrong units from setting the scale of the ridge.
         variances = np.einsum("kii->ki", grams) / [[site.rows] for site in sites]
@@ -46,7 +48,8 @@ class Consensus:
 
     def location_without_each(self) -> Array:
         """(sites, columns): a site's own rows must stay out of what it shrinks toward."""
-        return self._combine(*(part.sum(axis=0) - part for part in self._parts(0)))
+        slopes = self._combine(*(part.sum(axis=0) - part for part in self._parts(0)))
+        return slopes[np.argsort(self.order)]
 
     def _parts(self, model: int) -> tuple[Array, Array]:
         """Each site's weighted precision, and that times its slopes."""

@@ -152,3 +152,13 @@ def test_the_study_finishes_without_any_source(sites):
     found = sites.results()
     sites.data = sites.data.query("hospital == 'H01'")
     assert_frame_equal(found.predict(), sites.in_memory().predict(), rtol=0, atol=1e-10)
+
+
+@pytest.mark.filterwarnings("ignore::musci.MusciWarning")
+def test_the_order_of_many_sites_does_not_matter(sites):
+    """Without its reference level a source's columns are collinear, which magnifies rounding."""
+    sites.data = musci.datasets.hospital_network()
+    sites.plant("H01", 3, admission="a rare reference")
+    formula = "np.log1p(los) ~ bs(age, df=4) + sex * severity + admission"
+    sites.start(formula)
+    assert_same(sites.results(), sites.in_memory(formula))
