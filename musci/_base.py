@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import inspect
+import warnings
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 if TYPE_CHECKING:
@@ -18,3 +20,11 @@ class MusciError(ValueError):
 
 class MusciWarning(UserWarning):
     """Something to know before trusting the intervals."""
+
+
+def tell(message: str) -> None:
+    """Warn, from the line of the user's code that called musci."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("musci", "r_bridge"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, MusciWarning, stacklevel=level)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import warnings
 from collections.abc import Sequence
 from numbers import Integral
 from typing import Any, Self
@@ -14,7 +13,7 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
-from musci._base import Array, MusciError, MusciWarning
+from musci._base import Array, MusciError, tell
 from r_bridge import _arrays, _session
 
 
@@ -154,4 +153,4 @@ class SuperLearner(RegressorMixin, BaseEstimator):
                 f"{self.weights_.idxmax()}, which has the least cross-validated risk."
             )
         for note in notes:
-            warnings.warn(note, MusciWarning, stacklevel=3)
+            tell(note)

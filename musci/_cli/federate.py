@@ -8,7 +8,7 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from musci._base import MusciError
+from musci._base import MusciError, tell
 from musci._cli.options import COLUMNS, FILE, FIT, MODEL, Group, add_options, given, read_options
 from musci._cli.outputs import check_destinations, print_data
 
@@ -167,7 +167,6 @@ def _read(
     """The plan's columns and no others, each of the type that it has at the target."""
     from musci._cli.inputs import match_levels, read_for_fit
     from musci._files.tables.reading import load_table
-    from musci._files.tables.table import tell
 
     table, column = load_table(args.data, read_options(args)), plan.site_column
     data = read_for_fit(table, plan.columns, levels, column)

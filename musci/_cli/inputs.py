@@ -11,9 +11,10 @@ from collections.abc import Collection, Mapping, Sequence
 
 import pandas as pd
 
+from musci._base import tell
 from musci._data.syntax import formula_columns
 from musci._files.tables.names import fold, listing, resolve
-from musci._files.tables.table import Table, tell
+from musci._files.tables.table import Table
 from musci._files.tables.values import code_key, to_frame
 
 _MINUS = re.compile(r"""(`[^`]*`|'[^']*'|"[^"]*")|-""")

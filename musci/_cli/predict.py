@@ -6,7 +6,7 @@ import argparse
 import sys
 from typing import TYPE_CHECKING, Any
 
-from musci._base import MusciError
+from musci._base import MusciError, tell
 from musci._cli.options import (
     COLUMNS,
     FILE,
@@ -63,7 +63,6 @@ def run(args: argparse.Namespace) -> int:
     import musci
     from musci._cli.inputs import read_for_fit
     from musci._files.tables.reading import load_table
-    from musci._files.tables.table import tell
     from musci._files.tables.writing import check_output, format_table, write_table
     from musci._reports.plots.canvas import require_matplotlib
 

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import hashlib
 import json
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from musci._base import Array, MusciError, MusciWarning
+from musci._base import Array, MusciError, tell
 from musci._data import table
 from musci._data.design import known, take
 from musci._data.network import Counts, site_labels
@@ -19,10 +18,6 @@ from musci._data.recipe import Evaluated, Recipe
 from musci._data.rows import Rows
 from musci._disclosure import shown
 from musci._exchange.levels import Coding
-
-
-def tell(message: str) -> None:
-    warnings.warn(message, MusciWarning, stacklevel=2)
 
 
 def own_rows(data: Any, site_column: str | None, site: str) -> pd.DataFrame:

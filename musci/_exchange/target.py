@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from musci._base import MusciError
+from musci._base import MusciError, tell
 from musci._data import table
 from musci._data.design import Design
 from musci._data.recipe import Recipe
@@ -92,7 +92,7 @@ def finish(folder: Path, data: Any) -> tuple[Live, str]:
         raise MusciError(f"The study is in round {study.round} of {study.plan.rounds}: advance it.")
     _compare_spellings(inbox)
     for site, number in study.dropped.items():
-        holdings.tell(f"{site!r} dropped out in round {number}; only earlier replies are used.")
+        tell(f"{site!r} dropped out in round {number}; only earlier replies are used.")
     return replay(inbox, frame)[0], study.method
 
 
@@ -137,4 +137,4 @@ def _require_feasible(study: Study, complete: pd.DataFrame) -> None:
 
 def _compare_spellings(inbox: Inbox) -> None:
     for message in mismatches(inbox.study.plan.common_levels, offers_in(inbox)):
-        holdings.tell(message)
+        tell(message)

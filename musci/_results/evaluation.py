@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandas.api.types import is_numeric_dtype
 
-from musci._base import Array, MusciError, MusciWarning
+from musci._base import Array, MusciError, tell
 from musci._data import table
 from musci._estimators.calibration import population_of
 from musci._learners.linear import effective_size
@@ -31,7 +30,7 @@ def labelled_cases(record: Record, frame: pd.DataFrame, intervals: pd.DataFrame)
         raise MusciError(f"No row has both {record.outcome.reported} and every covariate.")
     if not usable.all():
         message = f"{(~usable).sum():,} rows lack the outcome or a covariate, and are not judged."
-        warnings.warn(message, MusciWarning, stacklevel=3)
+        tell(message)
     covered = (lower <= y) & (y <= upper)
     return pd.DataFrame(
         {"y": y, "lower": lower, "upper": upper, "covered": covered, "weight": usable * 1.0}
@@ -52,7 +51,7 @@ def warn_if_reused(record: Record, live: Live, frame: pd.DataFrame) -> None:
             f"{reused.sum():,} of these outcomes were used in the fit, which flatters coverage. "
             "Pass other rows, or none for a cross-validated estimate."
         )
-        warnings.warn(message, MusciWarning, stacklevel=3)
+        tell(message)
 
 
 def held_out_cases(record: Record, live: Live, alpha: float) -> pd.DataFrame:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from numbers import Real
 from typing import Any, Self
@@ -10,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from musci._base import MusciError, MusciWarning
+from musci._base import MusciError, tell
 from musci._data import table
 from musci._results import evaluation, prediction, tables
 from musci._results.live import Live
@@ -26,7 +25,7 @@ class Fit:
     def _of(cls, live: Live, method: str) -> Self:
         record = live.record(method)
         for message in record.warnings:
-            warnings.warn(message, MusciWarning, stacklevel=3)
+            tell(message)
         return cls(record, live)
 
     def __repr__(self) -> str:

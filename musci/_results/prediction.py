@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from musci._base import Array, MusciError, MusciWarning
+from musci._base import Array, MusciError, tell
 from musci._data import table
 from musci._data.design import take
 from musci._data.expressions import Factor
@@ -68,7 +67,7 @@ def prepare(record: Record, frame: pd.DataFrame) -> Predictions:
 
 
 def warn_of(predictions: Predictions, frame: pd.DataFrame, alphas: list[float]) -> None:
-    """Tell the caller of the caller about rows and levels that get no ordinary interval."""
+    """Tell the user about rows and levels that get no ordinary interval."""
     record, messages = predictions.record, list(predictions.doubts)
     if lacking := int((~predictions.complete).sum()):
         messages.append(f"{lacking:,} rows lack a covariate, so their intervals are NaN.")
@@ -87,7 +86,7 @@ def warn_of(predictions: Predictions, frame: pd.DataFrame, alphas: list[float]) 
             "uneven. Fit again at that alpha, or use score='local_asr'."
         )
     for message in messages:
-        warnings.warn(message, MusciWarning, stacklevel=3)
+        tell(message)
 
 
 def _require_seen(name: str, labels: pd.Categorical, levels: list[str], index: pd.Index) -> None:

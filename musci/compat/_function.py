@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from musci._base import MusciWarning
+from musci._base import tell
 from musci.compat import _inputs
 from musci.compat._draws import Draws
 from musci.compat._equations import Group, Settings, solve, source_weights
@@ -149,9 +148,7 @@ def MuSCI(
 def _warn_if_reversed(intervals: Mapping[str, pd.DataFrame]) -> None:
     reversed_rows = np.any([limits["lower"] > limits["upper"] for limits in intervals.values()], 0)
     if reversed_rows.any():
-        warnings.warn(
+        tell(
             f"{reversed_rows.sum()} rows have a lower limit above the upper, as they do in R, "
             "because the fitted scale is negative or the quantiles cross. Use musci.MuSCI instead.",
-            MusciWarning,
-            stacklevel=3,
         )

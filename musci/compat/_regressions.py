@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Sequence
 from itertools import combinations
 
 import numpy as np
 from scipy.special import expit, logit, xlogy
 
-from musci._base import Array, MusciError, MusciWarning
+from musci._base import Array, MusciError, tell
 from musci.compat._simplex import quantile_vertex
 
 EPSILON = np.finfo(float).eps
@@ -111,10 +110,8 @@ def fit_rq(X: Array, y: Array, level: float, where: str) -> Array:
         )
     beta, tied = quantile_vertex(design, y, level)
     if tied:
-        warnings.warn(
+        tell(
             f"The {level:g} quantile regression for {where} may have several solutions. Rounding "
             "decides among them, so R on another machine may choose another.",
-            MusciWarning,
-            stacklevel=2,
         )
     return beta

@@ -8,11 +8,11 @@ from typing import NoReturn
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from musci._base import Array, MusciError
+from musci._base import Array, MusciError, tell
 from musci._files.tables.cells import as_text, clean, first, is_text, matches
 from musci._files.tables.names import quote
 from musci._files.tables.numbers import NUMBER, cast_plain, parse_numbers
-from musci._files.tables.table import Column, Table, tell
+from musci._files.tables.table import Column, Table
 
 MANY_LEVELS = 20  # past this, labels that look like numbers are unlikely to be a factor
 

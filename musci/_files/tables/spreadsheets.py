@@ -9,11 +9,11 @@ from typing import Any, BinaryIO
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from musci._base import MusciError
+from musci._base import MusciError, tell
 from musci._files.tables.cells import as_text, first, is_text, matches
 from musci._files.tables.names import listing
 from musci._files.tables.numbers import NUMBER, file_mark
-from musci._files.tables.table import Table, tell
+from musci._files.tables.table import Table
 
 FRAGILE_CODE = r"0\d[\d.]*|\+\d+|\d+E\d+|\d{16,}"  # codes that do not survive being made a number
 # A bare "-" or "++" is a test result, and harmless.

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import re
 import shlex
-import warnings
 from dataclasses import dataclass, replace
 from numbers import Integral
 from pathlib import Path
@@ -12,13 +11,8 @@ from typing import Literal
 
 import pyarrow as pa
 
-from musci._base import Array, MusciError, MusciWarning
+from musci._base import Array, MusciError
 from musci._files.tables.names import tidy
-
-
-def tell(message: str) -> None:
-    """Let the user know of a choice made on their behalf."""
-    warnings.warn(message, MusciWarning, stacklevel=2)
 
 
 @dataclass(frozen=True)

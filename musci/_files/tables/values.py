@@ -10,11 +10,11 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from musci._base import MusciError
+from musci._base import MusciError, tell
 from musci._files.tables.cells import MISSING, as_text, clean, first, is_text, matches
 from musci._files.tables.inference import infer
 from musci._files.tables.names import fold, listing, quote, resolve, tidy
-from musci._files.tables.table import Column, Table, tell
+from musci._files.tables.table import Column, Table
 
 _SPREADSHEET_ERROR = r"#(?:DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!|SPILL!|CALC!)"
 

@@ -15,11 +15,11 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from musci._base import MusciError
+from musci._base import MusciError, tell
 from musci._files.tables import limits
 from musci._files.tables.layout import HEAD_ROWS, find_header, trim
 from musci._files.tables.names import listing, resolve
-from musci._files.tables.table import Column, ReadOptions, Table, tell
+from musci._files.tables.table import Column, ReadOptions, Table
 
 Places = list[tuple[int, int]]  # row and column, counted from 0
 

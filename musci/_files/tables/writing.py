@@ -10,14 +10,14 @@ from pathlib import Path
 import pandas as pd
 import pyarrow as pa
 
-from musci._base import MusciError
+from musci._base import MusciError, tell
 from musci._files.atomic import atomic_write, check_destination
 from musci._files.tables.cells import clean, is_text, matches
 from musci._files.tables.inference import infer
 from musci._files.tables.names import fold, listing
 from musci._files.tables.numbers import file_mark
 from musci._files.tables.spreadsheets import FRAGILE_CODE, to_delimited, write_workbook
-from musci._files.tables.table import Column, Table, tell
+from musci._files.tables.table import Column, Table
 
 SUFFIXES = (".csv", ".tsv", ".xlsx", ".parquet")
 
