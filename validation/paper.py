@@ -53,6 +53,12 @@ def replicate(scenario: dict, replications: range, seed: int) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
+def effort(scenario: dict) -> int:
+    """Five times the replications where the check of 3% in width is otherwise mostly noise."""
+    cell = scenario["n_per_site"], scenario["errors"], scenario["score"]
+    return 5 if cell == (300, "homoscedastic", "asr") else 1
+
+
 def main(argv: list[str] | None = None) -> None:
     parser = runner.options(str(__doc__), replications=200)
     parser.add_argument("--sizes", type=int, nargs="+", default=FACTORS["n_per_site"])
@@ -61,8 +67,8 @@ def main(argv: list[str] | None = None) -> None:
     scenarios = [dict(zip(levels, row, strict=True)) for row in itertools.product(*levels.values())]
     tasks = [
         {"scenario": scenario, "replications": part, "seed": args.seed}
-        for part in runner.chunks(args.replications, CHUNK)
         for scenario in scenarios
+        for part in runner.chunks(args.replications * effort(scenario), CHUNK)
     ]
     table = (
         runner.run(replicate, tasks, args)

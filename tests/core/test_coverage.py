@@ -155,3 +155,18 @@ def test_the_model_for_new_rows_covers_when_the_folds_disagree(fit, score, troub
         _, lower, upper = fit(data, "y ~ x + z", score=score).predict().to_numpy().T
         coverages.append(np.mean((lower <= y[450:]) & (y[450:] <= upper)))
     assert min(coverages) > 0.9 - 4 * 0.3 / np.sqrt(150)
+
+
+@pytest.mark.parametrize("score", ["asr", "local_asr", "cqr"])
+@pytest.mark.parametrize("method", ["adaptive", "target", "fed2", "equal"])
+def test_a_tie_that_the_quantile_falls_in_is_covered_whole(fit, score, method):
+    values, chances = np.array([0, 1, 2, 7]), np.array([0.28, 0.29, 0.28, 0.15])
+    coverages = []
+    for seed in range(15):
+        rng = np.random.default_rng(seed)
+        y = np.where(rng.random(4500) < 0.5, rng.choice(values, 4500, p=chances), np.nan)
+        data = pd.DataFrame({"site": np.repeat(["A", "B", "C"], 1500), "y": y})
+        _, lower, upper = fit(data, "y ~ 1", score=score, method=method).predict().iloc[0]
+        coverages.append(chances @ ((lower <= values) & (values <= upper)))
+    # Leaving the sevens out covers 0.85, over four standard errors short on 750 outcomes.
+    assert min(coverages) > 0.9
