@@ -55,7 +55,7 @@ def adaptive(rows: Rows, carrier: Carrier, settings: Settings) -> Estimate:
     spread = rows.H.std(axis=0)
     comparisons = {}
     for site, model in models.items():
-        answer = answers.get(site, Declined("no overlap with the target's covariates"))
+        answer = answers.get(site, Declined("too little overlap to compare"))
         if isinstance(answer, ScoreReply):
             imbalance = _imbalance(answer, requests[site].target, spread)
             comparisons[site] = Comparison(weights[site], answer, imbalance, model.tilt)

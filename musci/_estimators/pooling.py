@@ -196,7 +196,7 @@ class Pool:
 
     def _reason(self, at: int, comparison: Comparison) -> str:
         if comparison.imbalance > _MAX_IMBALANCE:
-            return "no overlap with the target's covariates; it lent slopes only"
+            return "too little overlap to compare; it lent slopes only"
         if self._ratings[at] < 0.5:
             return f"{_direction(self._gaps[at])} than the target's"
         if self._joint_rating < 0.5:

@@ -15,7 +15,6 @@ from musci._estimators.estimate import Estimate
 from musci._results.record import SiteRecord
 from musci._sites.messages import Tilt
 
-POOR_OVERLAP = "poor overlap"
 _IMBALANCE = 0.5  # standard deviations left after tilting
 _THIN_SHARE = 0.2  # effective rows, as a share of observed rows
 _UNSUPPORTED_SHARE = 0.05
@@ -134,7 +133,7 @@ def _remarks(
             f"The guard acted: the sources pulled the threshold to {estimate.unguarded:.4g}, and "
             f"it was held at {threshold:.4g}, as far as the target's own outcomes allow."
         )
-    if poor := [str(site.label) for site in sites if POOR_OVERLAP in site.note]:
+    if poor := [str(site.label) for site in sites if "overlap" in site.note]:
         yield (
             f"Poor overlap: the patients of {table.listing(poor)} are so unlike the target's that "
             "reweighting leaves few of them, or cannot match the two."
@@ -147,9 +146,9 @@ def tilt_remarks(tilt: Tilt, after: Array, counts: Counts, basis: list[str]) -> 
     found = []
     gaps = np.nan_to_num(np.abs(after))
     if gaps.max(initial=0) > _IMBALANCE:
-        found.append(f"{POOR_OVERLAP} on {basis[int(gaps.argmax())]}")
+        found.append(f"poor overlap on {basis[int(gaps.argmax())]}")
     elif tilt.effective_size < _THIN_SHARE / 2 * (counts.observed or 0):
-        found.append(POOR_OVERLAP)
+        found.append("poor overlap")
     if not tilt.before.usable.all():
         withheld = np.array(basis)[~tilt.before.usable].tolist()
         found.append(f"withheld {table.listing(withheld, 3)}")
