@@ -117,7 +117,9 @@ def real_data(results: Path) -> pd.DataFrame:
 
 
 def _real_cell(cell: pd.Series) -> str:
-    score = f"unbounded in {cell['unbounded']:.0%}" if cell["unbounded"] else f"{cell.score_ratio:.2f}"
+    score = (
+        f"unbounded in {cell['unbounded']:.0%}" if cell["unbounded"] else f"{cell.score_ratio:.2f}"
+    )
     return f"{cell['coverage']:.3f} ({cell['worst_site']:.2f}); {score}"
 
 
