@@ -22,7 +22,8 @@ def test_a_study_resumes_and_gives_the_same_on_a_cluster(tmp_path, monkeypatch):
 
     expected = run(tmp_path / "here", "--jobs", "1")
     assert len(expected) == 12
-    with LocalCluster(2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster:
+    workers = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
+    with LocalCluster(host="127.0.0.1", **workers) as cluster:
         assert_frame_equal(
             run(tmp_path / "far", "--scheduler", cluster.scheduler_address), expected
         )
@@ -38,8 +39,8 @@ def test_a_replication_of_the_papers_study():
     assert rows["coverage"].between(0.75, 0.99).all()
 
 
+@pytest.mark.filterwarnings("ignore:the no. of calibration examples")
 def test_the_real_data_study_on_a_file(tmp_path):
-    pytest.importorskip("mapie")
     data = musci.datasets.hospital_network().query("hospital in ['H01', 'H06']")
     data.to_csv(tmp_path / "stays.csv", index=False)
     options = ["--formula", "los ~ age + severity", "--site", "hospital", "--replications", "1"]

@@ -36,6 +36,7 @@ def test_evaluate_by_groups_and_bins(fit, data, labelled):
     assert edges["rows"].tolist()[1:] == [(labelled.x > 1).sum(), (labelled.x < 0).sum()]
 
 
+@pytest.mark.filterwarnings("ignore:.* used in the fit")
 def test_evaluate_says_which_rows_it_cannot_judge(fit, data):
     with pytest.warns(MusciWarning, match="are not judged"):
         table = fit(data).evaluate(data[data["site"] == "A"])

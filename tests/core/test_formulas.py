@@ -66,6 +66,7 @@ def test_one_covariate_or_none(fit, data, formula):
     assert table.loc["adaptive", "width"] == pytest.approx(table.loc["target", "width"], rel=0.25)
 
 
+@pytest.mark.filterwarnings("ignore:In . rows")
 def test_a_spline_continues_along_its_tangent_beyond_its_range(fit, data):
     results = fit(data, "y ~ bs(x, df=4, upper_bound=2)", score="asr")
     x = np.array([2 - 1e-6, 2, 5, 50])
@@ -135,6 +136,7 @@ def test_known_transforms_come_back_on_the_original_scale(fit, data, name, inver
     assert_allclose(fit(data, f"np.{name}(y) ~ x + z + group").predict(), inverse(by_hand))
 
 
+@pytest.mark.filterwarnings("ignore:In . rows")
 def test_a_square_root_scale_does_not_fold_back_below_zero(fit, data):
     intervals = fit(data, "np.sqrt(y) ~ x", score="asr").predict({"x": [-100.0]})
     assert intervals.iloc[0].tolist() == [0, 0, 0]
@@ -146,6 +148,7 @@ def test_any_other_scale_is_stated(fit, data):
     assert results.predict()["upper"].max() < 2
 
 
+@pytest.mark.filterwarnings("ignore:In . rows")
 def test_bounds_clip_the_intervals(fit, data):
     results, new = fit(data, "y ~ x", bounds=(0, 40)), {"x": [-50.0, 0.0, 50.0]}
     assert_allclose(results.predict(new), fit(data, "y ~ x").predict(new).clip(0, 40))

@@ -5,6 +5,7 @@ import sys
 import time
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 from distributed import Client
@@ -155,7 +156,7 @@ def test_the_users_own_score(fit, data, split):
 def test_workers_and_a_dask_cluster_give_the_same_numbers(fit, data):
     def intervals(**options):
         results = fit(data, learner=RandomForestRegressor(3), folds=2, **options)
-        return results.predict().join(results.with_method("fed2").predict(), rsuffix="_fed2")
+        return pd.concat([results.predict(), results.with_method("fed2").predict()])
 
     expected = intervals()
     assert_frame_equal(intervals(n_jobs=2), expected, check_exact=True)

@@ -86,6 +86,7 @@ def test_only_pooled_serves_a_target_without_outcomes(fit, data, count):
 @pytest.mark.parametrize("score", SCORES)
 @pytest.mark.parametrize("method", ["adaptive", "target", "fed2"])
 @pytest.mark.parametrize("split", [None, 0.5])
+@pytest.mark.filterwarnings("ignore:In .* rows")
 def test_too_few_outcomes_for_alpha_give_infinite_bounds(fit, data, count, score, method, split):
     with pytest.warns(MusciWarning) as caught:
         results = fit(keep(data, "A", count), score=score, method=method, split=split)

@@ -130,6 +130,7 @@ def test_constant_and_collinear_columns_change_little(fit, data, score, method):
 @pytest.mark.parametrize("score", SCORES)
 @pytest.mark.parametrize("method", ["adaptive", "fed2", "pooled"])
 @pytest.mark.parametrize("outcome", [lambda x: 0 * x + 3, lambda x: 1 + 2 * x])
+@pytest.mark.filterwarnings("ignore:The folds' models")
 def test_an_outcome_without_noise_is_covered(fit, data, score, method, outcome):
     data["y"] = outcome(data["x"]).where(data["y"].notna())
     intervals = fit(data, score=score, method=method).predict()
