@@ -11,7 +11,7 @@ import musci
 project = "musci"
 release = musci.__version__
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
-exclude_patterns = ["_build", "tables"]  # the tables are included by other pages
+exclude_patterns = ["_build"]
 
 html_theme = "furo"
 html_title = f"musci {release}"

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager
 from functools import cache
 from typing import Any, TypeVar
@@ -19,13 +19,17 @@ PROGRESS_DELAY = 2.0
 def run(
     function: Callable[..., T], tasks: Sequence[tuple[Any, ...]], n_jobs: int | None, what: str
 ) -> list[T]:
-    """``function(*task)`` for each task, in order, with a bar if it is slow and someone watches."""
+    """``function(*task)`` for each task, in order."""
     results = Parallel(n_jobs, return_as="generator")(
         delayed(_on_one_thread)(function, task) for task in tasks
     )
-    if "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty()):
-        results = tqdm(results, desc=what, total=len(tasks), delay=PROGRESS_DELAY, leave=False)
-    return list(results)
+    return list(progress(what, len(tasks), results))
+
+
+def progress(what: str, total: int, items: Iterable[Any] | None = None) -> Any:
+    """A bar that shows only if the work is slow and someone watches."""
+    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    return tqdm(items, what, total, leave=False, delay=PROGRESS_DELAY, disable=not watched)
 
 
 def one_thread() -> AbstractContextManager[Any]:

@@ -39,7 +39,6 @@ def test_a_replication_of_the_papers_study():
     assert rows["coverage"].between(0.75, 0.99).all()
 
 
-@pytest.mark.filterwarnings("ignore:the no. of calibration examples")
 def test_the_real_data_study_on_a_file(tmp_path):
     data = musci.datasets.hospital_network().query("hospital in ['H01', 'H06']")
     data.to_csv(tmp_path / "stays.csv", index=False)
@@ -51,7 +50,8 @@ def test_the_real_data_study_on_a_file(tmp_path):
     assert table["coverage"].between(0.7, 1).all()
 
 
-@pytest.mark.parametrize("table", report.TABLES)
-def test_the_docs_tables_are_those_of_the_results(table):
-    written = (report.DOCS / "tables" / f"{table.__name__}.md").read_text()
-    assert written == report.markdown(table(runner.RESULTS))
+@pytest.mark.parametrize("page", report.PAGES, ids=lambda page: page.name)
+def test_the_docs_tables_are_those_of_the_results(page):
+    written = page.read_text("utf-8")
+    assert "<!-- table" in written
+    assert written == report.filled(written, runner.RESULTS)

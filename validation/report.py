@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import re
 from collections.abc import Callable
 from pathlib import Path
 
@@ -153,25 +154,30 @@ def noise_curve(results: Path) -> Figure:
     return figure
 
 
-TABLES: list[Callable[[Path], pd.DataFrame]] = [
-    paper_adaptive,
-    paper_reproduction,
-    misleading,
-    real_data,
-    benchmark,
-]
+TABLES: dict[str, Callable[[Path], pd.DataFrame]] = {
+    table.__name__: table
+    for table in (paper_adaptive, paper_reproduction, misleading, real_data, benchmark)
+}
+PAGES = [DOCS / "validation.md", DOCS / "performance.md"]
+
+
+def filled(page: str, results: Path) -> str:
+    """``page`` with each marked table made anew."""
+    return re.sub(
+        r"(<!-- table (\w+) -->).*?(<!-- end -->)",
+        lambda found: f"{found[1]}\n\n{markdown(TABLES[found[2]](results))}\n{found[3]}",
+        page,
+        flags=re.DOTALL,
+    )
 
 
 def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--results", type=Path, default=runner.RESULTS)
-    parser.add_argument("--docs", type=Path, default=DOCS)
-    args = parser.parse_args(argv)
-    for folder in ("tables", "figures"):
-        (args.docs / folder).mkdir(parents=True, exist_ok=True)
-    for table in TABLES:
-        (args.docs / "tables" / f"{table.__name__}.md").write_text(markdown(table(args.results)))
-    noise_curve(args.results).savefig(args.docs / "figures" / "noise_curve.png", dpi=130)
+    results = parser.parse_args(argv).results
+    for page in PAGES:
+        page.write_text(filled(page.read_text("utf-8"), results), "utf-8")
+    noise_curve(results).savefig(DOCS / "figures" / "noise_curve.png", dpi=130)
 
 
 if __name__ == "__main__":

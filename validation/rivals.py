@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -32,6 +33,8 @@ def crepes_intervals(
     """(rows, 2): split conformal around a tuned ridge, weighted by the odds of being missing."""
     from crepes_weighted import ConformalRegressor
 
+    # Its import turns warnings back on; the study counts the unbounded intervals itself.
+    warnings.filterwarnings("ignore", "the no. of calibration examples")
     train, calibration = train_test_split(np.arange(len(y)), test_size=0.5, random_state=seed)
     model = _ridge().fit(X[train], y[train])
     missing = np.r_[np.zeros(len(X)), np.ones(len(new))]

@@ -15,6 +15,7 @@ from musci._learners.linear import Basis, effective_size
 from musci._nuisances.cdf import ConditionalCdf, fit_cdf
 from musci._nuisances.curves import Series, Steps
 from musci._nuisances.missingness import Weights, population_weights
+from musci._parallel import progress
 from musci._scores.custom import CustomBand, CustomModel
 from musci._scores.fitting import Borrowed, fit_score
 from musci._scores.model import Band, ScoreModel
@@ -85,12 +86,15 @@ def calibrate(
     observed, calibrating = rows.observed, folds.calibrating
     population = population_of(rows, settings) & at_target
     X, y, own = rows.X[observed], rows.y[observed], folds.take(observed)
-    held_out, model = fit_score(X, y, own, settings, borrowed, Basis.of(rows.X))
-    seen, final = held_out.score(y), model.score(X, y)
-    if not folds.split:
-        seen = rejoin_ties(seen, final)
-    cdf = fit_cdf(X, seen, own, rows.X[calibrating], folds.take(calibrating), settings)
-    weighting = population_weights(rows.X, observed, at_target, population, folds, settings)
+    with progress("Calibrating", 3) as bar:
+        held_out, model = fit_score(X, y, own, settings, borrowed, Basis.of(rows.X))
+        seen, final = held_out.score(y), model.score(X, y)
+        if not folds.split:
+            seen = rejoin_ties(seen, final)
+        bar.update()
+        weighting = population_weights(rows.X, observed, at_target, population, folds, settings)
+        bar.update()
+        cdf = fit_cdf(X, seen, own, rows.X[calibrating], folds.take(calibrating), settings)
     scores = np.full(len(observed), np.nan)
     scores[observed] = seen
     share = population[calibrating] / population[calibrating].sum()

@@ -91,7 +91,8 @@ def _mostly_numbers(cells: pa.Array, levels: pa.Array) -> bool:
         return True
     if not is_number.any():
         return False
-    return 2 * pc.is_in(cells, levels.filter(is_number)).true_count >= len(cells) - cells.null_count
+    numbers = levels.filter(pa.array(is_number))
+    return 2 * pc.is_in(cells, numbers).true_count >= len(cells) - cells.null_count
 
 
 def _why_codes(table: Table, column: Column, cells: pa.Array, numbers: pa.Array) -> str:

@@ -77,7 +77,8 @@ def _column_mark(table: Table, column: Column, cells: pa.Array) -> str:
     doubtful = matches(cells, _EITHER)
     if not doubtful.any():
         return marks.pop() if marks else "."
-    seen = {m for m in ".," if pc.match_substring(cells.filter(doubtful), m).true_count}
+    unsure = cells.filter(pa.array(doubtful))
+    seen = {m for m in ".," if pc.match_substring(unsure, m).true_count}
     marks = marks or _marks_in_file(table) or ({"."} if table.delimiter != ";" else set())
     if len(marks) == 1:
         (mark,) = marks
