@@ -96,7 +96,7 @@ class SuperLearner(RegressorMixin, BaseEstimator):
 
 def _defaults(binary: bool, rows: int) -> list[Any]:
     if binary:
-        glm = LogisticRegression(C=100, max_iter=1000)
+        glm = LogisticRegression(max_iter=1000)
         net = SGDClassifier("log_loss", penalty="elasticnet", l1_ratio=0.5, alpha=0.02)
     else:
         glm = LinearRegression()

@@ -6,7 +6,7 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 from scipy.stats import multivariate_normal
-from sklearn.linear_model import LinearRegression, LogisticRegression
+from sklearn.linear_model import LinearRegression
 
 from musci._estimators.weights import PENALTIES, federated_weights
 from musci._learners import least_squares
@@ -17,7 +17,7 @@ from musci._nuisances.curves import TERMS
 from musci._settings import Settings
 
 FORMULA, COLUMNS, LEVEL = "y ~ x + z", ["x", "z"], 0.9
-LOGIT = LogisticRegression(C=1e12, tol=1e-10, max_iter=1000)
+LOGIT = sm.families.Binomial()
 PLAIN = {"formula": FORMULA, "score": "asr", "cdf": LOGIT, "propensity": LOGIT}
 
 
