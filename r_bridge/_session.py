@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import os
 import threading
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from functools import cache
 from importlib import import_module
 from importlib.resources import files
@@ -20,10 +21,23 @@ from r_bridge._setup import missing_packages, start_r
 _STARTING = threading.Lock()
 
 
+@contextmanager
+def _library_path_kept() -> Iterator[None]:
+    """rpy2 puts R's folders on LD_LIBRARY_PATH, where a later worker finds the wrong libpython."""
+    before = os.environ.get("LD_LIBRARY_PATH")
+    try:
+        yield
+    finally:
+        os.environ.pop("LD_LIBRARY_PATH", None)
+        if before is not None:
+            os.environ["LD_LIBRARY_PATH"] = before
+
+
 @cache
 def _load() -> tuple[Any, Any, Any]:
     """rpy2, its lock, and an R environment that holds the functions in this folder's R files."""
-    r = start_r()
+    with _library_path_kept():
+        r = start_r()
     lock = import_module("rpy2.rinterface_lib.openrlib").rlock
     with lock:
         functions = r.baseenv["new.env"](parent=r.baseenv)

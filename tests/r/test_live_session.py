@@ -1,5 +1,8 @@
 """Values crossing to R and back, and R's state after a call."""
 
+import os
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -69,3 +72,15 @@ def test_threads_do_not_share_a_random_stream(r):
 
     with ThreadPoolExecutor(4) as pool:
         assert list(pool.map(draw, range(12))) == [draw(seed) for seed in range(12)]
+
+
+@pytest.mark.parametrize("path", [None, "/nowhere"])
+def test_starting_r_leaves_child_processes_their_library_path(r, path):
+    script = (
+        "import os; from r_bridge import _session; _session.call('evaluate', code='NULL'); "
+        "os.system('echo ${LD_LIBRARY_PATH-unset}')"
+    )
+    env = {name: value for name, value in os.environ.items() if name != "LD_LIBRARY_PATH"}
+    env |= {"LD_LIBRARY_PATH": path} if path else {}
+    done = subprocess.run([sys.executable, "-c", script], env=env, capture_output=True, text=True)
+    assert done.stdout.strip() == (path or "unset")
