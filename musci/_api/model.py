@@ -79,9 +79,9 @@ class MuSCI:
         cdf: Any = None,
         balance: str | None = None,
         bounds: tuple[float | None, float | None] | None = None,
-        side: str = "both",
-        population: str = "missing",
-        min_cell: int = 1,
+        side: str = Settings.side,
+        population: str = Settings.population,
+        min_cell: int = Settings.min_cell,
     ) -> None:
         if not isinstance(score, str | Score):
             raise MusciError("score must be a name, or have fit, predict, score and interval.")
@@ -99,12 +99,12 @@ class MuSCI:
 
     def fit(
         self,
-        alpha: float = 0.1,
+        alpha: float = Settings.alpha,
         method: str = "adaptive",
         *,
-        folds: int = 5,
+        folds: int = Settings.folds,
         split: float | None = None,
-        random_state: int = 0,
+        random_state: int = Settings.random_state,
         n_jobs: int | None = None,
     ) -> Results:
         """Estimate the threshold.

@@ -75,8 +75,8 @@ class Live:
             estimate.effective_size,
             sites,
             network.basis,
-            notes.warnings(network, estimate, method, self.widened),
-            notes.remarks(network, estimate, method, sites),
+            list(notes.warnings(network, estimate, method, self.widened)),
+            list(notes.remarks(network, estimate, method, sites)),
         )
 
     @property
@@ -111,9 +111,8 @@ class Live:
     def _source_record(self, site: str, estimate: Estimate, method: str) -> SiteRecord:
         part = estimate.sources.get(site) or Contribution(note="not consulted by this method")
         if np.isinf(estimate.thresholds.at(self.settings.alpha)):
-            part = replace(
-                part, threshold=np.nan, threshold_se=np.nan
-            )  # beyond the target's scores
+            # A source's threshold would lie beyond the target's scores, where nothing resolves it.
+            part = replace(part, threshold=np.nan, threshold_se=np.nan)
         before = after = None
         remarks = [part.note]
         if tilt := part.tilt:

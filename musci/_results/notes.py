@@ -30,12 +30,8 @@ def infinite_bound(alpha: float) -> str:
     )
 
 
-def warnings(network: Network, estimate: Estimate, method: str, widened: bool) -> list[str]:
+def warnings(network: Network, estimate: Estimate, method: str, widened: bool) -> Iterator[str]:
     """What is raised as a warning, besides standing in the summary."""
-    return list(_warnings(network, estimate, method, widened))
-
-
-def _warnings(network: Network, estimate: Estimate, method: str, widened: bool) -> Iterator[str]:
     calibration, own = estimate.calibration, network.counts[network.target]
     settings, weighting = calibration.settings, calibration.weighting
     if total := sum(counts.left_out or 0 for counts in network.counts.values()):
@@ -107,14 +103,8 @@ def _uninformative(network: Network, rows: Rows) -> Iterator[str]:
 
 def remarks(
     network: Network, estimate: Estimate, method: str, sites: list[SiteRecord]
-) -> list[str]:
-    """What stands in the summary only."""
-    return list(_remarks(network, estimate, method, sites))
-
-
-def _remarks(
-    network: Network, estimate: Estimate, method: str, sites: list[SiteRecord]
 ) -> Iterator[str]:
+    """What stands in the summary only."""
     calibration, outcome = estimate.calibration, network.recipe.outcome
     if outcome.transformed:
         yield f"Predictions and intervals are on the scale of {outcome.reported}."

@@ -61,8 +61,8 @@ def fit_score(
     scale, quantiles = None, None
     if settings.score != "asr":
         scale = fitter.scale(residuals)
-    if settings.score == "cqr":
-        quantiles = fitter.quantiles(residuals / scale.by_fold if scale else residuals)
+        if settings.score == "cqr":
+            quantiles = fitter.quantiles(residuals / scale.by_fold)
     band = assemble(
         location.held_out,
         scale.held_out if scale else None,
