@@ -33,6 +33,7 @@ class Settings:
     random_state: int = 0
     min_cell: int = 1
     n_jobs: int | None = None
+    names: tuple[str, ...] = ()  # of the design's columns, for a learner that asks by name
 
     def __post_init__(self) -> None:
         require_one_of("side", self.side, SIDES)

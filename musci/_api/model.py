@@ -135,6 +135,7 @@ class MuSCI:
             split=split,
             random_state=random_state,
             n_jobs=n_jobs,
+            names=tuple(self._network.names),
         )
         sites = self._network
         serial = replace(settings, n_jobs=1)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import ast
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -14,13 +13,8 @@ from musci._base import Array, MusciError
 from musci._data import table
 from musci._data.design import take
 from musci._data.expressions import Factor, States, evaluate, require_rowwise
+from musci._data.scale import TRANSFORMS, Scale
 from musci._data.syntax import is_column, variables
-
-_INVERSES: dict[str, Callable[[Array], Array]] = {
-    "log": np.exp,
-    "log1p": np.expm1,
-    "sqrt": lambda values: np.square(np.maximum(values, 0)),
-}
 
 
 @dataclass(frozen=True)
@@ -43,6 +37,11 @@ class Outcome:
         """Whether the intervals are on some other scale than a column's own."""
         return not is_column(self.reported)
 
+    @property
+    def scale(self) -> Scale:
+        transform, _, added = self._unwrapped()
+        return Scale(transform, added)
+
     def modelled(self, frame: pd.DataFrame) -> Array:
         """The outcome as the models see it, with NaN where it is missing."""
         reported = self.values(frame)
@@ -61,10 +60,7 @@ class Outcome:
 
     def restore(self, values: Array) -> Array:
         """From the modelled scale to the reported one, within the bounds."""
-        transform, _, added = self._unwrapped()
-        if transform is not None:
-            with np.errstate(over="ignore"):
-                values = _INVERSES[transform](values) - added
+        values = self.scale.reported(values)
         return values if self.bounds == (None, None) else np.clip(values, *self._limits())
 
     def _limits(self) -> tuple[float, float]:
@@ -76,7 +72,7 @@ class Outcome:
         match ast.parse(self.source, mode="eval").body:
             case ast.Call(func=function, args=[inner], keywords=[]):
                 name = ast.unparse(function).removeprefix("np.").removeprefix("numpy.")
-                if name in _INVERSES:
+                if name in TRANSFORMS:
                     return name, *_less_constant(inner)
         return None, self.source, 0.0
 

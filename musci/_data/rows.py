@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from musci._base import Array
+from musci._data.scale import Scale
+
+_OPTIONAL = ("groups", "censored", "strata")
 
 
 @dataclass(frozen=True)
@@ -15,6 +18,10 @@ class Rows:
     H: Array  # the tilt's basis; often the same array
     y: Array  # NaN where the outcome is missing
     terms: Array  # the formula term of each column of X
+    groups: Array | None = None  # a whole number for each patient, if patients have several rows
+    censored: Array | None = None  # under Surv(), true where y is only the time so far
+    strata: Array | None = None  # the position of each row's level of within=
+    scale: Scale = field(default_factory=Scale)
 
     @property
     def observed(self) -> Array:
@@ -22,4 +29,7 @@ class Rows:
 
     def take(self, rows: Array) -> Rows:
         X = self.X[rows]
-        return Rows(X, X if self.H is self.X else self.H[rows], self.y[rows], self.terms)
+        extra = {name: v[rows] for name in _OPTIONAL if (v := getattr(self, name)) is not None}
+        return replace(
+            self, X=X, H=X if self.H is self.X else self.H[rows], y=self.y[rows], **extra
+        )
