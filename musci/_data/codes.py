@@ -1,0 +1,102 @@
+"""Spot a number that stands for "missing", such as -9 or 999, among real values."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+
+import numpy as np
+
+from musci._base import Array
+
+# Surveys keep a few codes side by side, such as 997, 998 and 999 for three reasons.
+MOST_CODES = 4
+# Any value is suspect this many times the data's own range beyond them; a customary code, once.
+FAR = 3.0
+# Fewer distinct values than this may be doses or grades, which are spaced at will.
+FEWEST_MEASURED = 8
+# Below a cap, the gap is roughly exponential in units of the rows' spacing, so it is hardly ever
+# this many of them.
+SPACINGS = 15.0
+# A gap of fewer steps between neighbouring values may come from rounding.
+STEPS = 3.0
+
+_CUSTOMARY = re.compile(r"-?(9+(\.9+)?|9+[78]|99+[56]|7{2,}|8{2,})")
+
+
+def suspect_codes(name: str, values: Array) -> Iterator[str]:
+    """A warning if the column's extremes are repeated and stand apart from its other values.
+
+    Zero is never suspect, nor is a cap that adjoins the data.
+    """
+    if not len(values):
+        return
+    ends = np.fmin.reduce(values), np.fmax.reduce(values)
+    if not any(_customary(end) or np.count_nonzero(values == end) > 1 for end in ends):
+        return  # most measured columns, spared the sort
+    distinct, counts = np.unique(values[np.isfinite(values)], return_counts=True)
+    low = max(_apart(-distinct[::-1], counts[::-1]), _negative(distinct, counts))
+    high = _apart(distinct[low:], counts[low:])
+    if not low + high:
+        return
+    last = len(distinct) - high
+    found = [*range(low), *range(last, len(distinct))]
+    held = " and ".join(
+        f"{distinct[at]:.15g} in {counts[at]:,} row{'s' * int(counts[at] > 1)}" for at in found
+    )
+    codes = [f"{distinct[at]:.15g}" for at in found]
+    yield (
+        f"Column {name!r} has {held}, while its other values run from {distinct[low]:.6g} to "
+        f"{distinct[last - 1]:.6g}. A code for missing is taken at face value, so if "
+        f"{'that is one, set it' if len(codes) == 1 else 'those are codes, set them'} to missing: "
+        f"read the file with na_values=[{', '.join(codes)}], or --na-values {' '.join(codes)}."
+    )
+
+
+def _customary(value: float) -> bool:
+    return _CUSTOMARY.fullmatch(f"{value:.7g}") is not None  # 7 digits: 99.9 in single precision
+
+
+def _apart(distinct: Array, counts: Array) -> int:
+    """How many of the largest values stand apart from the rest."""
+    for size in range(min(MOST_CODES, len(distinct) - 2), 0, -1):
+        group, times, rest = distinct[-size:], counts[-size:], distinct[:-size]
+        customary = np.array([_customary(value) for value in group])
+        if (group == 0).any() or times.max() < 2 or ((times < 2) & ~customary).any():
+            continue
+        gap = group[0] - rest[-1]
+        # From the middle, since the far end may hold a code too.
+        span = 2 * rest[-1] - rest[len(rest) // 2] - rest[(len(rest) - 1) // 2]
+        measured = len(rest) >= FEWEST_MEASURED
+        # The 8 of "8 and 9" is a code by its company.
+        if (customary | (np.diff(group, append=np.inf) == 1)).all():
+            if gap > span or (measured and _spike(gap, int(times.sum()), rest, counts[:-size])):
+                return size
+        elif measured and gap > FAR * max(span, rest[-1] - rest[0]):
+            return size
+    return 0
+
+
+def _spike(gap: float, rows: int, rest: Array, counts: Array) -> bool:
+    """Whether the gap is too wide for ``rows`` to be the tail of the data, cut off at a cap."""
+    behind = np.cumsum(counts[::-1][:rows])
+    reach = min(max(int(np.searchsorted(behind, rows)), FEWEST_MEASURED), len(rest) - 1)
+    width = rest[-1] - rest[-1 - reach]
+    return bool(gap > STEPS * width / reach and gap > SPACINGS * width / rows)
+
+
+def _negative(distinct: Array, counts: Array) -> int:
+    """How many values are negative whole numbers in a column that is otherwise never negative."""
+    size = int(np.searchsorted(distinct, 0))
+    group, rest = distinct[:size], distinct[size:]
+    if not 0 < size <= MOST_CODES or len(rest) < 2 or (group % 1).any():
+        return 0
+    if any(counts[at] < 2 and not _customary(group[at]) for at in range(size)):
+        return 0
+    if counts[:size].max() < 2 or -group[-1] in rest[-1:]:  # a scale about zero, such as -1, 0, 1
+        return 0
+    if len(rest) < FEWEST_MEASURED:  # grades: only -1 before 1, 2, 3 breaks their steps
+        return size if group.tolist() == [-1] and rest[0] + 1 > np.diff(rest).max() else 0
+    # Differences thin out through -1 and -2, or through -5 and -10 if they are rounded.
+    continues = np.diff(distinct[: size + 1]).max() <= np.diff(rest[:FEWEST_MEASURED]).min()
+    return 0 if continues and group.tolist() != [-1] else size
