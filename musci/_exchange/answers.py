@@ -30,7 +30,7 @@ _ROWS = schemas.whole(1)
 _TILT = schemas.fields(
     means_before=MEANS, means_after=MEANS, effective_size=schemas.number(1 - _SLACK, 1e12)
 )
-_REGRESSION = schemas.fields(slopes=vectors.NAMED, residual_variance=schemas.number(0))
+_REGRESSION = schemas.fields(slopes=vectors.PARTLY_NAMED, residual_variance=schemas.number(0))
 
 
 def _series(largest: float) -> schemas.Schema:
@@ -54,14 +54,16 @@ ANSWER = schemas.kinds(
             "rows": _ROWS,
             "regressions": schemas.mapping(_REGRESSION, 4),
             "residual_quantiles": schemas.mapping(schemas.number(), 2),
-            "cross_products": schemas.mapping(vectors.NAMED, vectors.MOST_COLUMNS),
+            "cross_products": schemas.mapping(vectors.PARTLY_NAMED, vectors.MOST_COLUMNS),
         },
         "scores": {"reweighting": _TILT, "score_series": _series(1)},
     }
 )
 
 
-def write_answer(answer: Reply | Levels, coding: Coding, settings: Settings) -> Document:
+def write_answer(
+    answer: Reply | Levels, coding: Coding, settings: Settings, version: int
+) -> Document:
     if isinstance(answer, dict):
         return {"kind": "levels", "levels": answer}
     if isinstance(answer, Declined):
@@ -85,11 +87,19 @@ def write_answer(answer: Reply | Levels, coding: Coding, settings: Settings) -> 
             "sums_of_squares": answer.squares.tolist(),
         }
     own, names, models = answer.slopes, coding.names, _models(settings)
+    # Version 1 has no null here, so a withheld number is 0.
+    shown = np.full(own.gram.shape, True) if version == 1 or own.withheld is None else ~own.withheld
     regressions = [
-        {"slopes": vectors.named(names, slopes), "residual_variance": float(variance)}
+        {
+            "slopes": vectors.partly_named(names, slopes, np.diag(shown)),
+            "residual_variance": float(variance),
+        }
         for slopes, variance in zip(own.slopes, own.variances, strict=True)
     ]
-    triangle = [vectors.named(names[: at + 1], row[: at + 1]) for at, row in enumerate(own.gram)]
+    triangle = [
+        vectors.partly_named(names[: at + 1], row[: at + 1], shown[at, : at + 1])
+        for at, row in enumerate(own.gram)
+    ]
     return {
         "kind": "model",
         "reweighting": tilt,
@@ -118,12 +128,18 @@ def read_answer(found: Document, coding: Coding, settings: Settings, rows: int) 
     _require(found["rows"] == rows, "its rows are not its count of observed outcomes")
     names, models = coding.names, _models(settings)
     fits = vectors.in_order(models, found["regressions"], "regressions")
+    gram, withheld = _read_gram(found["cross_products"], names)
+    values = np.array([vectors.vector(names, fit["slopes"], "slopes") for fit in fits])
+    _require(
+        bool((np.isnan(values) == np.diag(withheld)).all()), "its slopes are withheld unevenly"
+    )
     slopes = Slopes(
         rows,
-        _read_gram(found["cross_products"], names),
-        np.array([vectors.vector(names, fit["slopes"], "slopes") for fit in fits]),
+        gram,
+        np.nan_to_num(values),
         np.array([fit["residual_variance"] for fit in fits], dtype=float),
         vectors.vector(models[2:], found["residual_quantiles"], "residual_quantiles"),
+        withheld,
     )
     return ModelReply(tilt, vectors.read_coefficients(coding.basis, found["log_weights"]), slopes)
 
@@ -142,15 +158,17 @@ def _read_tilt(found: Document, basis: list[str], rows: int) -> Tilt:
     return Tilt(before, after.values, size)
 
 
-def _read_gram(found: Document, names: list[str]) -> Array:
+def _read_gram(found: Document, names: list[str]) -> tuple[Array, Array]:
+    """The cross-products, and which of them are withheld."""
     gram = np.zeros((len(names), len(names)))
     for at, row in enumerate(vectors.in_order(names, found, "cross_products")):
         values = vectors.vector(names[: at + 1], row, "cross_products")
         gram[at, : at + 1] = gram[: at + 1, at] = values
+    gram, withheld = np.nan_to_num(gram), np.isnan(gram)
     squares = np.diag(gram)
     possible = (squares >= 0).all() and (gram**2 <= np.outer(squares, squares) * (1 + _SLACK)).all()
     _require(bool(possible), "no rows could have its cross_products")
-    return gram
+    return gram, withheld
 
 
 def _require(condition: bool, otherwise: str) -> None:

@@ -12,7 +12,7 @@ from musci._exchange.levels import Coding
 from musci._exchange.plan import MESSAGE_MEGABYTES, PLAN, ROUND, STUDY_ID, Plan
 from musci._exchange.settings import MIN_CELL
 from musci._files import schemas
-from musci._files.documents import Document, Format, PathLike
+from musci._files.documents import VERSION, Document, Format, PathLike
 from musci._files.recipes import LEVELS
 from musci._files.saved import COUNTS
 from musci._sites import messages
@@ -53,6 +53,7 @@ class Request:
     plan: Plan
     coding: Coding  # without levels in round 1
     question: messages.Request | None  # None in round 1
+    version: int = VERSION  # of the format: the study's, which the reply keeps to
 
     @property
     def kind(self) -> str:
@@ -69,6 +70,7 @@ class Request:
     def write(self) -> Document:
         return REQUEST.seal(
             self.about,
+            self.version,
             study=self.study,
             round=self.round,
             site=self.site,
@@ -86,7 +88,8 @@ class Request:
             raise MusciError(f"its question does not belong in round {found['round']}.")
         coding = Coding(plan.recipe.update(levels=found["levels"]), found["unshared_levels"])
         question = questions.read_question(found["question"], coding, plan.settings)
-        return cls(found["study"], found["site"], found["previous_reply"], plan, coding, question)
+        address = found["study"], found["site"], found["previous_reply"]
+        return cls(*address, plan, coding, question, int(found["version"]))
 
     @classmethod
     def open(cls, path: PathLike) -> tuple[Request, Document]:
@@ -102,10 +105,12 @@ class Reply:
     answer: messages.Reply | Levels
 
     def write(self, request: Request, checksum: str) -> Document:
-        answer = answers.write_answer(self.answer, request.coding, request.plan.settings)
+        plan, version = request.plan, request.version
+        answer = answers.write_answer(self.answer, request.coding, plan.settings, version)
         kind = answer["kind"]
         return REPLY.seal(
-            wording.about_reply(request.plan, request.round, request.site, kind, self.min_cell),
+            wording.about_reply(plan, request.round, request.site, kind, self.min_cell, version),
+            version,
             study=request.study,
             round=request.round,
             site=request.site,

@@ -15,8 +15,7 @@ from musci._scores.model import Yardstick
 from musci._settings import Settings
 from musci._sites.messages import Means, ModelRequest, Request, ResidualRequest, ScoreRequest
 
-# Null stands for a mean that is withheld.
-MEANS = schemas.mapping(schemas.optional(schemas.number()), vectors.MOST_COLUMNS)
+MEANS = vectors.PARTLY_NAMED
 _SERIES = schemas.fields(centre=schemas.number(), spread=schemas.number(1e-300))
 
 QUESTION = schemas.kinds(
@@ -81,8 +80,7 @@ def read_question(found: Document, coding: Coding, settings: Settings) -> Reques
 
 
 def write_means(means: Means, names: Sequence[str]) -> Document:
-    pairs = zip(means.values.tolist(), means.usable, strict=True)
-    return vectors.named(names, [value if usable else None for value, usable in pairs])
+    return vectors.partly_named(names, means.values, means.usable)
 
 
 def read_means(found: Document, names: Sequence[str]) -> Means:

@@ -84,7 +84,13 @@ def replay(inbox: Inbox, frame: pd.DataFrame) -> tuple[Live, dict[str, Document]
     def requests(number: int) -> dict[str, Document]:
         return {
             site: Request(
-                study.id, site, inbox.received[number - 1, site].checksum, study.plan, coding, asked
+                study.id,
+                site,
+                inbox.received[number - 1, site].checksum,
+                study.plan,
+                coding,
+                asked,
+                study.version,
             ).write()
             for site, asked in carrier.asked.get(number, {}).items()
             if study.takes_part(site, number - 1)

@@ -58,7 +58,8 @@ def answer(path: PathLike, data: Any, folder: Path, min_cell: int) -> Path:
     log["replies"] = sorted({*log["replies"], reply["checksum"]})
     destination = folder / "outbox" / file_name("reply", request.round, request.site)
     destination.parent.mkdir(parents=True, exist_ok=True)
-    LOG.write(folder / "site.json", LOG.seal(_ABOUT, **log))  # first: no reply goes unrecorded
+    # The log first, so that no reply goes unrecorded.
+    LOG.write(folder / "site.json", LOG.seal(_ABOUT, request.version, **log))
     REPLY.write(destination, reply)
     return destination
 

@@ -13,7 +13,7 @@ from musci._exchange.letters import REQUEST
 from musci._exchange.plan import MAX_SOURCES, PLAN, ROUND, ROUNDS, STUDY_ID, Plan, file_name
 from musci._exchange.settings import FAMILY, read_family, write_family
 from musci._files import schemas
-from musci._files.documents import Document, Format
+from musci._files.documents import VERSION, Document, Format
 from musci._files.saved import LABEL
 from musci._settings import POPULATIONS, Settings
 
@@ -49,6 +49,7 @@ class Study:
     data: str  # the fingerprint of the target's rows
     dropped: dict[str, int]  # the first round that each did not answer
     requests: list[dict[str, Document]]  # for each round so far
+    version: int = VERSION  # a study keeps the format that it began in, which its sites can read
 
     @cached_property
     def sources(self) -> list[str]:
@@ -83,7 +84,7 @@ class Study:
     def save(self) -> None:
         """The record, then the requests: a repeated step can write those again from it."""
         progress = {"dropped": self.dropped, "requests": self.requests}
-        document = STUDY.seal(_ABOUT, study=self.id, **self.choices(), **progress)
+        document = STUDY.seal(_ABOUT, self.version, study=self.id, **self.choices(), **progress)
         for name in ("inbox", "outbox"):
             (self.folder / name).mkdir(parents=True, exist_ok=True)
         STUDY.write(self.folder / "study.json", document)
@@ -99,7 +100,7 @@ class Study:
         with STUDY.refusing(path):
             plan, propensity = Plan.read(found["plan"]), read_family(found["propensity"])
             settings = replace(plan.settings, population=found["population"], propensity=propensity)
-        rest = {name: found[name] for name in ("sites", "data", "dropped", "requests")}
+        rest = {name: found[name] for name in ("sites", "data", "dropped", "requests", "version")}
         return cls(
             folder, found["study"], found["formula"], found["method"], plan, settings, **rest
         )

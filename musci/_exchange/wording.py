@@ -34,9 +34,9 @@ _ANSWERS = {
         _REWEIGHTING,
         "log_weights: the coefficients of that weighting.",
         "regressions: slopes, without intercepts, and residual variances, for the outcome and for "
-        "the size of its prediction errors (0: withheld).",
+        "the size of its prediction errors ({withheld}: withheld).",
         "residual_quantiles: smoothed quantiles of the standardised prediction errors.",
-        "cross_products: how the terms vary together, summed over rows (0: withheld).",
+        "cross_products: how the terms vary together, summed over rows ({withheld}: withheld).",
     ],
     "scores": [
         _REWEIGHTING,
@@ -58,12 +58,14 @@ def about_request(plan: Plan, number: int, site: str, kind: str) -> list[str]:
     ]
 
 
-def about_reply(plan: Plan, number: int, site: str, kind: str, min_cell: int) -> list[str]:
+def about_reply(
+    plan: Plan, number: int, site: str, kind: str, min_cell: int, version: int
+) -> list[str]:
     return [
         f"Reply {number} of {plan.rounds} from {site!r} to {plan.target!r}. It holds summaries of "
         f"the columns {listing(plan.columns, len(plan.columns))}, and no patient's row.",
         f"Whatever would rest on fewer than min_cell = {min_cell} patients is withheld. That is "
         "not differential privacy.",
         "counts: patients with an outcome, without one, and left out (null: withheld).",
-        *_ANSWERS[kind],
+        *(line.format(withheld="null" if version > 1 else 0) for line in _ANSWERS[kind]),
     ]

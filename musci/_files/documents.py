@@ -18,7 +18,7 @@ from musci._base import MusciError
 from musci._files import schemas
 from musci._files.atomic import write_text
 
-VERSION = 1
+VERSION = 2  # of new files; every earlier version is still read
 MEGABYTE = 2**20
 Document: TypeAlias = dict[str, Any]
 PathLike: TypeAlias = str | os.PathLike[str]
@@ -35,15 +35,15 @@ class Format:
     def schema(self) -> schemas.Schema:
         return schemas.fields(
             format={"const": self.name},
-            version={"const": VERSION},
+            version=schemas.whole(1, VERSION),
             about=schemas.array(schemas.text(), 50),
             **self.fields,
             checksum=schemas.DIGEST,
         )
 
-    def seal(self, about: list[str], **body: Any) -> Document:
+    def seal(self, about: list[str], version: int = VERSION, **body: Any) -> Document:
         """A complete document; never one that ``read`` would refuse."""
-        document = {"format": self.name, "version": VERSION, "about": about, **body}
+        document = {"format": self.name, "version": version, "about": about, **body}
         try:
             document["checksum"] = checksum(document)
         except ValueError:
@@ -97,7 +97,8 @@ class Format:
             raise MusciError(f"{path} is refused: {error} {self.remedy}") from None
 
     def _validate(self, document: Document) -> None:
-        if error := next(Draft202012Validator(self.schema).iter_errors(document), None):
+        schema = schemas.as_of(1, self.schema) if document.get("version") == 1 else self.schema
+        if error := next(Draft202012Validator(schema).iter_errors(document), None):
             place = ".".join(map(str, error.absolute_path))
             # The message begins with the whole offending value.
             fault = error.message if len(error.message) < 200 else f"...{error.message[-120:]}"

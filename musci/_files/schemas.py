@@ -9,6 +9,7 @@ Schema = dict[str, Any]
 
 # Far beyond any measurement, yet small enough that a product of three is still finite.
 LARGEST = 1e100
+_SINCE = "x-since"  # a validator passes over a keyword that it does not know
 
 
 def number(low: float = -LARGEST, high: float = LARGEST) -> Schema:
@@ -40,12 +41,30 @@ def mapping(values: Schema, most: int) -> Schema:
 
 
 def fields(**properties: Schema) -> Schema:
-    """An object with these fields and no other."""
+    """An object with these fields and no other. Only those marked ``since`` may be absent."""
     return {
         "type": "object",
-        "required": list(properties),
+        "required": [name for name, schema in properties.items() if _SINCE not in schema],
         "properties": properties,
         "additionalProperties": False,
+    }
+
+
+def since(version: int, schema: Schema) -> Schema:
+    """A field that came with ``version``. Write it only when it is used: older files lack it."""
+    return schema | {_SINCE: version}
+
+
+def as_of(version: int, schema: Any) -> Any:
+    """``schema`` without the fields that came after ``version``."""
+    if isinstance(schema, list):
+        return [as_of(version, part) for part in schema]
+    if not isinstance(schema, dict):
+        return schema
+    return {
+        name: as_of(version, part)
+        for name, part in schema.items()
+        if not isinstance(part, dict) or part.get(_SINCE, version) <= version
     }
 
 

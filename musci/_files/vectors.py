@@ -15,6 +15,8 @@ from musci._files import schemas
 # A factor with no main effect has a column for every level, which the design's limit undercounts.
 MOST_COLUMNS = 2_000
 NAMED = schemas.mapping(schemas.number(), MOST_COLUMNS)
+# Null stands for a number that is withheld.
+PARTLY_NAMED = schemas.mapping(schemas.optional(schemas.number()), MOST_COLUMNS)
 COEFFICIENTS = {"intercept": schemas.number(), "slopes": NAMED}
 
 
@@ -26,9 +28,16 @@ def extended(value: float) -> float | str:
 def named(names: Sequence[str], values: Iterable[Any]) -> dict[str, Any]:
     if len(set(names)) < len(names):
         raise MusciError("Two columns of the design have one name. Rename a column or a level.")
-    return dict(
-        zip(names, values.tolist() if isinstance(values, np.ndarray) else values, strict=True)
-    )
+    values = values.tolist() if isinstance(values, np.ndarray) else values
+    # Adding zero drops the sign of -0.0, which could be that of a withheld number.
+    plain = [value + 0.0 if isinstance(value, float) else value for value in values]
+    return dict(zip(names, plain, strict=True))
+
+
+def partly_named(names: Sequence[str], values: Array, shown: Array) -> dict[str, Any]:
+    """Null where a value is not ``shown``."""
+    pairs = zip(values.tolist(), shown, strict=True)
+    return named(names, [value if usable else None for value, usable in pairs])
 
 
 def in_order(names: Sequence[str], values: Mapping[str, Any], what: str) -> list[Any]:

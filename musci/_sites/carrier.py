@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, TypeVar
 
 from musci._parallel import run
 from musci._sites.messages import Reply, Request
 from musci._sites.source import Source
+
+Asked = TypeVar("Asked", bound=Request)
 
 
 class Carrier(Protocol):
@@ -17,6 +19,9 @@ class Carrier(Protocol):
 
     def ask(self, requests: Mapping[str, Request]) -> dict[str, Reply]:
         """A reply for each request; ``Declined`` from a site that dropped out."""
+
+    def sent(self, kind: type[Asked]) -> dict[str, Asked] | None:
+        """The requests of this kind, if they have gone out already. Replies answer these."""
 
 
 @dataclass(frozen=True)
@@ -27,6 +32,9 @@ class InMemory:
     @property
     def sites(self) -> list[str]:
         return list(self.sources)
+
+    def sent(self, kind: type[Asked]) -> None:
+        return None
 
     def ask(self, requests: Mapping[str, Request]) -> dict[str, Reply]:
         tasks = [(self.sources[site], request) for site, request in requests.items()]

@@ -72,6 +72,7 @@ class Slopes:
     slopes: Array  # (models, columns)
     variances: Array  # (models,)
     shape: Array  # (quantile levels,) the mean fitted quantile of standardised residuals
+    withheld: Array | None = None  # (columns, columns) booleans; on the diagonal, the slopes too
 
 
 @dataclass(frozen=True)

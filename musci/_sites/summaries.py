@@ -18,13 +18,13 @@ from musci._sites.messages import Means, Slopes
 
 def means_of(H: Array, min_cell: int) -> Means:
     usable = safe_columns(H, min_cell)
-    return Means(H.mean(axis=0) * usable, usable)
+    return Means(np.where(usable, H.mean(axis=0), 0.0), usable)
 
 
 def slopes_of(observed: Rows, settings: Settings) -> Slopes:
     """Unshrunk regressions on all of a site's observed rows, for other sites to shrink toward."""
     usable = safe_columns(observed.X, settings.min_cell)
-    X = observed.X if usable.all() else observed.X * usable
+    X = observed.X if usable.all() else np.where(usable, observed.X, 0.0)
     rows = np.ones((1, len(X)), dtype=bool)
     solver = LeastSquares(X, rows)
     regress = partial(solver.shrunk, borrowed=None)
@@ -48,5 +48,6 @@ def slopes_of(observed: Rows, settings: Settings) -> Slopes:
     else:
         variances = response.var(axis=1)
     centred = X - X.mean(axis=0)
-    gram = centred.T @ centred * safe_pairs(X, observed.terms, settings.min_cell)
-    return Slopes(len(X), gram, fits[:, 1:] * usable, variances, np.array(shape))
+    safe = safe_pairs(X, observed.terms, settings.min_cell) & np.outer(usable, usable)
+    gram, slopes = np.where(safe, centred.T @ centred, 0.0), np.where(usable, fits[:, 1:], 0.0)
+    return Slopes(len(X), gram, slopes, variances, np.array(shape), ~safe)

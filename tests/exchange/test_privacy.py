@@ -72,8 +72,8 @@ def test_a_term_that_picks_out_one_patient_is_withheld(sites, terms, older):
     (name,) = [name for name, mean in model["reweighting"]["means_before"].items() if mean is None]
     assert answers(sites)["reply-3-H02"]["reweighting"]["means_after"][name] is None
     assert model["log_weights"]["slopes"][name] == 0
-    assert {fit["slopes"][name] for fit in model["regressions"].values()} == {0}
-    assert set(model["cross_products"][name].values()) == {0}
+    assert {fit["slopes"][name] for fit in model["regressions"].values()} == {None}
+    assert set(model["cross_products"][name].values()) == {None}
     asked = sites.sent("H01")["request-3-H03"]["question"]
     (name,) = [name for name, mean in asked["target_means"].items() if mean is None]
     assert {fit["slopes"][name] for fit in [asked["scale"]["model"], *asked["quantiles"]]} == {0}
@@ -86,7 +86,7 @@ def test_an_extreme_covariate_does_not_move_a_reply(sites, age):
     sites.run()
     sent = answers(sites)
     assert sent["reply-2-H02"]["reweighting"]["means_before"]["age"] is None
-    assert set(sent["reply-2-H02"]["cross_products"]["age"].values()) == {0}
+    assert set(sent["reply-2-H02"]["cross_products"]["age"].values()) == {None}
     assert sent["reply-3-H02"]["reweighting"]["means_after"]["age"] is None
 
 
