@@ -35,8 +35,8 @@ from pathlib import Path
 from typing import Any
 
 from musci._api.results import Results
-from musci._base import MusciError
-from musci._data import recipe, table
+from musci._base import MusciError, tell
+from musci._data import cautions, drafting, table
 from musci._disclosure import MIN_CELL
 from musci._exchange import holdings, source
 from musci._exchange import target as steps
@@ -67,6 +67,9 @@ def start(
     side: str = Settings.side,
     population: str = Settings.population,
     min_cell: int = MIN_CELL,
+    groups: str | None = None,
+    missing: str = "drop",
+    within: str | None = None,
     alpha: float = Settings.alpha,
     method: str = "adaptive",
     folds: int = Settings.folds,
@@ -96,6 +99,8 @@ def start(
         As for :class:`~musci.MuSCI`, but not a scikit-learn estimator.
     min_cell : int
         The target sends nothing computed from fewer rows, and nor does any source.
+    groups, missing, within : str, optional
+        As for :class:`~musci.MuSCI`.
     alpha, method, folds, split, random_state : optional
         As for :meth:`~musci.MuSCI.fit`, but not ``method="pooled"``.
 
@@ -113,7 +118,20 @@ def start(
         table.column(table.as_frame(data), column)
     frame, caller = holdings.own_rows(data, column, table.label(target)), sys._getframe(1)
     scope = ChainMap(dict(caller.f_locals), caller.f_globals)
-    drafted = recipe.draft(formula, frame, column, balance, bounds, scope)
+    drafted = drafting.draft(
+        formula,
+        frame,
+        column,
+        balance,
+        bounds,
+        scope,
+        groups=groups,
+        missing=missing,
+        within=within,
+        whole=False,
+    )
+    for message in cautions.of_columns(drafted.learn(frame, min_cell), frame):
+        tell(message)
     plan = Plan(table.label(target), column, ROUNDS[method], drafted, settings)
     return steps.start(Path(folder), formula, method, plan, frame, sites)
 

@@ -9,7 +9,7 @@ from typing import Any
 
 from musci._api.results import Results
 from musci._base import MusciError
-from musci._data import network, recipe, table
+from musci._data import drafting, network, table
 from musci._learners.estimators import require_learner
 from musci._results.live import Live
 from musci._scores.custom import Score
@@ -28,7 +28,8 @@ class MuSCI:
     ----------
     formula : str
         Such as ``"np.log1p(los) ~ age + sex + bs(sbp, df=4)"``. An outcome in ``log``, ``log1p``
-        or ``sqrt`` comes back on its original scale.
+        or ``sqrt`` comes back on its original scale. ``Surv(los, discharged) ~ ...`` marks the
+        stays that are still going on, whose ``los`` is only the time so far.
     data : DataFrame
         pandas or polars, with the rows of every site. A missing outcome is NaN.
     site : str
@@ -54,6 +55,13 @@ class MuSCI:
     min_cell : int
         Sites share nothing computed from fewer rows. Set it to 11 to get the very numbers of an
         exchange between sites that keep their default.
+    groups : str, optional
+        The column that says which rows are one patient's. A label counts within its site.
+    missing : {"drop", "keep"}
+        Leave out the rows that lack a covariate, or use them and learn what a gap says.
+    within : str, optional
+        A column with a few values, within each of which the coverage is to hold. It joins the
+        formula as a factor.
 
     Examples
     --------
@@ -82,6 +90,9 @@ class MuSCI:
         side: str = Settings.side,
         population: str = Settings.population,
         min_cell: int = Settings.min_cell,
+        groups: str | None = None,
+        missing: str = "drop",
+        within: str | None = None,
     ) -> None:
         if not isinstance(score, str | Score):
             raise MusciError("score must be a name, or have fit, predict, score and interval.")
@@ -93,7 +104,17 @@ class MuSCI:
         caller, frame, site = sys._getframe(1), table.as_frame(data), str(site)
         table.column(frame, site)
         scope = ChainMap(dict(caller.f_locals), caller.f_globals)
-        drafted = recipe.draft(formula, frame, site, balance, bounds, scope)
+        drafted = drafting.draft(
+            formula,
+            frame,
+            site,
+            balance,
+            bounds,
+            scope,
+            groups=groups,
+            missing=missing,
+            within=within,
+        )
         self._formula, self._site = formula, site
         self._network = network.split(drafted, frame, site, target, min_cell)
 

@@ -17,7 +17,7 @@ from formulaic.parser.types import Term
 from formulaic.transforms import C
 
 from musci._base import Array, MusciError
-from musci._data import table
+from musci._data import gaps, table
 from musci._data.expressions import Factor, States, cells_of, evaluate, require_rowwise
 from musci._data.syntax import MAX_DESIGN_COLUMNS, Terms, is_column, variables
 
@@ -56,6 +56,7 @@ class Design:
     states: States = field(default_factory=dict)
     levels: dict[str, list[str]] = field(default_factory=dict)
     environment: dict[str, Any] = field(default_factory=dict)
+    keep: bool = False  # rows that lack a covariate
 
     @property
     def factors(self) -> list[str]:
@@ -67,35 +68,54 @@ class Design:
         return [name for name in dict.fromkeys(names) if name not in self.environment]
 
     def read(self, frame: pd.DataFrame) -> tuple[dict[str, Any], Array]:
-        """The columns that the design uses, and which rows have them all."""
+        """The columns that the design uses, gaps and all, and which rows it can code."""
         columns: dict[str, Any] = {}
         complete = np.ones(len(frame), dtype=bool)
         for name in self.columns:
             raw = table.column(frame, name)
             values = table.as_labels(raw) if name in self.text else table.as_numbers(raw)
-            complete &= ~pd.isna(values)
-            columns[name] = (
-                values == 1 if name not in self.text and table.is_boolean(raw) else values
-            )
+            gap = pd.isna(values)
+            if not self.keep:
+                complete &= ~gap
+            logical = name not in self.text and table.is_boolean(raw)
+            columns[name] = values == 1 if logical and not (self.keep and gap.any()) else values
         return columns, complete
 
     def learn(self, columns: Mapping[str, Any], min_cell: int) -> Design:
-        """Fix knots and centres on these rows."""
+        """Fix knots, centres and the values that fill gaps on these rows."""
         states: States = {}
+        for name in (name for name in self.columns if self.keep and name not in self.text):
+            if gaps.indicator(name) in self.factors:
+                states[gaps.indicator(name)] = gaps.learn_fill(name, columns[name], min_cell)
+        learning = replace(self, states=states)
         for source in self.factors:
-            evaluate(source, columns, states, environment=self.environment, min_cell=min_cell)
-        return replace(self, states=states)
+            used, gap = learning._inputs(source, columns)
+            used = used if gap is None or gap.all() else take(used, ~gap)
+            evaluate(source, used, states, environment=self.environment, min_cell=min_cell)
+        return learning
 
     def evaluate(self, columns: Mapping[str, Any], index: pd.Index) -> Values:
-        """Every factor on complete rows; ``index`` names them in errors."""
+        """Every factor on the rows that it can code; ``index`` names them in errors."""
         values: Values = {}
         for source in self.factors:
-            value = values[source] = evaluate(
-                source, columns, self.states, environment=self.environment
-            )
+            used, gap = self._inputs(source, columns)
+            value = evaluate(source, used, self.states, environment=self.environment)
             if not is_column(source):
-                self._check(source, value, columns, index)
+                self._check(source, value, used, index, gap)
+            values[source] = value if gap is None else gaps.settled(value, gap)
         return values
+
+    def _inputs(
+        self, source: str, columns: Mapping[str, Any]
+    ) -> tuple[Mapping[str, Any], Array | None]:
+        """What ``source`` is evaluated on and, if gaps were filled for it, the rows with one."""
+        used = {name: columns[name] for name in variables(source) if name in columns}
+        if not (self.keep and used) or source in map(gaps.indicator, used):
+            return columns, None
+        # A column with no stored value stands only in factors, where a gap has its own level.
+        fills = {n: self.states.get(gaps.indicator(n), {}).get("mean", [0.0])[0] for n in used}
+        gap = np.logical_or.reduce([pd.isna(column) for column in used.values()])
+        return gaps.filled(source, used, fills), gap
 
     def matrix(self, values: Values, rows: int) -> Matrix:
         """The design columns of rows whose levels are all known."""
@@ -132,11 +152,19 @@ class Design:
         return Matrix(columns[1:], rows, names[1:], term_of[1:])
 
     def _check(
-        self, source: str, value: Array | Factor, columns: Mapping[str, Any], index: pd.Index
+        self,
+        source: str,
+        value: Array | Factor,
+        columns: Mapping[str, Any],
+        index: pd.Index,
+        gap: Array | None,
     ) -> None:
         cells = cells_of(value)
         if cells.ndim not in (1, 2) or len(cells) != len(index):
             raise MusciError(f"The term {source} must give one value for each row.")
+        if gap is not None and gap.any():
+            value, columns = take({source: value}, ~gap)[source], take(columns, ~gap)
+            cells, index = cells[~gap], index[~gap]
         bad = pd.isna(cells) if isinstance(value, Factor) else ~np.isfinite(cells)
         if bad.any():
             row = table.row_name(index, int(np.argwhere(bad)[0, 0]))
@@ -177,5 +205,5 @@ def known(values: Values, levels: Mapping[str, list[str]], rows: int) -> Array:
     result = np.ones(rows, dtype=bool)
     for source, value in values.items():
         if isinstance(value, Factor):
-            result &= value.labels.isin(levels.get(source, []))
+            result &= value.labels.isin([*levels.get(source, []), *[gaps.MISSING] * value.kept])
     return result

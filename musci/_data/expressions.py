@@ -28,6 +28,7 @@ class Factor:
     labels: pd.Categorical
     contrasts: Any = None
     levels: tuple[str, ...] | None = None
+    kept: bool = False  # whether gaps have a level, which every site then has
 
 
 @dataclass(frozen=True)
@@ -70,6 +71,7 @@ FUNCTIONS: dict[str, Any] = {
     **STATEFUL,
     "Treatment": _treatment,
     "C": _categorical,
+    "missing": pd.isna,
     "I": lambda value: value,
     "np": np,
     "numpy": np,

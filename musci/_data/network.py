@@ -2,20 +2,21 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic.errors import DataMismatchWarning
 
 from musci._base import Array, MusciError
-from musci._data import table
+from musci._data import cautions, table
 from musci._data.design import known
-from musci._data.recipe import Levels, Recipe
+from musci._data.recipe import Levels, Recipe, site_rows
 from musci._data.rows import Rows
+
+# A target and 1,000 sources, as in an exchange; weighing many more would take minutes.
+MAX_SITES = 1_001
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,104 @@ class Network:
     names: list[str]  # of the design's columns
     basis: list[str]  # of the tilt's
     seen: Levels  # the values of each text column
+    lacking: dict[str, int] = field(default_factory=dict)  # by column, the gaps that cost rows
+    warnings: list[str] = field(default_factory=list)  # about the data, whatever the method
+
+
+@dataclass(frozen=True)
+class _Coded:
+    """Every site's rows in one design."""
+
+    recipe: Recipe
+    shared: Levels
+    rows: list[Rows]
+    complete: Array
+    names: list[str]
+    basis: list[str]
+    seen: Levels
+    lacking: dict[str, int]
+    warnings: list[str]
+
+
+class Networks:
+    """Called with a site's label, gives the network that has it as the target.
+
+    Knots and centres come from the target; levels from every site here, and from ``offers``. If
+    the design learns nothing from the target, the table is coded once and the rows are shared.
+    """
+
+    def __init__(
+        self,
+        recipe: Recipe,
+        frame: pd.DataFrame,
+        site: str,
+        min_cell: int,
+        offers: Iterable[Levels] = (),
+    ) -> None:
+        column = table.column(frame, site)
+        sites = site_labels(column)
+        if len(sites.categories) > MAX_SITES:
+            raise MusciError(
+                f"The site column {site!r} has {len(sites.categories):,} labels; the limit is a "
+                f"target and {MAX_SITES - 1:,} sources. If it is not an identifier of patients, "
+                "merge small sites or keep those most like the target."
+            )
+        first = np.unique(sites.codes, return_index=True)[1]
+        # Each site's label as text, and as the user has it.
+        self.labels = dict(zip(sites.categories, column.iloc[first].tolist(), strict=True))
+        self._recipe, self._frame, self._site, self._codes = recipe, frame, site, sites.codes
+        self._min_cell, self._offers = min_cell, list(offers)
+        self._common: _Coded | None = None
+
+    def __call__(self, target: Any) -> Network:
+        names, name = list(self.labels), table.label(target)
+        if name not in names:
+            known_sites = table.choices(name, sorted(names))
+            raise MusciError(f"No row has {self._site} = {target!r}. {known_sites}")
+        own = names.index(name)
+        mine = np.flatnonzero(self._codes == own)
+        frame = self._frame.iloc[mine]
+        recipe = self._recipe.learn(frame, self._min_cell)
+        if self._min_cell > 1 or recipe.design.states or recipe.unrecorded:
+            coded = self._code(recipe, own)
+        else:
+            coded = self._common = self._common or self._code(recipe, own)
+        order = [own, *(at for at in range(len(names)) if at != own)]
+        totals, complete = np.bincount(self._codes).tolist(), coded.complete[mine]
+        doubts = cautions.of_target(coded.recipe, frame, complete, coded.rows[own], self._site)
+        return Network(
+            coded.recipe,
+            coded.shared,
+            name,
+            {names[at]: coded.rows[at] for at in order},
+            {names[at]: Counts.of(coded.rows[at], totals[at]) for at in order},
+            self.labels,
+            frame,
+            complete,
+            np.isnan(recipe.outcome.values(frame)),
+            coded.names,
+            coded.basis,
+            coded.seen,
+            coded.lacking,
+            [*coded.warnings, *doubts],
+        )
+
+    def _code(self, recipe: Recipe, own: int) -> _Coded:
+        frame, min_cell = self._frame, self._min_cell
+        doubts = cautions.of_columns(recipe, frame)
+        evaluated = recipe.evaluate(frame)
+        codes, count = self._codes[evaluated.complete], len(evaluated.y)
+        ends = np.cumsum(np.bincount(codes, minlength=len(self.labels)))
+        members = np.split(np.argsort(codes, kind="stable"), ends[:-1])
+
+        offers = [*self._offers, *(evaluated.levels(rows, min_cell) for rows in members)]
+        shared = recipe.agree(evaluated, offers).design.levels
+        recipe = recipe.agree(evaluated, [*offers, evaluated.levels(members[own], 1)])
+        usable = known(evaluated.values, shared, count) | (codes == own)
+        everyone, names, basis = recipe.code(evaluated)
+        rows = [site_rows(everyone, at[usable[at]]) for at in members]
+        about = names, basis, _seen(recipe, frame), evaluated.lacking, doubts
+        return _Coded(recipe, shared, rows, evaluated.complete, *about)
 
 
 def split(
@@ -56,48 +155,8 @@ def split(
     min_cell: int,
     offers: Iterable[Levels] = (),
 ) -> Network:
-    """Knots and centres come from the target; levels from every site here, and from ``offers``."""
-    column = table.column(frame, site)
-    sites = site_labels(column)
-    names, name = list(sites.categories), table.label(target)
-    if name not in names:
-        raise MusciError(f"No row has {site} = {target!r}. {table.choices(name, sorted(names))}")
-    own = names.index(name)
-    target_frame = frame.iloc[np.flatnonzero(sites.codes == own)]
-    recipe = recipe.learn(target_frame, min_cell)
-    evaluated = recipe.evaluate(frame)
-    codes, count = sites.codes[evaluated.complete], len(evaluated.y)
-    ends = np.cumsum(np.bincount(codes, minlength=len(names)))
-    members = np.split(np.argsort(codes, kind="stable"), ends[:-1])
-
-    offers = [*offers, *(evaluated.levels(rows, min_cell) for rows in members)]
-    shared = recipe.agree(evaluated, offers).design.levels
-    recipe = recipe.agree(evaluated, [*offers, evaluated.levels(members[own], 1)])
-    usable = known(evaluated.values, shared, count) | (codes == own)
-    with warnings.catch_warnings():  # rows with an unshared level are left out below
-        warnings.simplefilter("ignore", DataMismatchWarning)
-        X, H = recipe.matrices(evaluated.values, count)
-    design = X.whole()
-    everyone = Rows(design, design if H is X else H.whole(), evaluated.y, X.terms)
-    order = [own, *(at for at in range(len(names)) if at != own)]
-    rows = {names[at]: everyone.take(members[at][usable[members[at]]]) for at in order}
-
-    totals = dict(zip(names, np.bincount(sites.codes).tolist(), strict=True))
-    first = np.unique(sites.codes, return_index=True)[1]
-    return Network(
-        recipe,
-        shared,
-        name,
-        rows,
-        {key: Counts.of(rows[key], totals[key]) for key in rows},
-        dict(zip(names, column.iloc[first].tolist(), strict=True)),
-        target_frame,
-        evaluated.complete[sites.codes == own],
-        np.isnan(recipe.outcome.values(target_frame)),
-        X.names,
-        H.names,
-        _seen(recipe, frame),
-    )
+    """The network of one target."""
+    return Networks(recipe, frame, site, min_cell, offers)(target)
 
 
 def site_labels(column: pd.Series) -> pd.Categorical:

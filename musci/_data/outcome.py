@@ -12,6 +12,7 @@ import pandas as pd
 from musci._base import Array, MusciError
 from musci._data import table
 from musci._data.design import take
+from musci._data.events import Event
 from musci._data.expressions import Factor, States, evaluate, require_rowwise
 from musci._data.scale import TRANSFORMS, Scale
 from musci._data.syntax import is_column, variables
@@ -19,13 +20,16 @@ from musci._data.syntax import is_column, variables
 
 @dataclass(frozen=True)
 class Outcome:
-    source: str
+    source: str  # under Surv(), the time
     bounds: tuple[float | None, float | None] = (None, None)
     environment: dict[str, Any] = field(default_factory=dict)
+    event: Event | None = None
 
     @property
     def columns(self) -> list[str]:
-        return [name for name in variables(self.source) if name not in self.environment]
+        """Those of the outcome, then those of its event."""
+        events = self._columns(self.event.source) if self.event else []
+        return list(dict.fromkeys([*self._columns(self.source), *events]))
 
     @property
     def reported(self) -> str:
@@ -58,10 +62,33 @@ class Outcome:
         """The outcome on the scale of the intervals."""
         return self._evaluate(self.reported, frame)
 
+    def censored(self, frame: pd.DataFrame) -> Array | None:
+        """Under Surv(), which rows have only the time so far; a row with no time is not one."""
+        if self.event is None:
+            return None
+        time = self.values(frame)
+        if (negative := time < 0).any() and self._is_time():
+            at = int(negative.argmax())
+            raise MusciError(
+                f"The time {self.reported} is {time[at]:g} in row "
+                f"{table.row_name(frame.index, at)}, and cannot be negative. Correct it, or "
+                "set it to missing."
+            )
+        timed = ~np.isnan(time)
+        return self.event.censored(frame, timed, self.environment) if timed.any() else timed
+
     def restore(self, values: Array) -> Array:
         """From the modelled scale to the reported one, within the bounds."""
         values = self.scale.reported(values)
         return values if self.bounds == (None, None) else np.clip(values, *self._limits())
+
+    def _columns(self, source: str) -> list[str]:
+        return [name for name in variables(source) if name not in self.environment]
+
+    def _is_time(self) -> bool:
+        """Arithmetic keeps a time a time; another function may rightly make it negative."""
+        nodes = ast.walk(ast.parse(self.reported, mode="eval"))
+        return all(ast.unparse(n.func) in ("I", "Q") for n in nodes if isinstance(n, ast.Call))
 
     def _limits(self) -> tuple[float, float]:
         low, high = self.bounds
@@ -79,7 +106,7 @@ class Outcome:
     def _evaluate(self, source: str, frame: pd.DataFrame) -> Array:
         columns = {}
         observed = np.ones(len(frame), dtype=bool)
-        for name in self.columns:
+        for name in self._columns(source):
             raw = table.column(frame, name)
             if table.is_boolean(raw):
                 raise MusciError(f"The outcome {name!r} is true or false; it must be a number.")

@@ -2,23 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
-from numbers import Real
+import warnings
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from formulaic.errors import DataMismatchWarning
 
 from musci._base import Array, MusciError
-from musci._data import syntax, table
-from musci._data.design import Design, Matrix, Values, take
+from musci._data import gaps, table
+from musci._data.design import Design, Values, take
 from musci._data.expressions import Factor
 from musci._data.outcome import Outcome
-from musci._data.scope import resolve
+from musci._data.rows import Rows
+from musci._data.strata import Within
+from musci._data.syntax import variables
 
 Levels = dict[str, list[str]]
-_MANY_LEVELS = 20
 
 
 @dataclass(frozen=True)
@@ -28,15 +30,21 @@ class Evaluated:
     values: Values
     y: Array
     complete: Array  # over all of the table's rows
+    groups: Array | None = None  # a number for each label of groups=
+    censored: Array | None = None
+    lacking: dict[str, int] = field(default_factory=dict)  # the gaps that cost the other rows
 
     def levels(self, rows: Array, min_cell: int) -> Levels:
-        """Each factor's levels that at least ``min_cell`` of ``rows`` have."""
+        """Each factor's levels that at least ``min_cell`` patients among ``rows`` have."""
         found = {}
         for source, value in self.values.items():
             if isinstance(value, Factor):
-                names = value.labels.categories
-                counts = np.bincount(value.labels.codes[rows], minlength=len(names))
-                found[source] = table.sorted_labels(names[counts >= min_cell])
+                names, codes = value.labels.categories, value.labels.codes[rows]
+                if self.groups is not None and min_cell > 1:
+                    codes = np.unique(self.groups[rows] * len(names) + codes) % len(names)
+                common = names[np.bincount(codes, minlength=len(names)) >= min_cell]
+                common = common[common != gaps.MISSING] if value.kept else common
+                found[source] = table.sorted_labels(common)
         return found
 
 
@@ -45,6 +53,9 @@ class Recipe:
     outcome: Outcome
     design: Design
     balance: Design | None = None
+    groups: str | None = None  # the column that says which rows are one patient's
+    within: Within | None = None
+    unrecorded: tuple[str, ...] = ()  # columns left out because the target has no value of them
 
     @property
     def whole(self) -> Design:
@@ -52,24 +63,53 @@ class Recipe:
         extra = self.balance.terms if self.balance else ()
         return replace(self.design, terms=self.design.terms + extra)
 
+    @property
+    def columns(self) -> list[str]:
+        """All that a site reads, besides the site column."""
+        groups = [] if self.groups is None else [self.groups]
+        return list(dict.fromkeys([*self.outcome.columns, *self.whole.columns, *groups]))
+
     def update(self, **changes: Any) -> Recipe:
         balance = self.balance and replace(self.balance, **changes)
-        return Recipe(self.outcome, replace(self.design, **changes), balance)
+        return replace(self, design=replace(self.design, **changes), balance=balance)
 
     def learn(self, frame: pd.DataFrame, min_cell: int) -> Recipe:
-        """Fix knots and centres on the target's rows."""
+        """Fix knots, centres and the values that fill gaps on the target's rows."""
         columns, complete = self.whole.read(frame)
-        if not complete.any():
+        if self.design.keep or not complete.any():
             empty = [name for name, values in columns.items() if pd.isna(values).all()]
-            advice = f" {table.listing(empty)} has no value there: drop it." if empty else ""
-            raise MusciError(f"No row of the target has every covariate.{advice}")
-        return self.update(states=self.whole.learn(take(columns, complete), min_cell).states)
+            if not complete.any():
+                advice = f" {table.listing(empty)} has no value there: drop it." if empty else ""
+                advice += f" {gaps.blame(gaps.lacking(columns))}"
+                raise MusciError(f"No row of the target has every covariate.{advice}")
+            if empty:
+                return self._without(empty).learn(frame, min_cell)
+        columns = take(columns, complete)
+        if min_cell > 1 and (patients := self.patients(frame)) is not None:
+            # One row each, so that min_cell rows are that many patients.
+            columns = take(columns, np.unique(patients[complete], return_index=True)[1])
+        return self.update(states=self.whole.learn(columns, min_cell).states)
+
+    def patients(self, frame: pd.DataFrame) -> Array | None:
+        """A number for each label of ``groups``, in the order in which they appear."""
+        if self.groups is None:
+            return None
+        codes = table.as_labels(table.column(frame, self.groups)).codes
+        if (blank := codes < 0).any():
+            raise MusciError(
+                f"The groups column {self.groups!r} is empty in {blank.sum():,} rows, first in row "
+                f"{table.row_name(frame.index, int(blank.argmax()))}. Give each row its patient."
+            )
+        return codes.astype(np.int64)
 
     def evaluate(self, frame: pd.DataFrame) -> Evaluated:
         y = self.outcome.modelled(frame)
         columns, complete = self.whole.read(frame)
         values = self.whole.evaluate(take(columns, complete), frame.index[complete])
-        return Evaluated(values, y[complete], complete)
+        extra = self.patients(frame), self.outcome.censored(frame)
+        groups, censored = (None if column is None else column[complete] for column in extra)
+        lacking = {} if complete.all() else gaps.lacking(columns)
+        return Evaluated(values, y[complete], complete, groups, censored, lacking)
 
     def agree(self, evaluated: Evaluated, offers: Iterable[Levels]) -> Recipe:
         """Take every level that some site offers, unless ``C(levels=)`` has listed them."""
@@ -80,69 +120,36 @@ class Recipe:
                 levels[source] = list(value.levels or table.sorted_labels(offered))
                 if extra := table.sorted_labels(offered - set(levels[source])):
                     raise MusciError(f"{source} leaves out the levels {table.listing(extra)}.")
+                if value.kept and gaps.MISSING not in levels[source]:
+                    levels[source].append(gaps.MISSING)
         return self.update(levels=levels)
 
-    def matrices(self, values: Values, rows: int) -> tuple[Matrix, Matrix]:
-        """The design, and the tilt's basis."""
-        X = self.design.matrix(values, rows)
-        return X, self.balance.matrix(values, rows) if self.balance else X
+    def code(self, evaluated: Evaluated) -> tuple[Rows, list[str], list[str]]:
+        """Every evaluated row as arrays, and the names of the design's and the tilt's columns."""
+        values, count = evaluated.values, len(evaluated.y)
+        with warnings.catch_warnings():  # the caller leaves out rows with an unshared level
+            warnings.simplefilter("ignore", DataMismatchWarning)
+            X = self.design.matrix(values, count)
+            H = self.balance.matrix(values, count) if self.balance else X
+        design = X.whole()
+        strata = self.within.codes(self.design, values) if self.within else None
+        extra = evaluated.groups, evaluated.censored, strata, self.outcome.scale
+        rows = Rows(design, design if H is X else H.whole(), evaluated.y, X.terms, *extra)
+        return rows, X.names, H.names
+
+    def _without(self, names: list[str]) -> Recipe:
+        if self.within and self.within.column in names:
+            raise MusciError(f"within={self.within.column!r} has no value at the target.")
+
+        def rest(design: Design) -> Design:
+            gone = {source for source in design.factors if set(variables(source)) & set(names)}
+            return replace(design, terms=tuple(t for t in design.terms if gone.isdisjoint(t)))
+
+        balance = self.balance and rest(self.balance)
+        return replace(self, design=rest(self.design), balance=balance, unrecorded=tuple(names))
 
 
-def draft(
-    formula: str,
-    frame: pd.DataFrame,
-    site: str | None,
-    balance: str | None,
-    bounds: Any,
-    scope: Mapping[str, Any],
-) -> Recipe:
-    """A recipe that has yet to learn its knots and levels."""
-    names = list(frame.columns)
-    parsed, environment = resolve(syntax.parse(formula, names, site), names, scope)
-    if parsed.outcome is None:
-        raise MusciError(f"The formula {formula!r} has no outcome; write 'y ~ x1 + x2'.")
-    outcome = Outcome(parsed.outcome, _bounds(bounds), environment)
-    recipe = Recipe(outcome, Design(parsed.terms))
-    if balance is not None:
-        covariates = [name for name in names if name not in outcome.columns]
-        basis, more = resolve(syntax.parse(balance, covariates, site), names, scope)
-        if basis.outcome is not None:
-            raise MusciError(f"balance takes no outcome; write '~ x1 + x2', not {balance!r}.")
-        recipe, environment = replace(recipe, balance=Design(basis.terms)), environment | more
-    recipe = recipe.update(environment=environment)
-    used = recipe.whole.columns
-    if site in used:
-        raise MusciError(f"Remove the site column {site!r} from the formula: sites are fit apart.")
-    if set(outcome.columns) <= set(used):
-        raise MusciError(f"The outcome {outcome.source} also stands among the covariates.")
-    text = tuple(name for name in used if table.is_text(table.column(frame, name)))
-    for name in text:
-        if name in recipe.whole.factors or f"Q({name!r})" in recipe.whole.factors:
-            _refuse_numbers_as_text(frame[name])
-    return recipe.update(text=text)
-
-
-def _bounds(bounds: Any) -> tuple[float | None, float | None]:
-    pair = (None, None) if bounds is None else bounds
-    if isinstance(pair, tuple | list) and len(pair) == 2:
-        low, high = -np.inf if pair[0] is None else pair[0], np.inf if pair[1] is None else pair[1]
-        if isinstance(low, Real) and isinstance(high, Real) and float(low) < float(high):
-            return (
-                float(low) if np.isfinite(float(low)) else None,
-                float(high) if np.isfinite(float(high)) else None,
-            )
-    raise MusciError(f"bounds must be (low, high), with None for no limit; got {bounds!r}.")
-
-
-def _refuse_numbers_as_text(values: pd.Series) -> None:
-    """One stray word must not turn a measurement into a factor."""
-    if isinstance(values.dtype, pd.CategoricalDtype):
-        return
-    labels = table.as_labels(values).categories
-    numeric = pd.to_numeric(pd.Series(labels), errors="coerce").notna().to_numpy()
-    if len(labels) > _MANY_LEVELS and numeric.mean() >= 0.8:
-        stray = f", and {table.listing(labels[~numeric], 3)}" if not numeric.all() else ""
-        raise MusciError(
-            f"Column {values.name!r} holds numbers stored as text{stray}. Convert it to numbers, "
-            f"or write C({values.name}) if its {len(labels)} values are categories."
-        )
+def site_rows(everyone: Rows, members: Array) -> Rows:
+    """One site's rows, with its patients numbered in the order in which they appear there."""
+    rows = everyone.take(members)
+    return rows if rows.groups is None else replace(rows, groups=pd.factorize(rows.groups)[0])

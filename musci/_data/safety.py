@@ -56,7 +56,7 @@ def _safe(node: ast.AST) -> bool:
                 return (
                     named and _safe(first) and not _has_basis(first) and all(map(_option, options))
                 )
-            count = 1 if name == "I" else NUMPY.get(name.removeprefix("np."))
+            count = 1 if name in ("I", "missing") else NUMPY.get(name.removeprefix("np."))
             return count == 1 + len(rest) and not keywords and all(map(_safe, [first, *rest]))
     return False
 

@@ -40,28 +40,28 @@ class Terms:
         return list(dict.fromkeys(factor for term in self.terms for factor in term))
 
 
-def parse(formula: str, columns: Sequence[str], site: str | None = None) -> Terms:
-    """Parse ``formula``; a dot stands for every column but the outcome's and ``site``."""
+def parse(formula: str, columns: Sequence[str], *apart: str | None) -> Terms:
+    """Parse ``formula``; a dot stands for every column but the outcome's and those ``apart``."""
     if not isinstance(formula, str) or "~" not in formula:
         raise MusciError(f"The formula must be text such as 'y ~ x1 + x2'; got {formula!r}.")
     if len(formula) > MAX_FORMULA_LENGTH:
         raise MusciError(f"The formula is longer than {MAX_FORMULA_LENGTH:,} characters.")
     # formulaic confuses quoted names that differ only in punctuation, so it sees aliases.
-    quoted: list[str] = []
+    hidden: list[str] = []
 
     def alias(name: str) -> str:
         if _is_plain(name) or all(map(_is_plain, name.split("."))):
             return name
-        if name not in quoted:
-            quoted.append(name)
-        return f"_quoted_{quoted.index(name)}_"
+        if name not in hidden:
+            hidden.append(name)
+        return f"_quoted_{hidden.index(name)}_"
 
     def hide(match: re.Match[str]) -> str:
         name = next((group for group in match.groups() if group is not None), None)
         return match[0] if name is None else alias(name)
 
     def restore(source: str) -> str:
-        source = _ALIAS.sub(lambda match: f"Q({quoted[int(match[1])]!r})", source)
+        source = _ALIAS.sub(lambda match: f"Q({hidden[int(match[1])]!r})", source)
         return ast.unparse(_QuoteNames(columns).visit(ast.parse(source, mode="eval")))
 
     def side(text: str, available: Sequence[str]) -> list[tuple[str, ...]]:
@@ -85,7 +85,7 @@ def parse(formula: str, columns: Sequence[str], site: str | None = None) -> Term
         if len(outcomes) > 1 or any(len(term) > 1 for term in outcomes):
             raise MusciError(f"The formula {formula!r} has several outcomes; wrap sums in I().")
         outcome = outcomes[0][0] if outcomes else None
-        taken = {site, *(variables(outcome) if outcome else ())}
+        taken = {*apart, *(variables(outcome) if outcome else ())}
         terms = side(f"~{right}", [alias(name) for name in columns if name not in taken])
     except (FormulaicError, SyntaxError, RecursionError) as error:
         reason = str(error).splitlines()[0]
@@ -111,6 +111,11 @@ def formula_columns(formula: str, columns: Sequence[str]) -> list[str]:
 def variables(source: str) -> list[str]:
     """The names in an expression that stand for values rather than functions."""
     return list(dict.fromkeys(_variables(ast.parse(source, mode="eval").body)))
+
+
+def quoted(name: str) -> str:
+    """The expression that reads a column."""
+    return name if _is_plain(name) and name not in MODULES else f"Q({name!r})"
 
 
 def is_column(source: str) -> bool:

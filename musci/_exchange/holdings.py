@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 
 from musci._base import Array, MusciError, tell
-from musci._data import table
-from musci._data.design import known, take
+from musci._data import cautions, gaps, table
+from musci._data.design import known
 from musci._data.network import Counts, site_labels
-from musci._data.recipe import Evaluated, Recipe
+from musci._data.recipe import Evaluated, Recipe, site_rows
 from musci._data.rows import Rows
 from musci._disclosure import shown
 from musci._exchange.levels import Coding
@@ -48,10 +48,32 @@ def fingerprint(frame: pd.DataFrame, columns: Sequence[str], text: Sequence[str]
     return digest.hexdigest()
 
 
+def with_gaps(recipe: Recipe, frame: pd.DataFrame) -> pd.DataFrame:
+    """Under missing="keep", a covariate that a source's table lacks is missing in every row."""
+    absent = [name for name in recipe.whole.columns if name not in frame.columns]
+    if not (recipe.design.keep and absent):
+        return frame
+    for name in absent:
+        tell(
+            f"The data have no column {name!r}, so it counts as missing in every row. "
+            f"{table.choices(name, list(frame.columns))}"
+        )
+    return frame.assign(**dict.fromkeys(absent, np.nan))
+
+
 def evaluate(recipe: Recipe, frame: pd.DataFrame) -> Evaluated:
-    _, complete = recipe.whole.read(frame)
+    columns, complete = recipe.whole.read(frame)
     if lacking := int((~complete).sum()):
-        tell(f"Left out {lacking:,} of {len(frame):,} rows, which lack a covariate.")
+        tell(
+            f"Left out {lacking:,} of {len(frame):,} rows, which lack a covariate. "
+            + gaps.blame(gaps.lacking(columns), 'The target can start a study with missing="keep"')
+        )
+    doubts = cautions.of_columns(recipe, frame)
+    if event := recipe.outcome.event:
+        event.require_match(frame, recipe.outcome.environment)
+        doubts += event.unseen_labels(frame)
+    for message in doubts:
+        tell(message)
     return recipe.evaluate(frame) if complete.any() else Evaluated({}, np.empty(0), complete)
 
 
@@ -69,13 +91,15 @@ def coded_rows(evaluated: Evaluated, coding: Coding) -> Rows:
             f"Left out {(~usable).sum():,} rows whose level of {' or '.join(factors)} is too rare "
             "at every site to be shared."
         )
-    y = evaluated.y[usable]
-    if not len(y):
+    recipe = coding.recipe
+    if not usable.any():
         X, H = np.empty((0, len(coding.names))), np.empty((0, len(coding.basis)))
-        return Rows(X, H, y, np.arange(len(coding.names)))
-    design, basis = coding.recipe.matrices(take(evaluated.values, usable), len(y))
-    X = design.whole()
-    return Rows(X, X if basis is design else basis.whole(), y, design.terms)
+        groups, strata = (np.empty(0, int) if o else None for o in (recipe.groups, recipe.within))
+        censored = np.empty(0, bool) if recipe.outcome.event else None
+        extra = groups, censored, strata, recipe.outcome.scale
+        return Rows(X, H, np.empty(0), np.arange(len(coding.names)), *extra)
+    everyone, _, _ = recipe.code(evaluated)
+    return site_rows(everyone, np.flatnonzero(usable))
 
 
 def reportable_counts(outcomes: Array, total: int, min_cell: int) -> Counts:

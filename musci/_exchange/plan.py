@@ -42,7 +42,7 @@ class Plan:
     @property
     def columns(self) -> list[str]:
         """All that a site reads, besides the site column."""
-        return list(dict.fromkeys([*self.recipe.outcome.columns, *self.recipe.whole.columns]))
+        return self.recipe.columns
 
     def write(self) -> Document:
         return {

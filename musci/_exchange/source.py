@@ -45,7 +45,7 @@ def answer(path: PathLike, data: Any, folder: Path, min_cell: int) -> Path:
     plan = request.plan
     Settings(min_cell=min_cell)  # checks it
     settings = replace(plan.settings, min_cell=int(max(min_cell, plan.settings.min_cell)))
-    frame = holdings.own_rows(data, plan.site_column, request.site)
+    frame = holdings.with_gaps(plan.recipe, holdings.own_rows(data, plan.site_column, request.site))
     now = {
         "study": request.study,
         "site": request.site,

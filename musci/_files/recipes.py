@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import asdict, replace
 
 import numpy as np
 import pandas as pd
 
 from musci._base import MusciError
 from musci._data.design import Design, Values
+from musci._data.events import Event
 from musci._data.expressions import Factor, evaluate
 from musci._data.outcome import Outcome
 from musci._data.recipe import Recipe
 from musci._data.safety import require_safe
+from musci._data.strata import Within
 from musci._data.syntax import MAX_DESIGN_COLUMNS
 from musci._data.table import as_labels, listing
 from musci._data.transforms import MAX_BASIS
@@ -32,14 +34,21 @@ _STATE: schemas.Schema = schemas.fields(
     knots=schemas.array(schemas.number(), MAX_BASIS + 2, 2),
 ) | {"required": []}
 
+_REQUIRED = {
+    "outcome": schemas.text(),
+    "bounds": schemas.array(schemas.optional(schemas.number()), 2, 2),
+    "terms": _TERMS,
+    "balance": schemas.optional(_TERMS),
+    "text_columns": schemas.array(schemas.text(), MOST_COLUMNS),
+    "transforms": schemas.mapping(_STATE, MOST_COLUMNS),
+}
 RECIPE = schemas.fields(
-    outcome=schemas.text(),
-    bounds=schemas.array(schemas.optional(schemas.number()), 2, 2),
-    terms=_TERMS,
-    balance=schemas.optional(_TERMS),
-    text_columns=schemas.array(schemas.text(), MOST_COLUMNS),
-    transforms=schemas.mapping(_STATE, MOST_COLUMNS),
-)
+    **_REQUIRED,
+    event=schemas.fields(source=schemas.text(), ended=schemas.whole(1, 2)),
+    groups=schemas.text(),
+    missing=schemas.one_of(["keep"]),
+    within=schemas.fields(column=schemas.text(), source=schemas.text()),
+) | {"required": list(_REQUIRED)}
 LEVELS = schemas.mapping(
     schemas.array(schemas.text(), MAX_DESIGN_COLUMNS + 1) | {"uniqueItems": True}, MOST_COLUMNS
 )
@@ -49,6 +58,12 @@ def write_recipe(recipe: Recipe) -> Document:
     """All but the levels, which an exchange agrees later."""
     require_safe_recipe(recipe)
     design, balance = recipe.design, recipe.balance
+    options = {
+        "event": recipe.outcome.event and asdict(recipe.outcome.event),
+        "groups": recipe.groups,
+        "missing": "keep" if design.keep else None,
+        "within": recipe.within and asdict(recipe.within),
+    }
     return {
         "outcome": recipe.outcome.source,
         "bounds": list(recipe.outcome.bounds),
@@ -56,7 +71,7 @@ def write_recipe(recipe: Recipe) -> Document:
         "balance": None if balance is None else [list(term) for term in balance.terms],
         "text_columns": list(design.text),
         "transforms": design.states,
-    }
+    } | {name: option for name, option in options.items() if option is not None}
 
 
 def read_recipe(found: Document) -> Recipe:
@@ -64,17 +79,26 @@ def read_recipe(found: Document) -> Recipe:
     if low is not None and high is not None and low >= high:
         raise MusciError("its lower bound is not below its upper.")
     design = Design(
-        tuple(map(tuple, found["terms"])), tuple(found["text_columns"]), found["transforms"]
+        tuple(map(tuple, found["terms"])),
+        tuple(found["text_columns"]),
+        found["transforms"],
+        keep="missing" in found,
     )
     terms = found["balance"]
     balance = None if terms is None else replace(design, terms=tuple(map(tuple, terms)))
-    recipe = Recipe(Outcome(found["outcome"], (low, high)), design, balance)
+    event = Event(**found["event"]) if "event" in found else None
+    within = Within(**found["within"]) if "within" in found else None
+    if within and within.source not in design.factors:
+        raise MusciError("its within is not a factor of its formula.")
+    outcome = Outcome(found["outcome"], (low, high), event=event)
+    recipe = Recipe(outcome, design, balance, found.get("groups"), within)
     require_safe_recipe(recipe)
     return recipe
 
 
 def require_safe_recipe(recipe: Recipe) -> None:
-    for source in [recipe.outcome.source, *recipe.whole.factors]:
+    events = [recipe.outcome.event.source] if recipe.outcome.event else []
+    for source in [recipe.outcome.source, *events, *recipe.whole.factors]:
         require_safe(source)
     if own := recipe.design.environment | recipe.outcome.environment:
         raise MusciError(f"The formula uses {listing(own)} from your code; compute a column.")

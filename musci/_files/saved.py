@@ -56,7 +56,9 @@ FIT = Format(
         "support": schemas.fields(
             levels=schemas.mapping(_LINES, MOST_COLUMNS),
             ranges=schemas.mapping(schemas.array(schemas.number(), 2, 2), MOST_COLUMNS),
-        ),
+            patterns=schemas.array(_LINES, _MANY),
+        )
+        | {"required": ["levels", "ranges"]},
         "model": schemas.fields(
             location=predictors.PREDICTOR,
             folds=schemas.array(schemas.fields(**predictors.YARDSTICK), MAX_FOLDS, 1),
@@ -99,7 +101,7 @@ def save(record: Record, path: PathLike) -> None:
             design=design,
             levels=record.design.levels,
             text_values=record.seen,
-            support=asdict(record.support),
+            support={key: part for key, part in asdict(record.support).items() if part is not None},
             model={
                 "location": predictors.write_predictor(model.location, names),
                 "folds": [predictors.write_yardstick(fold, names) for fold in model.yardsticks],

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from musci._base import Array
-from musci._data import table
+from musci._data import gaps, table
 from musci._data.network import Counts, Network
 from musci._data.rows import Rows
 from musci._estimators.estimate import Estimate
@@ -34,22 +34,31 @@ def warnings(network: Network, estimate: Estimate, method: str, widened: bool) -
     """What is raised as a warning, besides standing in the summary."""
     calibration, own = estimate.calibration, network.counts[network.target]
     settings, weighting = calibration.settings, calibration.weighting
+    yield from network.warnings
     if total := sum(counts.left_out or 0 for counts in network.counts.values()):
         rare = ", or a level too rare to share" if settings.min_cell > 1 else ""
         yield (
             f"{total:,} rows, {own.left_out:,} of them at the target, were left out of the fit "
             f"for a missing covariate{rare}. The sites table has each site's count."
+            + (f" {gaps.blame(network.lacking)}" if network.lacking else "")
         )
     if widened:
         count = f"only {own.missing} missing outcomes" if own.missing else "no missing outcome"
+        if lost := int((network.target_missing & ~network.target_complete).sum()):
+            count = f"{lost + (own.missing or 0):,} missing outcomes, but {lost:,} lack a covariate"
         yield f"The target has {count}, so the intervals are calibrated for its whole population."
     if np.isinf(estimate.thresholds.at(settings.alpha)):
         yield infinite_bound(settings.alpha)
     thin = calibration.size < _THIN_SHARE * calibration.observed.sum() and method != "pooled"
     if weighting.unsupported > _UNSUPPORTED_SHARE or thin:
+        share = (
+            f"{weighting.unsupported:.0%} of the patients to be predicted are of a kind whose "
+            "outcome is almost never observed"
+            if weighting.unsupported > _UNSUPPORTED_SHARE
+            else "the patients to be predicted are like only a few of those with an outcome"
+        )
         yield (
-            f"Extreme propensities: {weighting.unsupported:.0%} of the patients to be predicted "
-            "are of a kind whose outcome is almost never observed, and the "
+            f"Extreme propensities: {share}, and the "
             f"{calibration.observed.sum():,} calibration outcomes count as "
             f"{calibration.size:,.0f}. The intervals rest on few rows there, and may not cover."
         )
@@ -134,9 +143,9 @@ def remarks(
 
 def tilt_remarks(tilt: Tilt, after: Array, counts: Counts, basis: list[str]) -> list[str]:
     found = []
-    gaps = np.nan_to_num(np.abs(after))
-    if gaps.max(initial=0) > _IMBALANCE:
-        found.append(f"poor overlap on {basis[int(gaps.argmax())]}")
+    apart = np.nan_to_num(np.abs(after))
+    if apart.max(initial=0) > _IMBALANCE:
+        found.append(f"poor overlap on {basis[int(apart.argmax())]}")
     elif tilt.effective_size < _THIN_SHARE / 2 * (counts.observed or 0):
         found.append("poor overlap")
     if not tilt.before.usable.all():

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from musci._base import Array, MusciError, tell
-from musci._data import table
+from musci._data import gaps, table
 from musci._data.design import take
 from musci._data.expressions import Factor
 from musci._results.notes import infinite_bound
@@ -70,7 +70,10 @@ def warn_of(predictions: Predictions, frame: pd.DataFrame, alphas: list[float]) 
     """Tell the user about rows and levels that get no ordinary interval."""
     record, messages = predictions.record, list(predictions.doubts)
     if lacking := int((~predictions.complete).sum()):
-        messages.append(f"{lacking:,} rows lack a covariate, so their intervals are NaN.")
+        culprits = gaps.blame(gaps.lacking(record.design.read(frame)[0]))
+        messages.append(
+            f"{lacking:,} rows lack a covariate, so their intervals are NaN. {culprits}"
+        )
     if record.description.site in frame.columns:
         target = table.label(record.sites[0].label)
         labels = table.as_labels(table.column(frame, record.description.site)).categories
@@ -90,7 +93,7 @@ def warn_of(predictions: Predictions, frame: pd.DataFrame, alphas: list[float]) 
 
 
 def _require_seen(name: str, labels: pd.Categorical, levels: list[str], index: pd.Index) -> None:
-    if (unseen := ~labels.isin(levels)).any():
+    if (unseen := ~(labels.isin(levels) | labels.isna())).any():
         at = int(unseen.argmax())
         raise MusciError(
             f"{name} has the level {labels[at]!r} in row {table.row_name(index, at)}, which the "

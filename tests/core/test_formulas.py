@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 
 import musci
 from musci import MusciError
+from musci._data.drafting import draft
 from musci._data.network import split
-from musci._data.recipe import draft
 
 
 def design(formula, data):

@@ -1,0 +1,155 @@
+"""The event of ``Surv(time, event)``: whether a time is final, or only the time so far."""
+
+from __future__ import annotations
+
+import ast
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from musci._base import Array, MusciError
+from musci._data import table
+from musci._data.design import take
+from musci._data.expressions import Factor, States, evaluate, require_rowwise
+from musci._data.syntax import column_name, variables
+
+_REMEDY = "Say which rows have ended with a comparison, as in Surv(time, status == 1)."
+
+
+def surv_parts(source: str) -> tuple[str, str | None]:
+    """The time and the event of a formula's left side; a plain outcome has no event."""
+    node = ast.parse(source, mode="eval").body
+    if not any(map(_is_surv, ast.walk(node))):
+        return source, None
+    if not (isinstance(node, ast.Call) and _is_surv(node)):
+        raise MusciError(
+            f"Put the transform inside, as in Surv(np.log(time), event), not {source}."
+        )
+    named = {keyword.arg: keyword.value for keyword in node.keywords}
+    free = [name for name in ("time", "event") if name not in named]
+    if len(node.args) != len(free) or not set(named) <= {"time", "event"}:
+        raise MusciError(
+            f"Write Surv(time, event), not {source}: it takes just these two, and no late entry "
+            "or other type of censoring."
+        )
+    named |= dict(zip(free, node.args, strict=True))
+    return ast.unparse(named["time"]), ast.unparse(named["event"])
+
+
+@dataclass(frozen=True)
+class Event:
+    source: str
+    ended: int = 1  # the code of a final time; one less marks a time so far
+
+    def settle(self, frame: pd.DataFrame, environment: dict[str, Any], whole: bool) -> Event:
+        """Choose between the codes 0/1 and 1/2; unless ``whole``, other sites' rows are unseen."""
+        values, logical = self._values(frame, environment)
+        if logical:
+            self.require_match(frame, environment)
+            for doubt in self.unseen_labels(frame):
+                raise MusciError(doubt)
+            return self
+        codes = set(np.unique(values[~np.isnan(values)]).tolist())
+        if not (codes <= {0, 1} or codes <= {1, 2}):
+            shown = table.listing(map(table.label, sorted(codes)), 5)
+            raise MusciError(
+                f"The event {self.source} must be 0 and 1, or 1 and 2, but it is {shown}. {_REMEDY}"
+            )
+        if not whole and codes <= {1}:
+            raise MusciError(
+                f"The event {self.source} is never 0 or 2 at the target, so 1 could mean either "
+                f"ended or still going on. {_REMEDY}"
+            )
+        return replace(self, ended=2 if 2 in codes else 1)
+
+    def require_match(self, frame: pd.DataFrame, environment: dict[str, Any]) -> None:
+        """A comparison that is never true is far likelier misspelt than right."""
+        values, _ = self._values(frame, environment)
+        compares = any(isinstance(n, ast.Compare | ast.Attribute) for n in self._nodes())
+        if compares and not (values == 1).any() and not np.isnan(values).all():
+            raise MusciError(
+                f"The event {self.source} is true in no row, so no time would be final. "
+                f"{' '.join(self.unseen_labels(frame)) or 'Check the value that it names.'}"
+            )
+
+    def unseen_labels(self, frame: pd.DataFrame) -> list[str]:
+        """A sentence for each value that the event names with == or !=, and that no row has."""
+        found = []
+        for node in self._nodes():
+            match node:
+                case ast.Compare(left=a, ops=[ast.Eq() | ast.NotEq()], comparators=[b]):
+                    pairs = [(a, b), (b, a)]
+                case ast.Call(func=ast.Attribute(value=a), args=[ast.List(elts=items)]):
+                    pairs = [(a, item) for item in items]
+                case _:
+                    continue
+            for column, value in pairs:
+                name = column_name(column)
+                if name in frame.columns and isinstance(value, ast.Constant):
+                    raw, wanted = table.column(frame, str(name)), table.label(value.value)
+                    seen = sorted(table.as_labels(raw).categories)
+                    comparable = not (table.is_boolean(raw) or isinstance(value.value, bool))
+                    if comparable and wanted not in seen:
+                        found.append(
+                            f"No row has {name} = {wanted!r}. {table.choices(wanted, seen)}"
+                        )
+        return found
+
+    def censored(self, frame: pd.DataFrame, timed: Array, environment: dict[str, Any]) -> Array:
+        """Which of the rows with a time have only the time so far."""
+        values, logical = self._values(frame, environment)
+        ended = 1 if logical else self.ended
+        if (blank := timed & np.isnan(values)).any():
+            raise MusciError(
+                f"{blank.sum():,} rows have a time but no event {self.source}, first row "
+                f"{table.row_name(frame.index, int(blank.argmax()))}. Fill in the event, or set "
+                "the time to missing."
+            )
+        if (other := timed & (values != ended) & (values != ended - 1)).any():
+            at = int(other.argmax())
+            raise MusciError(
+                f"The event {self.source} is {values[at]:g} in row "
+                f"{table.row_name(frame.index, at)}, but this analysis has {ended} for ended and "
+                f"{ended - 1} for still going on. Recode it."
+            )
+        return timed & (values != ended)
+
+    def _nodes(self) -> list[ast.AST]:
+        return list(ast.walk(ast.parse(self.source, mode="eval").body))
+
+    def _values(self, frame: pd.DataFrame, environment: dict[str, Any]) -> tuple[Array, bool]:
+        """The event as numbers, NaN where unknown, and whether it is true or false by its type."""
+        columns: dict[str, Any] = {}
+        known, top = np.ones(len(frame), dtype=bool), self._nodes()[0]
+        while isinstance(top, ast.Call) and ast.unparse(top.func) == "I" and top.args:
+            top = top.args[0]
+        logical = isinstance(top, ast.Compare) or ast.unparse(top).count(".isin(") > 0
+        logical |= isinstance(getattr(top, "op", None), ast.BitAnd | ast.BitOr | ast.Invert)
+        for name in (name for name in variables(self.source) if name not in environment):
+            raw = table.column(frame, name)
+            values = table.as_labels(raw) if table.is_text(raw) else table.as_numbers(raw)
+            known &= ~pd.isna(values)
+            columns[name] = values == 1 if table.is_boolean(raw) else values
+            logical |= table.is_boolean(raw) and column_name(top) == name
+        result = np.full(len(frame), np.nan)
+        if known.any():
+            states: States = {}
+            columns = take(columns, known)
+            value = evaluate(self.source, columns, states, environment=environment)
+            if isinstance(value, Factor):
+                seen = table.sorted_labels(value.labels.categories)
+                raise MusciError(
+                    f"The event {self.source} is text: {table.listing(seen, 5)}. Name the value "
+                    f"that means ended, as in Surv(time, {self.source} == {seen[0]!r})."
+                )
+            if value.shape != (known.sum(),):
+                raise MusciError(f"The event {self.source} must give one value for each row.")
+            require_rowwise(self.source, value, columns, states, environment)
+            result[known] = value
+        return result, logical
+
+
+def _is_surv(node: ast.AST) -> bool:
+    return isinstance(node, ast.Call) and ast.unparse(node.func) == "Surv"
