@@ -5,11 +5,13 @@ from __future__ import annotations
 import numpy as np
 
 from musci._base import Array
+from musci._patients import by_patient, rows_for
 
 MIN_CELL = 11
 # The share of a direction's variation that a small group must hold to count as singled out.
 _ISOLATED = 0.98
 _ALONE = 0.9  # the same for one row
+_DIGITS = 6  # figures that agree this far are tied, so that rounding breaks no tie
 
 
 def window_quantiles(values: Array, levels: Array, min_cell: int) -> Array:
@@ -40,8 +42,10 @@ def varies_in_few(X: Array, min_cell: int) -> Array:
     return (unusual > 0) & (unusual < min_cell)
 
 
-def dominated(values: Array, min_cell: int, X: Array | None = None) -> bool:
-    """Whether a few rows hold nearly all the variation of ``values``, or all that ``X`` leaves.
+def dominated(
+    values: Array, min_cell: int, X: Array | None = None, groups: Array | None = None
+) -> bool:
+    """Whether a few patients hold nearly all the variation of ``values``, or all ``X`` leaves.
 
     A sum of such values times any other column is, near enough, that column for those rows.
     """
@@ -54,25 +58,29 @@ def dominated(values: Array, min_cell: int, X: Array | None = None) -> bool:
         centred, response = X - X.mean(axis=0), values - values.mean()
         centred /= np.where(np.ptp(X, axis=0) > 1e-100, centred.std(axis=0), np.inf)
         deviations.append(response - centred @ np.linalg.lstsq(centred, response)[0])
-    few = min(min_cell - 1, len(values) // 4)
+    shares = [np.sort(by_patient(np.square(part), groups))[::-1] for part in deviations]
+    few = min(min_cell - 1, len(shares[0]) // 4)
     return any(
         (total := squares.sum()) > rounding
         and (squares[0] > _ALONE * total or squares[:few].sum() > _ISOLATED * total)
-        for squares in (np.sort(np.square(deviation))[::-1] for deviation in deviations)
+        for squares in shares
     )
 
 
-def thin(weights: Array, H: Array, usable: Array, min_cell: int) -> bool:
-    """Whether a weighted mean shows a few rows, alone or set against the plain moments of ``H``."""
+def thin(
+    weights: Array, H: Array, usable: Array, min_cell: int, groups: Array | None = None
+) -> bool:
+    """Whether a weighted mean shows a few patients, alone or set against the moments of ``H``."""
     if min_cell <= 1:
         return False
-    size = weights.sum() ** 2 / (weights @ weights)
-    return size < min_cell - 1e-6 or dominated(weights, min_cell, H[:, usable])
+    totals = by_patient(weights, groups)
+    size = totals.sum() ** 2 / (totals @ totals)
+    return size < min_cell - 1e-6 or dominated(weights, min_cell, H[:, usable], groups)
 
 
-def wild_outcomes(y: Array, X: Array, min_cell: int) -> bool:
+def wild_outcomes(y: Array, X: Array, min_cell: int, groups: Array | None = None) -> bool:
     """Whether a regression of ``y`` would show a few rows: slopes times cross-products are X'y."""
-    return min_cell > 1 and dominated(y, min_cell, X[:, safe_columns(X, min_cell)])
+    return min_cell > 1 and dominated(y, min_cell, X[:, safe_columns(X, min_cell, groups)], groups)
 
 
 def inner_level(level: float, rows: int, min_cell: int) -> float:
@@ -80,41 +88,43 @@ def inner_level(level: float, rows: int, min_cell: int) -> float:
     return float(np.clip(level, 2 / (rows + 1), 1 - 2 / (rows + 1))) if min_cell > 1 else level
 
 
-def safe_columns(X: Array, min_cell: int) -> Array:
-    """Columns of which no combination picks out fewer than ``min_cell`` rows.
+def safe_columns(X: Array, min_cell: int, groups: Array | None = None) -> Array:
+    """Columns of which no combination picks out fewer than ``min_cell`` patients.
 
     That covers a rare reference level, ``I(age > 96) + I(age > 97)`` and a wild value.
     """
-    keep = ~varies_in_few(X, min_cell)
+    cell = rows_for(min_cell, groups)
+    keep = ~varies_in_few(X, cell)
     if min_cell > 1 and keep.any():
         spread = np.ptp(X, axis=0)
         # Squares that overflow or vanish cannot be judged, and would hang the SVD below.
         keep &= (spread == 0) | ((spread > 1e-100) & (spread < 1e100))
-        keep[keep] = [not dominated(column, min_cell) for column in X.T[keep]]
+        keep[keep] = [not dominated(column, min_cell, None, groups) for column in X.T[keep]]
     while min_cell > 1 and len(active := np.flatnonzero(keep & (np.ptp(X, axis=0) > 0))):
         standard = (X[:, active] - X[:, active].mean(axis=0)) / X[:, active].std(axis=0)
         left, singular, right = np.linalg.svd(standard, full_matrices=False)
         rank = singular > 1e-12 * singular[0]
-        direction = _isolating_direction(left[:, rank], min_cell - 1)
-        if direction is None:
+        directions = _isolating_directions(left[:, rank], cell - 1)
+        if directions is None:
             break
-        loadings = np.abs(right[rank].T @ (direction / singular[rank]))
-        keep[active[np.argmax(np.round(loadings / loadings.max(), 6))]] = False
+        loadings = np.linalg.norm((directions / singular[rank]) @ right[rank], axis=0)
+        # Tied columns all go: to choose among them would be to go by the order of the terms.
+        keep[active[np.round(loadings / loadings.max(), _DIGITS) == 1]] = False
     return keep
 
 
-def _isolating_direction(basis: Array, size: int) -> Array | None:
-    """A direction of an orthonormal basis that lies almost wholly on ``size`` rows."""
+def _isolating_directions(basis: Array, size: int) -> Array | None:
+    """The direction of an orthonormal basis that lies almost wholly on ``size`` rows, with ties."""
     rows = len(basis)
     basis = np.column_stack([np.full(rows, rows**-0.5), basis])
     leverage = np.square(basis).sum(axis=1)
     # Such a group has a member with high leverage, whose nearest rows are the others.
     suspects = np.flatnonzero(leverage >= _ISOLATED / size)
-    for row in suspects[np.argsort(-leverage[suspects], kind="stable")]:
-        group = np.argsort(-np.abs(basis @ basis[row]), kind="stable")[:size]
+    for row in suspects[np.argsort(-leverage[suspects].round(_DIGITS), kind="stable")]:
+        group = np.argsort(-np.abs(basis @ basis[row]).round(_DIGITS), kind="stable")[:size]
         _, singular, right = np.linalg.svd(basis[group], full_matrices=False)
         if singular[0] ** 2 > _ISOLATED:
-            return right[0, 1:]
+            return right[np.round(singular / singular[0], _DIGITS) == 1, 1:]
     return None
 
 

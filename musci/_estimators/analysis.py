@@ -17,6 +17,7 @@ from musci._estimators.federated import Federation, consult
 from musci._estimators.pooled import pooled
 from musci._learners.folds import Folds
 from musci._parallel import one_thread
+from musci._patients import patients_in
 from musci._settings import METHODS, Settings, require_one_of
 from musci._sites.carrier import Carrier, InMemory
 
@@ -45,14 +46,17 @@ class Analysis:
         """Why ``method`` cannot be used, if it cannot."""
         if method not in self.offered:
             return f"The sites were not asked for what {method!r} needs; start a study for it."
-        observed = int(self.target.observed.sum())
+        observed = _with_outcome(self.target)
+        grouped = self.target.groups is not None
         if method == "pooled":
-            total = observed + sum(int(rows.observed.sum()) for rows in self._sources.values())
-            few = f"The sites have {total} observed outcomes in all: too few for any method."
+            total = observed + sum(map(_with_outcome, self._sources.values()))
+            what = "patients with an outcome" if grouped else "observed outcomes"
+            few = f"The sites have {total} {what} in all: too few for any method."
             return few if total < FEWEST_OUTCOMES else None
         if observed < FEWEST_OUTCOMES:
+            what = "patient with an outcome and" if grouped else "observed outcome with"
             return (
-                f"The target {self.name!r} has {'one' if observed else 'no'} observed outcome with "
+                f"The target {self.name!r} has {'one' if observed else 'no'} {what} "
                 "complete covariates. Only method='pooled' can serve it, by assuming that outcomes "
                 "follow one distribution at every site."
             )
@@ -61,18 +65,23 @@ class Analysis:
         return None
 
     def _too_small_to_describe(self) -> str | None:
-        folds, least = Folds.draw(self.target.observed, self.settings), self.settings.min_cell
+        folds, least = Folds.draw(self.target, self.settings), self.settings.min_cell
         part = " in a part of the split" if folds.split else ""
+        groups = self.target.groups
         start = f"The target {self.name!r} has fewer than min_cell = {least}"
+        start += "" if groups is None else " patients with"
         if (
-            min((self.target.observed & p).sum() for p in (folds.fitting, folds.calibrating))
+            min(
+                patients_in(self.target.observed & p, groups)
+                for p in (folds.fitting, folds.calibrating)
+            )
             < least
         ):
             return f"{start} observed outcomes{part}, so it cannot ask; use method='target'."
-        if (population_of(self.target, self.settings) & folds.fitting).sum() < least:
+        if patients_in(population_of(self.target, self.settings) & folds.fitting, groups) < least:
             return f"{start} missing outcomes{part}, too few to describe; use population='all'."
         seen = self.target.take(self.target.observed)
-        if wild_outcomes(seen.y, seen.X, least):
+        if wild_outcomes(seen.y, seen.X, least, seen.groups):
             return (
                 f"A few patients dominate the outcomes of the target {self.name!r}, so its "
                 "requests would show them. Correct any error, or transform the outcome."
@@ -96,9 +105,13 @@ class Analysis:
 
     @cached_property
     def _calibration(self) -> Calibration:
-        folds = Folds.draw(self.target.observed, self.settings)
+        folds = Folds.draw(self.target, self.settings)
         return calibrate(self.target, np.full(len(self.target.y), True), folds, self.settings)
 
     @cached_property
     def _federation(self) -> Federation:
         return consult(self._calibration, self.carrier)
+
+
+def _with_outcome(rows: Rows) -> int:
+    return patients_in(rows.observed, rows.groups)

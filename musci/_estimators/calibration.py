@@ -16,6 +16,7 @@ from musci._nuisances.cdf import ConditionalCdf, fit_cdf
 from musci._nuisances.curves import Series, Steps
 from musci._nuisances.missingness import Weights, population_weights
 from musci._parallel import progress
+from musci._patients import among, rows_for
 from musci._scores.custom import CustomBand, CustomModel
 from musci._scores.fitting import Borrowed, fit_score
 from musci._scores.model import Band, ScoreModel
@@ -51,7 +52,22 @@ class Calibration:
 
     @cached_property
     def size(self) -> float:
-        return effective_size(self.weights)
+        """What the observed calibrating patients are worth, once weighted."""
+        return effective_size(self.weights[self.observed], self.groups)
+
+    @cached_property
+    def size_in_rows(self) -> float:
+        return effective_size(self.weights[self.observed])
+
+    @cached_property
+    def groups(self) -> Array | None:
+        """The patient of each observed calibrating row."""
+        return among(self.rows.groups, self.rows.observed & self.folds.calibrating)
+
+    @cached_property
+    def cell(self) -> int:
+        """How many of those rows are sure to be ``min_cell`` patients'."""
+        return rows_for(self.settings.min_cell, self.groups)
 
     @cached_property
     def steps(self) -> Steps:
@@ -66,7 +82,7 @@ class Calibration:
     @cached_property
     def series(self) -> Series:
         level = 1 - self.settings.alpha
-        return Series.around(self.scores[self.observed], level, self.settings.min_cell)
+        return Series.around(self.scores[self.observed], level, self.cell)
 
     @cached_property
     def alphas(self) -> Array:

@@ -15,7 +15,11 @@ _REWEIGHTINGS = 4
 
 
 class Consensus:
-    """Precision-weighted slopes, in which a site far from the rest counts for less."""
+    """Precision-weighted slopes, in which a site far from the rest counts for less.
+
+    b = (sum w_k G_k)^-1 sum w_k G_k b_k, for site k's slopes b_k and cross-products G_k, where
+    w_k is one over its residual variance, cut by its misfit. A column in no G_k gets the slope 0.
+    """
 
     def __init__(self, sites: Sequence[Slopes]) -> None:
         # A fixed order: collinear columns magnify the rounding of the sums a million times.
@@ -29,7 +33,11 @@ class Consensus:
         # Withheld cross-products can leave a matrix indefinite.
         values, vectors = np.linalg.eigh(grams / self.unit / self.unit[:, None])
         values = np.where(values > 1e-9 * values.max(axis=1, keepdims=True, initial=0), values, 0)
-        self.grams = (vectors * values[:, None, :]) @ vectors.transpose(0, 2, 1)
+        mended = (vectors * values[:, None, :]) @ vectors.transpose(0, 2, 1)
+        # Mending leaves rounding noise in a column that a site lacks or withholds. Were no site
+        # to inform that column, its slope would be noise divided by noise.
+        informs = variances > 0
+        self.grams = np.where(informs[:, :, None] & informs[:, None, :], mended, 0.0)
         self.ranks = np.maximum((values > 0).sum(axis=1), 1)
 
     def borrowed(self) -> Borrowed:
@@ -48,7 +56,7 @@ class Consensus:
 
     def location_without_each(self) -> Array:
         """(sites, columns): a site's own rows must stay out of what it shrinks toward."""
-        slopes = self._combine(*(part.sum(axis=0) - part for part in self._parts(0)))
+        slopes = self._combine(*map(_sum_of_others, self._parts(0)))
         return slopes[np.argsort(self.order)]
 
     def _parts(self, model: int) -> tuple[Array, Array]:
@@ -69,6 +77,14 @@ class Consensus:
         slopes = _solve(precision, pull)
         signal = np.maximum((slopes * pull).sum(axis=-1, keepdims=True), 1e-300)
         return slopes * np.maximum(1 - self.ranks.max() / signal, 0) / self.unit
+
+
+def _sum_of_others(parts: Array) -> Array:
+    """For each site, the sum over the rest. Subtracting it from the total would leave noise."""
+    others = np.zeros_like(parts)
+    others[1:] += np.cumsum(parts[:-1], axis=0)
+    others[:-1] += np.cumsum(parts[:0:-1], axis=0)[::-1]
+    return others
 
 
 def _solve(precision: Array, pull: Array) -> Array:

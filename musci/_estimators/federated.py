@@ -13,7 +13,8 @@ from musci._estimators.calibration import Calibration, population_of
 from musci._estimators.estimate import Contribution, Estimate, target_only
 from musci._estimators.thresholds import Equation
 from musci._estimators.weights import federated_weights
-from musci._sites.carrier import Carrier
+from musci._patients import among, patients_in
+from musci._sites.carrier import Carrier, broadcast
 from musci._sites.messages import Declined, Reply, ResidualReply, ResidualRequest
 from musci._sites.source import fold_squares
 from musci._sites.summaries import means_of
@@ -21,21 +22,20 @@ from musci._sites.summaries import means_of
 
 def consult(target: Calibration, carrier: Carrier) -> Federation:
     rows, settings = target.rows, target.settings
-    means = means_of(
-        rows.H[population_of(rows, settings) & target.folds.fitting], settings.min_cell
-    )
+    described = population_of(rows, settings) & target.folds.fitting
+    means = means_of(rows.H[described], settings.min_cell, among(rows.groups, described))
     # r_0 is one patient's score, so the influence terms are taken at the mean of its neighbours.
     scores = target.scores[target.observed]
     rank = np.mean(scores <= target.equation.root(1 - settings.alpha))
-    (threshold,) = window_quantiles(scores, np.array([rank]), settings.min_cell)
-    request = ResidualRequest(means, target.series, float(threshold))
-    return Federation(target, request.threshold, carrier.ask(dict.fromkeys(carrier.sites, request)))
+    (threshold,) = window_quantiles(scores, np.array([rank]), target.cell)
+    draft = ResidualRequest(means, target.series, float(threshold))
+    return Federation(target, *broadcast(carrier, draft))
 
 
 @dataclass(frozen=True)
 class Federation:
     target: Calibration
-    threshold: float
+    request: ResidualRequest
     replies: dict[str, Reply]
 
     @cached_property
@@ -50,8 +50,9 @@ class Federation:
     def roots(self) -> Array:
         """(sites, alphas): r_0, then each r_k."""
         target, levels = self.target, 1 - self.target.alphas
-        points = target.series.grid(target.equation.points)
-        modelled, kernel = target.cdf.total(target.population)(points), target.series.kernel(points)
+        series = self.request.series
+        points = series.grid(target.equation.points)
+        modelled, kernel = target.cdf.total(target.population)(points), series.kernel(points)
         # A source's term is mostly noise, so the first of its many crossings would be too low.
         equations = [
             Equation(points, np.sort(modelled + reply.residuals @ kernel))
@@ -65,10 +66,10 @@ class Federation:
 
     @cached_property
     def solutions(self) -> tuple[Array, Array]:
-        target = self.target
-        terms = target.weights, target.scores <= self.threshold, target.cdf.at(self.threshold)
+        target, threshold = self.target, self.request.threshold
+        terms = target.weights, target.scores <= threshold, target.cdf.at(threshold)
         weights, covered, modelled = (values[target.observed] for values in terms)
-        own = fold_squares(weights, covered, modelled, target.settings)
+        own = fold_squares(weights, covered, modelled, target.settings, target.groups)
         squares = np.array([own, *(reply.squares for reply in self.answers.values())])
         gaps = np.abs(self.site_thresholds[1:] - self.site_thresholds[0])
         return federated_weights(squares, gaps / (self.alone.threshold_se or target.series.spread))
@@ -123,7 +124,7 @@ class Federation:
         variance = 1 / target.size
         noise = np.maximum(1 / sizes - 1 / fitting, 0)
         if target.folds.split:
-            trained = (target.rows.observed & target.folds.fitting).sum()
+            trained = patients_in(target.rows.observed & target.folds.fitting, target.rows.groups)
             variance = weights[0] ** 2 / target.size + (1 - weights[0]) ** 2 / trained
             noise = 1 / sizes + 1 / fitting
         return float(1 / (variance + weights[1:] ** 2 @ noise))

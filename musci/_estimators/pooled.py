@@ -21,19 +21,19 @@ def pooled(target: Rows, sources: Mapping[str, Rows], settings: Settings) -> Est
     sites = [target, *sources.values()]
     X = np.vstack([site.X for site in sites])
     H = X if target.H is target.X else np.vstack([site.H for site in sites])
-    rows = Rows(X, H, np.concatenate([site.y for site in sites]), target.terms)
+    rows = Rows(X, H, np.concatenate([site.y for site in sites]), target.terms, _patients(sites))
     ends = np.cumsum([len(site.y) for site in sites])
-    drawn = [Folds.draw(site.observed, settings) for site in sites]
+    drawn = [Folds.draw(site, settings) for site in sites]
     folds = replace(drawn[0], fold=np.concatenate([own.fold for own in drawn]))
     if not all((rows.observed & part).any() for part in (folds.fitting, folds.calibrating)):
-        folds = Folds.draw(rows.observed, settings)  # no site has two outcomes to split
+        folds = Folds.draw(rows, settings)  # no site has two outcomes to split
     calibration = calibrate(rows, np.arange(len(X)) < ends[0], folds, settings)
 
     def contribution(site: Rows, weights: np.ndarray) -> Contribution:
         if not weights.any():
             return Contribution(note="no observed outcome to calibrate on")
         before = Means(site.H[site.observed].mean(axis=0), np.full(H.shape[1], True))
-        tilt = Tilt(before, weights @ site.H / weights.sum(), effective_size(weights))
+        tilt = Tilt(before, weights @ site.H / weights.sum(), effective_size(weights, site.groups))
         return Contribution(weights.sum(), tilt.effective_size, tilt=tilt)
 
     own, *others = map(contribution, sites, np.split(calibration.weighting.values, ends[:-1]))
@@ -42,6 +42,16 @@ def pooled(target: Rows, sources: Mapping[str, Rows], settings: Settings) -> Est
         target=own,
         sources=dict(zip(sources, others, strict=True)),
         without=partial(_without, target, sources, settings),
+    )
+
+
+def _patients(sites: list[Rows]) -> np.ndarray | None:
+    """A label counts within its site."""
+    labels = [site.groups for site in sites if site.groups is not None]
+    return (
+        np.concatenate([own.astype(np.int64) * len(sites) + at for at, own in enumerate(labels)])
+        if labels
+        else None
     )
 
 

@@ -11,7 +11,9 @@ from scipy.optimize import nnls
 from musci._base import Array
 from musci._estimators.calibration import Calibration
 from musci._estimators.estimate import Contribution, Estimate
-from musci._estimators.thresholds import Equation, coverage_error
+from musci._estimators.thresholds import Equation, conformal_level, coverage_error
+from musci._nuisances.curves import Series
+from musci._patients import by_patient
 from musci._sites.messages import ScoreReply, Tilt
 
 # The distance, in standard errors, at which a rating falls to one half: for one source, and for
@@ -43,6 +45,7 @@ class Pool:
     target: Calibration
     comparisons: dict[str, Comparison]
     unused: dict[str, Contribution]
+    series: Series  # in which the sources were asked to answer
 
     def estimate(self) -> Estimate:
         target, shares = self.target, self._shares
@@ -55,9 +58,11 @@ class Pool:
         # The target's jumps are smoothed as far as smooth differences cancel them.
         borrowed = (lent * self._smooth + shares @ self._differences) @ kernel
         pooled = Equation(points, (1 - lent) * own.values + borrowed)
-        # Split conformal's (n + 1) / n, less the half step that a smooth curve is ahead by.
-        free = pooled.root(levels * (1 + 1 / size) - lent / (2 * size))
-        centre, error = levels * (1 + 1 / target.size), coverage_error(target.alphas, target.size)
+        # A smooth curve is ahead of a step function by half a step.
+        rows = size * target.size_in_rows / target.size
+        free = pooled.root(conformal_level(levels, size, rows) - lent / (2 * rows))
+        centre = conformal_level(levels, target.size, target.size_in_rows)
+        error = coverage_error(target.alphas, target.size)
         low, alone, high = (own.root(centre + k * _GUARD * error) for k in (-1, 0, 1))
         guarded = np.maximum.accumulate(np.clip(free, low, high)[::-1])[::-1]
         thresholds, at = target.tabulate(guarded), np.searchsorted(target.alphas, alpha)
@@ -79,14 +84,23 @@ class Pool:
         return replace(self, comparisons=others).estimate()
 
     @cached_property
-    def _weights(self) -> Array:
+    def _row_weights(self) -> Array:
         return self.target.weights[self.target.observed]
 
     @cached_property
+    def _weights(self) -> Array:
+        """Variances come from patients' total weights, as one patient's rows may move as one."""
+        return by_patient(self._row_weights, self.target.groups)
+
+    @cached_property
     def _overlap(self) -> Array:
-        """(sources, target rows)."""
+        """(sources, target patients)."""
+        return by_patient(self._row_overlap, self.target.groups)
+
+    @cached_property
+    def _row_overlap(self) -> Array:
         weights = [comparison.target_weights for comparison in self.comparisons.values()]
-        return np.reshape(weights, (len(weights), len(self._weights)))
+        return np.reshape(weights, (len(weights), len(self._row_weights)))
 
     @cached_property
     def _noise(self) -> Array:
@@ -100,16 +114,16 @@ class Pool:
 
     @cached_property
     def _terms(self) -> Array:
-        return self.target.series.terms(self.target.scores[self.target.observed])
+        return self.series.terms(self.target.scores[self.target.observed])
 
     @cached_property
     def _smooth(self) -> Array:
-        return self.target.series.summarise(self.target.steps)
+        return self.series.summarise(self.target.steps)
 
     @cached_property
     def _grid(self) -> tuple[Array, Array]:
-        points = self.target.series.grid(self.target.equation.points)
-        return points, self.target.series.kernel(points)
+        points = self.series.grid(self.target.equation.points)
+        return points, self.series.kernel(points)
 
     @cached_property
     def _own(self) -> Equation:
@@ -120,7 +134,7 @@ class Pool:
         exact, (points, _) = self.target.equation, self._grid
         position = np.interp(points, exact.points, np.arange(len(exact.points)))
         step = position.astype(int)
-        rises = np.clip(np.diff(exact.values, append=exact.values[-1]), 0, self._weights.max())
+        rises = np.clip(np.diff(exact.values, append=exact.values[-1]), 0, self._row_weights.max())
         climb = (position - step) * rises[step] if self.comparisons else 0.0
         return Equation(points, exact.values[step] + climb)
 
@@ -128,7 +142,7 @@ class Pool:
     def _differences(self) -> Array:
         """(sources, terms): the series of each D_k."""
         theirs = [comparison.reply.scores for comparison in self.comparisons.values()]
-        return np.reshape(theirs, (-1, self._terms.shape[1])) - self._overlap @ self._terms
+        return np.reshape(theirs, (-1, self._terms.shape[1])) - self._row_overlap @ self._terms
 
     @cached_property
     def _gaps(self) -> Array:
@@ -138,8 +152,8 @@ class Pool:
         shares the noise of the target's threshold; the other catches a tail that alone differs.
         """
         alpha, first = self.target.settings.alpha, self._terms[:, 1]
-        spread = np.sqrt(self._weights @ (first - self._weights @ first) ** 2)
-        kernel = self.target.series.kernel(self.target.equation.root(np.array([1 - alpha])))
+        spread = np.sqrt(self._row_weights @ (first - self._row_weights @ first) ** 2)
+        kernel = self.series.kernel(self.target.equation.root(np.array([1 - alpha])))
         tail = self._differences @ kernel[:, 0] / np.sqrt(2 * alpha * (1 - alpha))
         return np.column_stack([self._differences[:, 1] / max(spread, 1e-6), tail])
 

@@ -52,6 +52,15 @@ def coverage_error(alpha: Array | float, size: float) -> Array:
     return np.sqrt(alpha * (1 - np.asarray(alpha)) / size)
 
 
+def conformal_level(level: Array, patients: float, rows: float) -> Array:
+    """The level at which a step function's root covers ``level`` of new patients on average.
+
+    p + (p - 1/2) / patients + 1 / (2 rows): the first correction is for the noise of the sample,
+    the second for half a step. With one row each, this is split conformal's p (n + 1) / n.
+    """
+    return level + (level - 0.5) / patients + 0.5 / rows
+
+
 def tabulate(alphas: Array, values: Array, size: float, padding: float) -> Thresholds:
     """Infinite where ``size`` rows cannot support alpha. ``padding`` keeps tied outcomes inside."""
     return Thresholds(alphas, np.where(alphas * (size + 1) < 1 - 1e-9, np.inf, values + padding))

@@ -32,12 +32,16 @@ QUESTION = schemas.kinds(
         },
     }
 )
+KINDS: dict[type, str] = {
+    ResidualRequest: "residuals",
+    ModelRequest: "model",
+    ScoreRequest: "scores",
+}
 ROUND_OF = {"levels": 1, "residuals": 2, "model": 2, "scores": 3}
 
 
 def kind_of(question: Request | None) -> str:
-    kinds = {ResidualRequest: "residuals", ModelRequest: "model", ScoreRequest: "scores"}
-    return "levels" if question is None else kinds[type(question)]
+    return "levels" if question is None else KINDS[type(question)]
 
 
 def write_question(question: Request | None, coding: Coding) -> Document:

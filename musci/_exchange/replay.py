@@ -1,6 +1,7 @@
 """Run the target's analysis from its start on the stored replies, as far as they go.
 
-The analysis is deterministic, so nothing fitted has to be kept between rounds.
+The analysis is deterministic, so nothing fitted has to be kept between rounds. Where another
+release sent other numbers than this one would, its requests stand, as the replies answer those.
 """
 
 from __future__ import annotations
@@ -8,12 +9,12 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from musci._base import MusciError
+from musci._base import MusciError, tell
 from musci._data import network, table
 from musci._data.network import Counts, Network
 from musci._data.recipe import Levels, Recipe
@@ -21,14 +22,22 @@ from musci._exchange.inbox import Inbox
 from musci._exchange.letters import Request
 from musci._exchange.levels import Coding, text_values
 from musci._exchange.plan import ROUNDS, Plan
-from musci._exchange.questions import ROUND_OF, kind_of
+from musci._exchange.questions import KINDS, ROUND_OF, kind_of
 from musci._files.documents import Document
 from musci._results.live import Live
 from musci._sites import messages
+from musci._sites.carrier import Asked
+
+Questions: TypeAlias = dict[str, Any]  # by site
 
 _CHANGED = (
     "The analysis no longer gives the requests that the sites answered. Put back the replies and "
     "the version of musci that the study began with, or start a new study."
+)
+_CORRECTED = (
+    "This study's requests were written by a release of musci that calculated them otherwise, as "
+    "when 0.1.0 made slopes of rounding noise. Each reply is read with the request that it "
+    "answers; the results are corrected, and may differ from those of that release."
 )
 
 
@@ -42,7 +51,14 @@ class Stored:
 
     sites: list[str]
     replies: dict[int, dict[str, Any]] = field(default_factory=dict)  # by round, then site
-    asked: dict[int, dict[str, messages.Request]] = field(default_factory=dict)
+    sent: dict[int, Questions] = field(default_factory=dict)  # what those replies answer
+    drafted: dict[int, Questions] = field(default_factory=dict)  # what would be sent today
+    asked: dict[int, Questions] = field(default_factory=dict)  # what the analysis goes by
+
+    def settle(self, kind: type[Asked], drafts: dict[str, Asked]) -> dict[str, Asked]:
+        number = ROUND_OF[KINDS[kind]]
+        self.drafted[number] = drafts
+        return self.sent.get(number, drafts)
 
     def ask(self, requests: Mapping[str, messages.Request]) -> dict[str, messages.Reply]:
         if not requests:
@@ -61,6 +77,8 @@ def replay(inbox: Inbox, frame: pd.DataFrame) -> tuple[Live, dict[str, Document]
     study = inbox.study
     carrier = Stored(study.sources)
     for number in range(2, study.round + 1):
+        sent = study.requests[number - 1].items()
+        carrier.sent[number] = {site: Request.read(found).question for site, found in sent}
         carrier.replies[number] = {
             site: messages.Declined(f"dropped out in round {first}")
             for site, first in study.dropped.items()
@@ -81,7 +99,7 @@ def replay(inbox: Inbox, frame: pd.DataFrame) -> tuple[Live, dict[str, Document]
         ) from None
     coding = Coding.of(sites)
 
-    def requests(number: int) -> dict[str, Document]:
+    def written(questions: Mapping[int, Questions], number: int) -> dict[str, Document]:
         return {
             site: Request(
                 study.id,
@@ -89,17 +107,22 @@ def replay(inbox: Inbox, frame: pd.DataFrame) -> tuple[Live, dict[str, Document]
                 inbox.received[number - 1, site].checksum,
                 study.plan,
                 coding,
-                asked,
+                question,
                 study.version,
             ).write()
-            for site, asked in carrier.asked.get(number, {}).items()
+            for site, question in questions.get(number, {}).items()
             if study.takes_part(site, number - 1)
         }
 
-    for number in range(2, study.round + 1):
-        if not _close(requests(number), study.requests[number - 1]):
-            raise MusciError(_CHANGED)
-    return live, requests(study.round + 1)
+    def as_sent(questions: Mapping[int, Questions]) -> bool:
+        rounds = range(2, study.round + 1)
+        return all(_close(written(questions, n), study.requests[n - 1]) for n in rounds)
+
+    if not as_sent(carrier.asked):
+        raise MusciError(_CHANGED)
+    if not as_sent(carrier.asked | carrier.drafted):
+        tell(_CORRECTED)
+    return live, written(carrier.asked, study.round + 1)
 
 
 def split_alone(
@@ -147,5 +170,5 @@ def _close(new: Any, old: Any) -> bool:
     if isinstance(new, list) and isinstance(old, list):
         return len(new) == len(old) and all(map(_close, new, old))
     if isinstance(new, float) and isinstance(old, int | float):
-        return math.isclose(new, old, rel_tol=1e-7, abs_tol=1e-10)
+        return math.isclose(new, old, rel_tol=1e-6, abs_tol=1e-8)
     return bool(new == old)

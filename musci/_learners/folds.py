@@ -8,6 +8,8 @@ from functools import cached_property
 import numpy as np
 
 from musci._base import Array
+from musci._data.rows import Rows
+from musci._patients import by_patient, renumbered
 from musci._settings import Settings
 
 
@@ -24,8 +26,16 @@ class Folds:
     split: bool
 
     @classmethod
-    def draw(cls, observed: Array, settings: Settings) -> Folds:
-        """Folds balanced on ``observed``. They do not depend on the site's name or position."""
+    def draw(cls, rows: Rows | Array, settings: Settings) -> Folds:
+        """Folds of whole patients, balanced on whether they have an outcome.
+
+        They do not depend on the site's name or position. For rows that are each a patient, it is
+        enough to say which are observed.
+        """
+        observed = rows.observed if isinstance(rows, Rows) else rows
+        if isinstance(rows, Rows) and rows.groups is not None:
+            patients = cls.draw(by_patient(observed, rows.groups) > 0, settings)
+            return patients.take(renumbered(rows.groups))
         fold = np.empty(len(observed), dtype=np.intp)
         for stream, group in enumerate((observed, ~observed)):
             size = int(group.sum())

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from musci._base import Array
+from musci._patients import by_patient
 
 _RANK_TOLERANCE = 1e-11
 _MAX_PAIR_CELLS = 4_000_000
@@ -73,7 +74,8 @@ def masked_mean(values: Array, rows: Array) -> Array:
     return ((values * rows).sum(axis=-1) / np.maximum(rows.sum(axis=-1), 1))[..., None]
 
 
-def effective_size(weights: Array) -> float:
-    """Kish's effective sample size."""
+def effective_size(weights: Array, groups: Array | None = None) -> float:
+    """Kish's effective sample size, (sum w)^2 / sum w^2, where w is a patient's total weight."""
+    weights = by_patient(weights, groups)
     squares = float(weights @ weights)
     return float(weights.sum()) ** 2 / squares if squares else 0.0

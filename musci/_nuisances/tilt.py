@@ -5,11 +5,38 @@ from __future__ import annotations
 import numpy as np
 
 from musci._base import Array
-from musci._disclosure import MIN_CELL
-from musci._learners.linear import Basis, effective_size
+from musci._disclosure import MIN_CELL, thin
+from musci._learners.linear import Basis, effective_size, linear_predictor
 
 _MAX_STEPS = 50
 _PENALTY_GROWTH = 8.0
+# Multiples of the penalty to try while the weights would show a few patients. The steps are
+# gentle, as each costs balance; by the last, little of the tilt is left to give up.
+_STIFFNESSES = (1, 4, 16, 64, 256)
+
+
+def fit_shareable_tilt(
+    H: Array,
+    means: Array,
+    balanced: Array,
+    shown: Array,
+    penalty: float,
+    min_cell: int,
+    offset: Array | None = None,
+    groups: Array | None = None,
+) -> Array:
+    """A tilt on the ``balanced`` columns, weakened until the means of those ``shown`` may leave.
+
+    A weaker tilt is better than no answer. The weakest is returned even if it is still too thin.
+    """
+    log_ratio, base = np.zeros(1 + H.shape[1]), 0.0 if offset is None else offset
+    for stiffness in _STIFFNESSES:
+        log_ratio[np.r_[True, balanced]] = fit_tilt(
+            H[:, balanced], means[balanced], stiffness * penalty, min_cell, offset
+        )
+        if not thin(normalised(base + linear_predictor(log_ratio, H)), H, shown, min_cell, groups):
+            break
+    return log_ratio
 
 
 def fit_tilt(

@@ -8,7 +8,7 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
-from scipy.special import betainc, ndtri
+from scipy.special import ndtri
 
 from musci._base import Array
 from musci._learners.linear import linear_predictor, masked_mean
@@ -18,12 +18,25 @@ Regress = Callable[[Array], Array]
 
 # The scale solves mean log(1 + |e| / (2 scale)) = _LEVEL, which gives the mean absolute deviation
 # of normal errors. One wild residual barely moves it, and a zero does no harm.
-_HALVES = ndtri(0.5 + (np.arange(2000) + 0.5) / 4000) / np.sqrt(2 / np.pi) / 2
+_NODES = 2000  # of the midpoint rule for those normal means
+_HALVES = ndtri(0.5 + (np.arange(_NODES) + 0.5) / (2 * _NODES)) / np.sqrt(2 / np.pi) / 2
 _LEVEL = np.log1p(_HALVES).mean()
 _SLOPE = (_HALVES / (1 + _HALVES)).mean()
 SCALE_RANGE = 20.0  # the scale stays within this factor of the typical residual
+# Each fit starts from a consistent constant, so a few steps leave less error than sampling does.
 _SCALE_STEPS = 3
 _QUANTILE_STEPS = 2
+_WILD = 5  # median sizes: 3.4 standard deviations of a normal error, so that little else is cut
+# The density is measured between the levels this share of the tail to either side of the quantile:
+# wide, for the sake of small samples, yet short of the sample's extreme.
+_WINDOW = 0.8
+# In an exponential tail, that window's length times the density, over the tail: log 9.
+_WINDOW_LENGTH = np.log((1 + _WINDOW) / (1 - _WINDOW))
+_LEAST_SPARSITY = 1.0  # tied errors would give none, and the quantile could not move
+# The indicator is smoothed over this share of the tail's length. More would bias the quantile; with
+# less, a small site's working response would rest on a row or two.
+_BLUR = 0.35
+_BLUR_ROWS = 500  # beyond so many rows, the blur shrinks at the usual rate of rows^(-1/3)
 
 
 def typical_size(residuals: Array, rows: Array) -> float:
@@ -31,13 +44,16 @@ def typical_size(residuals: Array, rows: Array) -> float:
     sizes = np.abs(residuals[rows])
     if not sizes.any():
         return 1.0
-    return float(np.minimum(sizes, 5 * np.median(sizes[sizes > 0])).mean())
+    return float(np.minimum(sizes, _WILD * np.median(sizes[sizes > 0])).mean())
 
 
 def fit_log_scale(
     X: Array, residuals: Array, typical: float, regress: Regress
 ) -> tuple[Array, Array]:
-    """Coefficients of the log scale, and the working response that they were regressed on."""
+    """Coefficients of the log scale, and the working response that they were regressed on.
+
+    Each step regresses log s + (log(1 + |e| / (2 s)) - _LEVEL) / _SLOPE, for the current scale s.
+    """
     halves = np.abs(residuals) / 2
     fitted = np.full_like(residuals, np.log(typical))
     for _ in range(_SCALE_STEPS):
@@ -55,12 +71,15 @@ def log_scale(coefficients: Array, X: Array, typical: float) -> Array:
 def fit_smooth_quantile(
     X: Array, errors: Array, rows: Array, level: float, regress: Regress
 ) -> tuple[Array, Array]:
-    """Coefficients of a quantile of standardised errors, and the working response."""
+    """Coefficients of a quantile of standardised errors, and the working response.
+
+    Each step regresses q + (mean B - B) / density, where B is a smoothed 1(error <= q).
+    """
     tail = min(level, 1 - level)
-    low, fitted, high = _quantiles(errors, rows, level + 0.8 * tail * np.array([-1, 0, 1]))
-    # One over the density at the quantile, exact for an exponential tail; the floor serves ties.
-    sparsity = np.maximum((high - low) / (np.log(9) * tail), 1.0)
-    blur = 0.35 * tail * sparsity * min(1.0, (500 / len(X)) ** (1 / 3))
+    low, fitted, high = _quantiles(errors, rows, level + _WINDOW * tail * np.array([-1, 0, 1]))
+    # One over the density at the quantile, exact for an exponential tail.
+    sparsity = np.maximum((high - low) / (_WINDOW_LENGTH * tail), _LEAST_SPARSITY)
+    blur = _BLUR * tail * sparsity * min(1.0, (_BLUR_ROWS / len(X)) ** (1 / 3))
     for _ in range(_QUANTILE_STEPS):
         below = logistic((fitted - errors) / blur)
         working = fitted + (masked_mean(below, rows) - below) * sparsity
@@ -73,10 +92,10 @@ def fit_smooth_quantile(
 
 
 def blurred_quantile(errors: Array, level: float) -> float:
-    """A quantile as a weighted mean of all the errors, so that it is no one row's value."""
-    size = len(errors) + 1  # Harrell and Davis's weights
-    weights = np.diff(betainc(level * size, (1 - level) * size, np.linspace(0, 1, size)))
-    return float(weights @ np.sort(errors))
+    """Harrell and Davis's quantile: a weighted mean of all the errors, and so no row's value."""
+    from scipy.stats.mstats import hdquantiles  # slow to import
+
+    return float(hdquantiles(errors, [level])[0])
 
 
 def _quantiles(values: Array, rows: Array, levels: Array) -> Array:

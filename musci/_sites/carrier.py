@@ -20,8 +20,18 @@ class Carrier(Protocol):
     def ask(self, requests: Mapping[str, Request]) -> dict[str, Reply]:
         """A reply for each request; ``Declined`` from a site that dropped out."""
 
-    def sent(self, kind: type[Asked]) -> dict[str, Asked] | None:
-        """The requests of this kind, if they have gone out already. Replies answer these."""
+    def settle(self, kind: type[Asked], drafts: dict[str, Asked]) -> dict[str, Asked]:
+        """The requests that count: ``drafts``, unless those of this kind have already been sent.
+
+        Another release may have sent other numbers, and a reply means what its request asked.
+        """
+
+
+def broadcast(carrier: Carrier, draft: Asked) -> tuple[Asked, dict[str, Reply]]:
+    """Put one question to every site: the question that counts, and the replies."""
+    settled = carrier.settle(type(draft), dict.fromkeys(carrier.sites, draft))
+    request = next(iter(settled.values()), draft)
+    return request, carrier.ask(dict.fromkeys(carrier.sites, request))
 
 
 @dataclass(frozen=True)
@@ -33,8 +43,8 @@ class InMemory:
     def sites(self) -> list[str]:
         return list(self.sources)
 
-    def sent(self, kind: type[Asked]) -> None:
-        return None
+    def settle(self, kind: type[Asked], drafts: dict[str, Asked]) -> dict[str, Asked]:
+        return drafts
 
     def ask(self, requests: Mapping[str, Request]) -> dict[str, Reply]:
         tasks = [(self.sources[site], request) for site, request in requests.items()]

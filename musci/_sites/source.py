@@ -14,7 +14,8 @@ from musci._learners.folds import Folds
 from musci._learners.linear import effective_size, linear_predictor
 from musci._nuisances.cdf import fit_cdf
 from musci._nuisances.curves import TERMS, Series, Steps
-from musci._nuisances.tilt import fit_tilt, normalised
+from musci._nuisances.tilt import fit_shareable_tilt, normalised
+from musci._patients import by_patient, patients_in
 from musci._scores.custom import CustomModel
 from musci._scores.fitting import Borrowed, Fitter, fit_score
 from musci._settings import Settings
@@ -38,16 +39,18 @@ class Source:
 
     def answer(self, request: messages.Request) -> messages.Reply:
         rows = self.rows.take(self.rows.observed)
-        folds = Folds.draw(rows.observed, self.settings)
-        fewest = max(FEWEST_OUTCOMES, self.settings.min_cell)
-        if not len(rows.y) and self.settings.min_cell == 1:
+        folds, least = Folds.draw(rows, self.settings), self.settings.min_cell
+        if not len(rows.y) and least == 1:
             return Declined("no observed outcome")
-        if self.settings.min_cell > 1:  # a series of fewer rows could be solved for their scores
-            fewest = max(fewest, TERMS + 1)
-        if min(folds.fitting.sum(), folds.calibrating.sum()) < fewest:
-            part = " in a part of the split" if folds.split else ""
-            return Declined(f"fewer than {fewest} observed outcomes{part}")
-        if wild_outcomes(rows.y, rows.X, self.settings.min_cell):
+        parts, fewest = (folds.fitting, folds.calibrating), max(FEWEST_OUTCOMES, least)
+        # A series of fewer rows could be solved for their scores.
+        fewest_rows = max(fewest, TERMS + 1) if least > 1 else fewest
+        where = " in a part of the split" if folds.split else ""
+        if min(part.sum() for part in parts) < fewest_rows:
+            return Declined(f"fewer than {fewest_rows} observed outcomes{where}")
+        if min(patients_in(part, rows.groups) for part in parts) < fewest:
+            return Declined(f"fewer than {fewest} patients with an outcome{where}")
+        if wild_outcomes(rows.y, rows.X, least, rows.groups):
             return _WILD
         try:
             return self._dispatch(request, rows, folds)
@@ -70,38 +73,41 @@ class Source:
     ) -> messages.Reply:
         """The source's term of the paper's equation for r_k, on its own score model."""
         calibrating = folds.calibrating
-        _, log_ratio = self._tilt(rows.H[folds.fitting], request.target, _TILT_PENALTY)
-        weights = normalised(linear_predictor(log_ratio, rows.H[calibrating]))
-        before = means_of(rows.H[calibrating], self.settings.min_cell)
-        if thin(weights, rows.H[calibrating], before.usable, self.settings.min_cell):
+        part = rows.take(calibrating) if folds.split else rows
+        _, log_ratio = self._tilt(rows.take(folds.fitting), request.target, _TILT_PENALTY)
+        weights = normalised(linear_predictor(log_ratio, part.H))
+        before = means_of(part.H, self.settings.min_cell, part.groups)
+        if self._thin(part, before, weights):
             return _THIN
         band, _ = fit_score(rows.X, rows.y, folds, self.settings)
         scores = band.score(rows.y)
-        cdf = fit_cdf(
-            rows.X, scores, folds, rows.X[calibrating], folds.take(calibrating), self.settings
-        )
+        cdf = fit_cdf(rows.X, scores, folds, part.X, folds.take(calibrating), self.settings)
         scores = scores[calibrating]
-        if self._aimed(request.series, scores):
+        if self._aimed(request.series, scores, part.groups):
             return _ASIDE
         residuals = request.series.summarise(Steps(scores, weights) + cdf.total(-weights))
         squares = fold_squares(
-            weights, scores <= request.threshold, cdf.at(request.threshold), self.settings
+            weights,
+            scores <= request.threshold,
+            cdf.at(request.threshold),
+            self.settings,
+            part.groups,
         )
         return messages.ResidualReply(
-            _report(rows.H[calibrating], before, weights),
+            _report(part, before, weights),
             residuals,
             squares,
-            int(calibrating.sum()),
-            int(folds.fitting.sum()),
+            patients_in(calibrating, rows.groups),
+            patients_in(folds.fitting, rows.groups),
         )
 
     def _model(self, request: messages.ModelRequest, rows: Rows) -> messages.Reply:
-        before, log_ratio = self._tilt(rows.H, request.target, _TILT_PENALTY)
+        before, log_ratio = self._tilt(rows, request.target, _TILT_PENALTY)
         weights = normalised(linear_predictor(log_ratio, rows.H))
-        if thin(weights, rows.H, before.usable, self.settings.min_cell):
+        if self._thin(rows, before, weights):
             return _THIN
         slopes = slopes_of(rows, self.settings)
-        return messages.ModelReply(_report(rows.H, before, weights), log_ratio, slopes)
+        return messages.ModelReply(_report(rows, before, weights), log_ratio, slopes)
 
     def _scores(self, request: messages.ScoreRequest, rows: Rows, folds: Folds) -> messages.Reply:
         """Scores on the source's own location and the target's yardstick, where both have rows."""
@@ -111,54 +117,56 @@ class Source:
             fitter = Fitter(rows.X, folds, self.settings, Borrowed(request.location))
             centre = fitter.location(rows.y).held_out
             scores = request.yardstick.band(rows.X, centre, self.settings.side).score(rows.y)
-        H, scores = rows.H[folds.calibrating], scores[folds.calibrating]
+        part = rows.take(folds.calibrating) if folds.split else rows
+        H, scores = part.H, scores[folds.calibrating]
         offset = -np.logaddexp(0, -linear_predictor(request.overlap, H))
         # A second tilt mends what the first got wrong; its penalty keeps it from chasing noise.
         penalty = _TILT_PENALTY + 3 * H.shape[1] / len(H)
-        before, correction = self._tilt(H, request.target, penalty, offset)
+        before, correction = self._tilt(part, request.target, penalty, offset)
         weights = normalised(offset + linear_predictor(correction, H))
-        if thin(weights, H, before.usable, self.settings.min_cell):
+        if self._thin(part, before, weights):
             return _THIN
-        if self._aimed(request.series, scores):
+        if self._aimed(request.series, scores, part.groups):
             return _ASIDE
         series = request.series.summarise(Steps(scores, weights))
-        return messages.ScoreReply(_report(H, before, weights), series)
+        return messages.ScoreReply(_report(part, before, weights), series)
 
-    def _aimed(self, series: Series, scores: Array) -> bool:
-        """Whether the series resolves a few rows' scores and lumps the rest together."""
+    def _thin(self, rows: Rows, before: Means, weights: Array) -> bool:
+        return thin(weights, rows.H, before.usable, self.settings.min_cell, rows.groups)
+
+    def _aimed(self, series: Series, scores: Array, groups: Array | None) -> bool:
+        """Whether the series resolves a few patients' scores and lumps the rest together."""
         least = self.settings.min_cell
-        return least > 1 and dominated(series.terms(scores)[:, 1], least)
+        return least > 1 and dominated(series.terms(scores)[:, 1], least, None, groups)
 
     def _tilt(
-        self, H: Array, target: Means, penalty: float, offset: Array | None = None
+        self, rows: Rows, target: Means, penalty: float, offset: Array | None = None
     ) -> tuple[Means, Array]:
-        before = means_of(H, self.settings.min_cell)
-        usable = before.usable & target.usable
-        log_ratio = np.zeros(1 + len(usable))
-        least, base = self.settings.min_cell, 0.0 if offset is None else offset
-        for stiffness in (1, 4, 16, 64, 256):  # a weaker tilt is better than no answer
-            log_ratio[np.r_[True, usable]] = fit_tilt(
-                H[:, usable], target.values[usable], stiffness * penalty, least, offset
-            )
-            if least == 1 or not thin(
-                normalised(base + linear_predictor(log_ratio, H)), H, before.usable, least
-            ):
-                break
-        return before, log_ratio
+        least = self.settings.min_cell
+        before = means_of(rows.H, least, rows.groups)
+        both = before.usable & target.usable
+        return before, fit_shareable_tilt(
+            rows.H, target.values, both, before.usable, penalty, least, offset, rows.groups
+        )
 
 
-def fold_squares(weights: Array, covered: Array, modelled: Array, settings: Settings) -> Array:
-    """Sums of squared influence terms in random folds; equal shares if a fold would be small.
+def fold_squares(
+    weights: Array, covered: Array, modelled: Array, settings: Settings, groups: Array | None = None
+) -> Array:
+    """Sums of patients' squared influence terms in random folds; equal shares if one is small.
 
     Each square is averaged with its expectation under m. Alone, it would favour a source that
     happens to have few large scores, whose threshold is low by the same chance.
     """
-    squares = weights**2 * ((covered - modelled) ** 2 + modelled * (1 - modelled)) / 2
+    expected = np.sqrt(np.maximum(modelled * (1 - modelled), 0))
+    terms = by_patient(weights * np.array([covered - modelled, expected]), groups)
+    squares = np.square(terms).mean(axis=0)
     if len(squares) < PENALTY_FOLDS * max(settings.min_cell, MIN_CELL):
         return np.full(PENALTY_FOLDS, squares.sum() / PENALTY_FOLDS)
     fold = np.random.default_rng([settings.random_state, 2]).permutation(len(squares))
     return np.bincount(fold % PENALTY_FOLDS, squares)
 
 
-def _report(H: Array, before: Means, weights: Array) -> Tilt:
-    return Tilt(before, weights @ H * before.usable, effective_size(weights))
+def _report(rows: Rows, before: Means, weights: Array) -> Tilt:
+    after = np.where(before.usable, weights @ rows.H, 0.0)
+    return Tilt(before, after, effective_size(weights, rows.groups))

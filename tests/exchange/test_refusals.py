@@ -10,6 +10,7 @@ from statsmodels.genmod import families
 import musci
 from musci import federate
 from musci._data.safety import require_safe
+from musci._exchange.levels import Coding
 
 
 def snapshot(folder):
@@ -125,10 +126,11 @@ def test_a_duplicate_or_a_replaced_reply_is_refused(sites):
     assert_refused(sites, "no longer holds the reply of 'H02' to round 1")
 
 
-def test_an_analysis_that_no_longer_gives_its_requests_is_refused(sites, monkeypatch):
+def test_an_analysis_that_no_longer_gives_its_columns_is_refused(sites, monkeypatch):
     sites.start()
     sites.run()
-    monkeypatch.setattr("musci._scores.spread.SCALE_RANGE", 5.0)  # as another release might
+    of = Coding.of  # another release might keep a level back, which no reply could make up for
+    monkeypatch.setattr(Coding, "of", lambda network: Coding(of(network).recipe, {"sex": ["male"]}))
     with pytest.raises(musci.MusciError, match="no longer gives the requests"):
         federate.results(sites.study, sites.rows("H01"))
 

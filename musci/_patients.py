@@ -1,0 +1,47 @@
+"""Count patients where each may have several rows.
+
+``groups`` has a whole number for each row's patient. None means that every row is a patient.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from musci._base import Array
+
+
+def renumbered(groups: Array) -> Array:
+    """0, 1, ... in order of first appearance, so that nothing rests on the patients' labels."""
+    _, first, codes = np.unique(groups, return_index=True, return_inverse=True)
+    return np.argsort(np.argsort(first))[codes]
+
+
+def among(groups: Array | None, rows: Array) -> Array | None:
+    """The patients of some of the rows."""
+    return None if groups is None else groups[rows]
+
+
+def patients_in(rows: Array, groups: Array | None) -> int:
+    """How many patients have a row that is true in ``rows``."""
+    return int(rows.sum()) if groups is None else len(np.unique(groups[rows]))
+
+
+def by_patient(values: Array, groups: Array | None) -> Array:
+    """Each patient's sum, along the last axis."""
+    if groups is None:
+        return values
+    codes = renumbered(groups)
+    totals = np.zeros((codes.max(initial=-1) + 1, *values.shape[:-1]))
+    np.add.at(totals, codes, np.moveaxis(values, -1, 0))
+    return np.moveaxis(totals, 0, -1)
+
+
+def rows_for(min_cell: int, groups: Array | None) -> int:
+    """The fewest rows that are sure to belong to ``min_cell`` patients, whichever rows they are.
+
+    A rule that counts rows protects patients when it is given this in place of ``min_cell``.
+    """
+    if groups is None:
+        return min_cell
+    sizes = np.sort(np.unique(groups, return_counts=True)[1])[::-1]
+    return max(min_cell, 1 + int(sizes[: min_cell - 1].sum()))
