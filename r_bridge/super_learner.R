@@ -60,7 +60,10 @@ fit_ensemble <- function(X, y, weights, columns, learners, family, method, folds
   all_zero <- !any(fit$coef != 0, na.rm = TRUE)
   if (all_zero) fit$coef[] <- seq_along(risk) == which.min(risk)
   fit$env <- NULL
-  kept <- list(fit = fit, X = as_frame(X, columns), y = y, namespaces = loadedNamespaces())
+  kept <- list(
+    fit = fit, X = as_frame(X, columns), y = y, namespaces = loadedNamespaces(),
+    attached = .packages()
+  )
   list(
     bytes = serialize(kept, NULL, xdr = FALSE), names = fit$libraryNames, weights = fit$coef,
     risk = risk, failed = failed, all_zero = all_zero, columns = columns,
@@ -72,6 +75,10 @@ predict_ensemble <- function(bytes, X, code, fit_seed) {
   kept <- unserialize(bytes)
   # In a fresh process, the methods that the fitted learners rely on are not registered yet.
   for (name in setdiff(kept$namespaces, loadedNamespaces())) requireNamespace(name, quietly = TRUE)
+  # What a wrapper attached with library() was detached after the fit. Reversed, they mask as then.
+  for (name in rev(setdiff(kept$attached, .packages()))) {
+    require(name, character.only = TRUE, quietly = TRUE)
+  }
   # Called from among the user's definitions, predict() finds the methods that they include.
   ensemble <- SuperLearner::predict.SuperLearner
   environment(ensemble) <- evaluate_source(code)

@@ -161,3 +161,22 @@ def test_as_the_outcome_and_propensity_model(make, recording):
 def test_bad_input(options, data, message):
     with pytest.raises(MusciError, match=message):
         SuperLearner(**options).fit(*data)
+
+
+@pytest.mark.r
+@pytest.mark.parametrize("attach", ["library", "require"])
+def test_a_wrapper_that_attaches_a_package_predicts(r, make, attach):
+    source = f"""
+    SL.curve <- function(Y, X, newX, ...) {{
+      {attach}(splines)
+      fit <- structure(list(beta = coef(lm(Y ~ bs(X[[1]], Boundary.knots = c(-4, 4))))),
+                       class = "curve")
+      list(pred = predict.curve(fit, newX), fit = fit)
+    }}
+    predict.curve <- function(object, newdata, ...) {{
+      drop(cbind(1, bs(newdata[[1]], Boundary.knots = c(-4, 4))) %*% object$beta)
+    }}
+    """
+    model = make("SL.curve", source=source).fit(X, y)
+    assert_allclose(model.predict(X), np.polyval(np.polyfit(X[:, 0], y, 3), X[:, 0]))
+    assert r('as.numeric("package:splines" %in% search())') == 0
