@@ -10,7 +10,7 @@ from musci._base import MusciError
 from musci._files import schemas
 from musci._files.documents import Document
 from musci._files.vectors import COEFFICIENTS, read_coefficients, write_coefficients
-from musci._learners.estimators import LINKS
+from musci._learners.families import LINKS
 from musci._learners.predictors import Blend, Glm, Linear, Positive, Predictor
 from musci._scores.model import Yardstick
 from musci._scores.spread import quantile_levels

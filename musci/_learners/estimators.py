@@ -2,35 +2,35 @@
 
 from __future__ import annotations
 
-import warnings
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from musci._base import Array, MusciError
-from musci._learners.linear import Basis, linear_predictor
-from musci._learners.predictors import Fitted, Glm, Linear, Predictor
+from musci._base import Array, MusciError, tell
+from musci._learners import cautions
+from musci._learners.families import LINKS as LINKS
+from musci._learners.families import fit_family, is_family
+from musci._learners.nested import frozen_parts, is_frozen, seeded
+from musci._learners.predictors import Fitted, Linear, Predictor, columns_for
 from musci._parallel import run
 from musci._settings import Settings
 
 _PROBABILITIES = ("propensity", "cdf")
-LINKS = ("Identity", "Log", "Logit", "Probit", "CLogLog", "LogLog", "Cauchy", "Sqrt")
 
 
 class LearnerError(MusciError):
     """The user's learner failed on some rows."""
 
 
-def is_family(learner: Any) -> bool:
-    from statsmodels.genmod.families import Family
-
-    return isinstance(learner, Family)
-
-
 def require_learner(role: str, learner: Any) -> None:
-    if learner is None:
-        return
+    """Refuse a learner that cannot serve, and warn of one that may not do as the user expects."""
+    if learner is not None:
+        require_usable(role, learner)
+        for message in cautions.on_arrival(role, learner):
+            tell(message)
+
+
+def require_usable(role: str, learner: Any) -> None:
     from sklearn.base import BaseEstimator, is_classifier
 
     if isinstance(learner, type):
@@ -52,7 +52,7 @@ def fit_each(
     """One fit of the learner named ``role`` for each training mask in ``rows``."""
     responses = np.broadcast_to(responses, rows.shape)
     tasks = [
-        (role, getattr(settings, role), X, y, train, settings.random_state)
+        (role, getattr(settings, role), X, y, train, settings.random_state, settings.names)
         for y, train in zip(responses, rows, strict=True)
     ]
     return run(fit_one, tasks, settings.n_jobs, f"Fitting the {role} model")
@@ -72,58 +72,56 @@ def predict_each(role: str, models: list[Predictor], X: Array, model_of: Array) 
     return predictions
 
 
-def seeded(estimator: Any, seed: int) -> Any:
-    """An unfitted copy, with every unset ``random_state`` set."""
-    from sklearn.base import clone
-
-    estimator = clone(estimator, safe=False)
-    if hasattr(estimator, "get_params"):
-        unset = [
-            name
-            for name, value in estimator.get_params().items()
-            if name.split("__")[-1] == "random_state" and value is None
-        ]
-        estimator.set_params(**dict.fromkeys(unset, seed))
-    return estimator
-
-
-def fit_one(role: str, learner: Any, X: Array, y: Array, rows: Array, seed: int) -> Predictor:
+def fit_one(
+    role: str, learner: Any, X: Array, y: Array, rows: Array, seed: int, names: tuple[str, ...] = ()
+) -> Predictor:
     X, y = X[rows], y[rows].astype(float)
     if not len(y) or not X.shape[1] or np.ptp(y) == 0:
         return Linear(np.r_[y.mean() if len(y) else 0.0, np.zeros(X.shape[1])])
     probability = role in _PROBABILITIES
     try:
         if is_family(learner):
-            return _fit_family(learner, X, y)
-        estimator = seeded(learner, seed)
-        estimator.fit(X, y.astype(int) if probability else y)
-        return Fitted(estimator, probability)
+            # A scale and a probability get their limits from the caller.
+            return fit_family(learner, X, y, bounded=role == "learner")
+        names = names if len(names) == X.shape[1] else ()
+        response = y.astype(int) if probability else y
+        return _fit_estimator(learner, X, response, seed, names, probability)
     except Exception as error:
         raise LearnerError(
             f"The {type(learner).__name__} given as {role}= failed on {len(y)} rows: {error}"
         ) from error
 
 
-def _fit_family(family: Any, X: Array, y: Array) -> Predictor:
-    from statsmodels.genmod.generalized_linear_model import GLM
-    from statsmodels.tools.sm_exceptions import PerfectSeparationWarning
+def _fit_estimator(
+    learner: Any, X: Array, y: Array, seed: int, names: tuple[str, ...], probability: bool
+) -> Fitted:
+    """Fit on an array, or on a frame with the design's names if the learner needs them.
 
-    basis = Basis.of(X)
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        # Separation is routine at extreme thresholds; the caller bounds the probabilities.
-        warnings.simplefilter("ignore", PerfectSeparationWarning)
-        fit = GLM(y, basis.coordinates(X).T, family=family).fit()
-    coefficients = basis.restore(fit.params[None])[0]
-    link = type(family.link).__name__
-    if link in LINKS:
-        return Glm(coefficients, link)
-    return Fitted(_OtherLink(coefficients, family.link), probability=False)
+    Nothing tells which a learner of the user's needs, short of trying.
+    """
+    frozen = frozen_parts(learner)
 
+    def attempt(columns: tuple[str, ...]) -> Fitted:
+        model = Fitted(seeded(learner, seed), probability, names if columns else (), columns)
+        model.estimator.fit(model.inputs(X), y)
+        if frozen:  # it ignores what it is fitted on, and fails only when it predicts
+            model(X[:2])
+        return model
 
-@dataclass(frozen=True)
-class _OtherLink:
-    coefficients: Array
-    link: Any
-
-    def predict(self, X: Array) -> Array:
-        return self.link.inverse(linear_predictor(self.coefficients, X))
+    # A model trained on a frame would take an array too, with its columns in the wrong order.
+    trained_on_names = any(columns_for(part, names) for part in frozen)
+    reasons = []
+    if not trained_on_names:
+        try:
+            return attempt(())
+        except Exception as error:
+            if not names:
+                raise
+            reasons.append(str(error))
+    try:
+        return attempt((is_frozen(learner) and columns_for(learner, names)) or names)
+    except Exception as error:
+        if reasons == [str(error)]:
+            raise
+        given = f"given a frame with the columns {', '.join(names)}: {error}"
+        raise ValueError("; and ".join([*reasons, given])) from error

@@ -9,6 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from musci._base import Array
+from musci._data.frames import named
 from musci._learners.linear import linear_predictor
 
 
@@ -39,8 +40,14 @@ class Fitted:
 
     estimator: Any
     probability: bool
+    names: tuple[str, ...] = ()  # of the design's columns, if the estimator takes a frame
+    columns: tuple[str, ...] = ()  # those that it takes, in its own order
+
+    def inputs(self, X: Array) -> Any:
+        return named(X, self.names, self.columns) if self.columns else X
 
     def __call__(self, X: Array) -> Array:
+        X = self.inputs(X)
         if self.probability and hasattr(self.estimator, "predict_proba"):
             return np.asarray(self.estimator.predict_proba(X), dtype=float)[:, -1]
         return np.asarray(self.estimator.predict(X), dtype=float).reshape(len(X))
@@ -57,7 +64,7 @@ class Blend:
 
 @dataclass(frozen=True)
 class Positive:
-    """A scale: ``inner``, exponentiated if ``log``, held between two positive limits."""
+    """A scale or a mean: ``inner``, exponentiated if ``log``, held between two positive limits."""
 
     inner: Predictor
     log: bool
@@ -74,6 +81,11 @@ class Positive:
 
 
 Predictor: TypeAlias = Linear | Glm | Fitted | Blend | Positive
+
+
+def columns_for(estimator: Any, names: tuple[str, ...]) -> tuple[str, ...]:
+    """The columns that a trained estimator asks for, if it and the design both have names."""
+    return tuple(getattr(estimator, "feature_names_in_", ())) if names else ()
 
 
 def average(parts: list[Predictor]) -> Predictor:

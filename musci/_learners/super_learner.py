@@ -16,7 +16,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from musci._base import Array, MusciError
-from musci._learners.estimators import fit_one, require_learner
+from musci._learners.estimators import fit_one, require_usable
 from musci._learners.predictors import Blend
 
 
@@ -70,20 +70,21 @@ class SuperLearner(RegressorMixin, BaseEstimator):
         learners = _defaults(binary, len(y)) if self.learners is None else list(self.learners)
         if not learners:
             raise MusciError("SuperLearner needs at least one learner.")
-        seed = self.random_state or 0
+        seed, names = self.random_state or 0, tuple(getattr(self, "feature_names_in_", ()))
         held_out = np.empty((len(y), len(learners)))
         splits = list(KFold(min(self.folds, len(y)), shuffle=True, random_state=seed).split(X))
         for at, learner in enumerate(learners):
-            require_learner(role, learner)
+            require_usable(role, learner)
             for train, test in splits:
-                held_out[test, at] = fit_one(role, learner, X, y, train, seed)(X[test])
+                held_out[test, at] = fit_one(role, learner, X, y, train, seed, names)(X[test])
         self.risks_ = np.square(held_out - y[:, None]).mean(axis=0)
         # On the simplex the error is |Ew|; NNLS against a row of ones finds its direction exactly.
         errors = (held_out - y[:, None]) / (np.sqrt(len(y) * self.risks_.max()) or 1.0)
         weights = nnls(np.vstack([errors, np.ones(len(learners))]), np.r_[np.zeros(len(y)), 1])[0]
         self.weights_ = weights / weights.sum()
         used = np.flatnonzero(self.weights_)
-        parts = [fit_one(role, learners[at], X, y, np.arange(len(y)), seed) for at in used]
+        rows = np.arange(len(y))
+        parts = [fit_one(role, learners[at], X, y, rows, seed, names) for at in used]
         self._blend, self._binary = Blend(parts, self.weights_[used]), binary
         return self
 

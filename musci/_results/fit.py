@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from numbers import Real
 from typing import Any, Self
 
@@ -11,7 +12,8 @@ import pandas as pd
 
 from musci._base import MusciError, tell
 from musci._data import table
-from musci._results import evaluation, prediction, tables
+from musci._learners import cautions
+from musci._results import evaluation, plateaus, prediction, tables
 from musci._results.live import Live
 from musci._results.record import Record
 from musci._settings import require_fraction
@@ -23,7 +25,9 @@ class Fit:
 
     @classmethod
     def _of(cls, live: Live, method: str) -> Self:
-        record = live.record(method)
+        record, network = live.record(method), live.network
+        doubts = cautions.after_fit(live.settings, record.model, network.rows, network.target)
+        record = replace(record, warnings=[*doubts, *record.warnings])
         for message in record.warnings:
             tell(message)
         return cls(record, live)
@@ -115,6 +119,7 @@ class Fit:
         alpha, frame = self._alpha(alpha), self._rows(new)
         predictions = prediction.prepare(self._record, frame)
         prediction.warn_of(predictions, frame, [alpha])
+        self._warn_of_ceiling([alpha])
         return predictions.at(alpha)
 
     def with_method(self, method: str) -> Self:
@@ -191,6 +196,7 @@ class Fit:
             if self._live is not None:
                 evaluation.warn_if_reused(record, self._live, frame)
             cases = evaluation.labelled_cases(record, frame, predictions.at(alpha))
+        self._warn_of_ceiling([alpha])
         groups = None if by is None else table.column(frame, by)
         return evaluation.tabulate(cases, groups, bins, alpha, record.description.side)
 
@@ -207,6 +213,7 @@ class Fit:
         covariates, by a factor between 1 / gamma and gamma. An interval that misses with
         probability a under missingness at random then misses with probability at most
         min(gamma a, 1 - (1 - a) / gamma). These intervals take the a that makes this alpha.
+        A warning says when the target has too few outcomes for them to widen with gamma.
 
         Parameters
         ----------
@@ -239,10 +246,17 @@ class Fit:
         alphas = [max(alpha / g, 1 - g * (1 - alpha)) for g in gammas]
         predictions = prediction.prepare(self._record, frame)
         prediction.warn_of(predictions, frame, alphas)
+        self._warn_of_ceiling(alphas)
+        for message in plateaus.unmoved(self._record.thresholds, gammas, alphas):
+            tell(message)
         return pd.concat(
             predictions.at(a).assign(gamma=float(g), threshold=float(self._record.thresholds.at(a)))
             for g, a in zip(gammas, alphas, strict=True)
         )
+
+    def _warn_of_ceiling(self, alphas: list[float]) -> None:
+        for message in plateaus.at_ceiling(self._record.thresholds, alphas):
+            tell(message)
 
     def _alpha(self, alpha: float | None) -> float:
         if alpha is None:

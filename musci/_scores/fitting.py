@@ -9,6 +9,7 @@ import numpy as np
 
 from musci._base import Array
 from musci._learners.estimators import fit_each, predict_each
+from musci._learners.families import mean_limits
 from musci._learners.folds import Folds
 from musci._learners.least_squares import LeastSquares
 from musci._learners.linear import Basis, linear_predictor, masked_mean
@@ -100,6 +101,10 @@ class Fitter:
         own = self._learned("learner", y)
         if self.borrowed is None or self.borrowed.location is None:
             return own
+        if limits := mean_limits(self.settings.learner, y):
+            # A family's mean is positive, and a line must not drag the blend below zero.
+            line = Positive(average(linear.models), False, *limits)
+            linear = Part(line.limit(linear.held_out), line.limit(linear.by_fold), [line])
         # Stack the user's learner with the borrowed linear fit, on out-of-sample predictions.
         gap, train = own.held_out - linear.held_out, self.folds.train
         size = np.maximum(masked_mean(gap * gap, train), 1e-300)
