@@ -9,6 +9,7 @@ from functools import cache
 from typing import Any, TypeVar
 
 from joblib import Parallel, delayed
+from joblib.parallel import get_active_backend
 from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
@@ -20,7 +21,9 @@ def run(
     function: Callable[..., T], tasks: Sequence[tuple[Any, ...]], n_jobs: int | None, what: str
 ) -> list[T]:
     """``function(*task)`` for each task, in order."""
-    results = Parallel(n_jobs, return_as="generator")(
+    # The multiprocessing back end returns nothing until all is done, so it shows no progress.
+    streams = get_active_backend()[0].supports_return_generator
+    results = Parallel(n_jobs, return_as="generator" if streams else "list")(
         delayed(_on_one_thread)(function, task) for task in tasks
     )
     return list(progress(what, len(tasks), results))
