@@ -9,8 +9,18 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from musci._base import MusciError, tell
-from musci._cli.options import COLUMNS, FILE, FIT, MODEL, Group, add_options, given, read_options
-from musci._cli.outputs import check_destinations, print_data
+from musci._cli.options import (
+    COLUMNS,
+    FILE,
+    FIT,
+    MODEL,
+    Group,
+    add_options,
+    given,
+    read_options,
+    retyped,
+)
+from musci._cli.outputs import check_destinations, print_data, refuse_all_blank
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -54,7 +64,12 @@ def register(subparsers: Any) -> None:
 
     start = step("start", _start, "at the target, write the first requests", "folder", "data")
     start.add_argument(
-        "--sources", nargs="+", required=True, metavar="LABEL", help="the sites to ask"
+        "--sources",
+        action="extend",
+        nargs="+",
+        required=True,
+        metavar="LABEL",
+        help="the sites to ask",
     )
     add_options(start, "model", MODEL, required=("formula", "target"))
     add_options(start, "fit", FIT, without=("jobs",))
@@ -143,6 +158,7 @@ def _results(args: argparse.Namespace) -> int:
     if args.save:
         results.save(args.save)
     intervals, site = results.predict(), results._record.description.site
+    refuse_all_blank(intervals, data[results.columns], "start a study")
     if args.output:
         write_table(table, intervals, args.output, text=[site, *results.levels])
         print(f"{results.summary()}\n\nWrote {len(intervals):,} rows to {args.output}.")
@@ -179,11 +195,7 @@ def _read(
 
 def _show(status: Status, args: argparse.Namespace) -> int:
     data = shlex.quote(args.data) if "data" in args else "DATA"
-    reading = [
-        f"--{name.replace('_', '-')} {shlex.quote(str(value))}"
-        for name, value in given(args, FILE).items()
-    ]
-    operands = " ".join([shlex.quote(args.folder), data, *reading])
+    operands = " ".join([shlex.quote(args.folder), data, *retyped(args, FILE)])
     how = {
         "answer": "musci federate answer REQUEST DATA FOLDER",
         "advance": f"musci federate advance {operands}",

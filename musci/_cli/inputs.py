@@ -12,8 +12,8 @@ from collections.abc import Collection, Mapping, Sequence
 import pandas as pd
 
 from musci._base import tell
+from musci._data.names import fold, listing, resolve
 from musci._data.syntax import formula_columns
-from musci._files.tables.names import fold, listing, resolve
 from musci._files.tables.table import Table
 from musci._files.tables.values import code_key, to_frame
 

@@ -8,6 +8,8 @@ from __future__ import annotations
 
 import argparse
 import math
+import re
+import shlex
 from collections.abc import Collection, Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -74,8 +76,14 @@ FILE: Group = {
     "encoding": {"metavar": "NAME", "help": "such as cp1250"},
     "delimiter": {"type": _delimiter, "metavar": "CHAR", "help": "such as ';', or tab"},
     "decimal": {"choices": (".", ","), "metavar": "MARK", "help": "'.' or ','"},
-    "sheet": {"metavar": "NAME", "help": "the workbook's sheet"},
+    "sheet": {"metavar": "NAME", "help": "the workbook's sheet, or the .xpt file's table"},
     "header-row": {"type": int, "metavar": "N", "help": "the row of column names, from 1"},
+    "na-values": {
+        "action": "extend",
+        "nargs": "+",
+        "metavar": "CODE",
+        "help": "codes for a missing value, such as -9 UNK; or los=99, for one column",
+    },
 }
 
 # The keywords of inputs.read_for_formula.
@@ -117,8 +125,23 @@ def given_flags(args: argparse.Namespace, group: Group, prefix: str = "") -> lis
     return [f"--{prefix}{flag}" for flag in group if given(args, {flag: group[flag]}, prefix)]
 
 
-def read_options(args: argparse.Namespace, prefix: str = "") -> ReadOptions:
-    """What the user gave of the `FILE` group."""
-    from musci._files.tables.table import ReadOptions
+def retyped(args: argparse.Namespace, group: Group) -> list[str]:
+    """The group's options that the user gave, with their values, for the next command."""
+    words = []
+    for flag in group:
+        for value in given(args, {flag: group[flag]}).values():
+            words += [f"--{flag}", *(value if isinstance(value, tuple) else [value])]
+    return [shlex.quote(str(word)) for word in words]
 
-    return ReadOptions(**given(args, FILE, prefix), flag_prefix=f"--{prefix}")
+
+def read_options(args: argparse.Namespace, prefix: str = "") -> ReadOptions:
+    """What the user gave of the `FILE` group; a second file shares the first's codes."""
+    from musci._files.tables.table import Code, ReadOptions
+
+    options, codes = given(args, FILE, prefix), []
+    words = options.pop("na_values", None)
+    for word in words or args.na_values or ():
+        own = re.fullmatch(r"([^<>=,]+)=(.+)", word)  # "<=5" is a code
+        column, listed = own.groups() if own else (None, word)
+        codes += [Code(text, column, required=bool(words)) for text in listed.split(",")]
+    return ReadOptions(**options, na_values=tuple(codes), flag_prefix=f"--{prefix}")

@@ -5,9 +5,13 @@ from __future__ import annotations
 import os
 import sys
 from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
 from musci._base import MusciError
 from musci._files.atomic import check_destination
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 def check_destinations(outputs: Mapping[str, str | None], inputs: Mapping[str, str | None]) -> None:
@@ -31,6 +35,19 @@ def _same_file(one: str, other: str) -> bool:
     if os.path.exists(one) and os.path.exists(other):
         return os.path.samefile(one, other)
     return os.path.realpath(one) == os.path.realpath(other)
+
+
+def refuse_all_blank(intervals: pd.DataFrame, covariates: pd.DataFrame, again: str) -> None:
+    """A table of nothing but empty intervals would pass for a result."""
+    if intervals.empty or intervals.notna().any(axis=None):
+        return
+    lacking = covariates.loc[intervals.index].isna().sum().sort_values(ascending=False)
+    counts = ", ".join(f"{name!r} in {count:,}" for name, count in lacking.items() if count)
+    raise MusciError(
+        f"No interval was written: each of the {len(intervals):,} rows to predict lacks a "
+        f"covariate ({counts}). To give such rows intervals, {again} with --missing keep, or with "
+        "a formula that leaves those columns out."
+    )
 
 
 def print_data(text: str) -> None:

@@ -17,7 +17,7 @@ from musci._cli.options import (
     given_flags,
     read_options,
 )
-from musci._cli.outputs import check_destinations, print_data
+from musci._cli.outputs import check_destinations, print_data, refuse_all_blank
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -72,7 +72,10 @@ def run(args: argparse.Namespace) -> int:
         require_matplotlib()
     table = load_table(args.data, read_options(args))
     new = load_table(args.new, read_options(args, "new-")) if args.new else None
-    results = musci.load(args.load) if args.load else _fit(args, table)
+    if args.load:
+        results = musci.load(args.load)
+    else:
+        results, rows = _fit(args, table)
     if args.save:  # now, so that a fault in the new rows does not cost the fit
         results.save(args.save)
 
@@ -83,6 +86,7 @@ def run(args: argparse.Namespace) -> int:
         intervals = _predict(results, table, rows, args.alpha if args.load else None)
     else:
         intervals = results.predict()
+    refuse_all_blank(intervals, rows[results.columns], "fit again")
 
     if args.output:
         write_table(table, intervals, args.output, text=[site, *results.levels])
@@ -115,14 +119,14 @@ def _check_combination(args: argparse.Namespace) -> None:
         raise MusciError(f"Give {', '.join(absent)} to fit the data, or --load a saved fit.")
 
 
-def _fit(args: argparse.Namespace, table: Table) -> Results:
+def _fit(args: argparse.Namespace, table: Table) -> tuple[Results, pd.DataFrame]:
     import musci
     from musci._cli.inputs import read_for_formula, resolve_target
 
     data = read_for_formula(table, args.formula, args.site, args.balance, **given(args, COLUMNS))
     model = given(args, MODEL)
     model["target"] = resolve_target(table, data, args.site, args.target)
-    return musci.MuSCI(data=data, **model).fit(**given(args, FIT))
+    return musci.MuSCI(data=data, **model).fit(**given(args, FIT)), data
 
 
 def _predict(

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import difflib
-from collections.abc import Iterable, Sequence
+import re
+from collections.abc import Iterable
 from decimal import Decimal
 from numbers import Real
 from typing import Any
@@ -12,7 +12,19 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from musci._base import Array, MusciError
+from musci._base import Array, MusciError, tell
+from musci._data.foreign import decode, is_r_missing, without_r_missing
+from musci._data.names import choices as choices
+from musci._data.names import listing as listing
+
+MANY_LEVELS = 20  # past this, labels that look like numbers or dates are unlikely to be a factor
+
+_MONTH = "(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[A-Za-z]{0,6}"
+_DAY = (
+    r"\d{4}[-./]\d\d?[-./]\d\d?|\d\d?[-./]\d\d?[-./]\d{4}|\d\d?/\d\d?/\d\d|[0-3]\d\.[01]\d\.\d\d"
+    rf"|\d\d?[- /]?{_MONTH}[- /]?\d\d(?:\d\d)?|{_MONTH} \d\d?,? \d{{4}}"
+)
+DATE = rf"(?:{_DAY})(?:[T :]\d\d?:\d\d.*)?"  # as text, perhaps with the time of day
 
 _NUMBERS = {"floating", "integer", "mixed-integer-float", "decimal", "boolean", "empty"}
 
@@ -29,7 +41,9 @@ def as_frame(data: Any) -> pd.DataFrame:
         data = data.to_pandas()
     if not isinstance(data, pd.DataFrame):
         raise MusciError(f"Expected a pandas or polars data frame, not {type(data).__name__}.")
-    return data if all(isinstance(name, str) for name in data) else data.rename(columns=str)
+    if all(isinstance(name, str) for name in data):
+        return data
+    return data.rename(columns=lambda name: str(decode(name)))
 
 
 def column(frame: pd.DataFrame, name: str) -> pd.Series:
@@ -41,21 +55,7 @@ def column(frame: pd.DataFrame, name: str) -> pd.Series:
     values = frame[name]
     if isinstance(values, pd.DataFrame):
         raise MusciError(f"The data have several columns named {name!r}; rename all but one.")
-    return values
-
-
-def choices(wanted: str, known: Sequence[str]) -> str:
-    """A sentence with the nearest of ``known``, and one that lists them."""
-    folded = {name.casefold(): name for name in known}
-    near = difflib.get_close_matches(wanted.casefold(), list(folded), n=1)
-    guess = f"Did you mean {folded[near[0]]!r}? " if near else ""
-    return f"{guess}There are: {listing(known, limit=100)}."
-
-
-def listing(names: Iterable[str], limit: int = 10) -> str:
-    names = list(names)
-    more = f" and {len(names) - limit} more" if len(names) > limit else ""
-    return ", ".join(map(repr, names[:limit])) + more
+    return without_r_missing(values)
 
 
 def label(value: Any) -> str:
@@ -64,7 +64,7 @@ def label(value: Any) -> str:
         return str(bool(value))
     if isinstance(value, float | np.floating | Decimal) and float(value).is_integer():
         return str(int(value))
-    return str(value)
+    return str(decode(value))
 
 
 def as_labels(values: Any) -> pd.Categorical:
@@ -73,7 +73,8 @@ def as_labels(values: Any) -> pd.Categorical:
         codes, distinct = pd.factorize(values)
     except (TypeError, NotImplementedError):
         raise MusciError(f"Column {values.name!r} must hold one plain value in each row.") from None
-    labels = [text if (text := label(value)).strip() else None for value in distinct]
+    texts = ("" if is_r_missing(value) else label(value) for value in distinct)
+    labels = [text if text.strip() else None for text in texts]
     recode, categories = pd.factorize(np.array([*labels, None], dtype=object))
     return pd.Categorical.from_codes(recode[codes], pd.Index(categories, dtype=object))
 
@@ -98,9 +99,23 @@ def is_text(values: pd.Series) -> bool:
     if kind in "Mmc" or inferred.startswith(("date", "time", "period", "complex")):
         raise MusciError(
             f"Column {values.name!r} holds dates, times or complex numbers. "
-            "Convert it to plain numbers, such as days."
+            "Convert it to plain numbers, such as days, or read it as text if they are labels."
         )
-    return inferred not in _NUMBERS and not values.isna().all()
+    if inferred in _NUMBERS or not (present := values.notna().to_numpy()).any():
+        return False
+    if values.name is not None and re.fullmatch(DATE, label(values.iloc[int(present.argmax())])):
+        _warn_of_dates(values)
+    return True
+
+
+def _warn_of_dates(values: pd.Series) -> None:
+    """``pd.read_csv`` leaves dates as text, and a factor of them is seldom what was meant."""
+    labels = as_labels(values).categories
+    if len(labels) > MANY_LEVELS and np.mean(labels.str.fullmatch(DATE)) > 0.5:
+        tell(
+            f"Column {values.name!r} holds dates as text, so each date counts as a category. "
+            "Unless that is meant, convert it to plain numbers, such as days."
+        )
 
 
 def is_boolean(values: pd.Series) -> bool:
@@ -117,7 +132,8 @@ def as_numbers(values: pd.Series) -> Array:
             at = int(np.argmax((stray if stray.any() else words).to_numpy()))
             raise MusciError(
                 f"Column {values.name!r} must hold numbers, but row {row_name(values.index, at)} "
-                f"has the text {cells.iloc[at]!r}. Convert the column, with NaN for missing."
+                f"has the text {decode(cells.iloc[at])!r}. Convert the column, "
+                "with NaN for missing."
             )
         values = cells
     if values.dtype.kind not in "iufb":

@@ -133,10 +133,12 @@ def test_writes_a_report(predict, folder):
         (["absent.csv", *MODEL], "absent.csv: No such file"),
         (["stays.csv", "--site", "site"], "Give --formula, --target"),
         (["stays.csv", *MODEL], r"row \d+, column 'ward': '4b' is not a number.*--text ward"),
-        (["stays.csv", *MODEL, "--formula", "los ~ note"], "row 7, column 'note': 'lost'"),
-        (["stays.csv", *MODEL, "--formula", "los ~ agee"], "Did you mean 'age'"),
-        (["stays.csv", *MODEL, "--formula", "los ~ (age"], "Cannot read the formula"),
-        (["stays.csv", *MODEL, "--text", "ward", "--target", "7"], "no site '7'"),
+        (["stays.csv", *MODEL[2:], "--formula", "los ~ note"], "row 7, column 'note': 'lost'"),
+        (["stays.csv", *MODEL[2:], "--formula", "los ~ agee"], "Did you mean 'age'"),
+        (["stays.csv", *MODEL[2:], "--formula", "los ~ (age"], "Cannot read the formula"),
+        (["stays.csv", *MODEL[:4], "--text", "ward", "--target", "7"], "no site '7'"),
+        (["stays.csv", *MODEL, "--target", "B"], "--target was given twice, as '007' and 'B'"),
+        (["stays.csv", *MODEL, "-o", "a.csv", "--output", "b.csv"], "--output was given twice"),
         (["stays.csv", *MODEL, "--text", "ward", "--alpha", "90"], "alpha must be"),
         (["stays.csv", *MODEL, "--bounds", "0", "lots"], "a number or 'none'"),
         (["stays.csv", *MODEL, "--method", "best"], "invalid choice"),
@@ -171,3 +173,27 @@ def test_demo(capsys):
     assert out.startswith("Simulated data")
     assert 80 < float(re.search(r"hidden values \((.*)%\)", out)[1]) < 97
     assert err == ""
+
+
+@pytest.mark.parametrize(
+    "codes", [["-9", "UNK"], ["-9,UNK"], ["los=-9", "age=-9", "--na-values", "UNK"]]
+)
+def test_codes_for_missing_hold_in_the_data_and_in_the_new_rows(
+    predict, folder, stays, results, codes
+):
+    stays.fillna({"los": -9}).to_csv("stays.csv", index=False)
+    (folder / "new.csv").write_text("ward,age\n02,50\n01,-9\n01,70\nUNK,70\n")
+    out, _ = predict(
+        "stays.csv", *MODEL, "--text", "ward", "--new", "new.csv", "--na-values", *codes
+    )
+    with pytest.warns(musci.MusciWarning):
+        expected = results.predict(NEW).reindex(range(4))
+    np.testing.assert_allclose(parse(out)[ENDS], expected)
+
+
+def test_intervals_that_are_all_blank_are_not_written(predict, folder, stays):
+    stays.assign(age=stays["age"].mask(stays["los"].isna())).to_csv("stays.csv", index=False)
+    count = (stays["los"].isna() & (stays["site"] == "007")).sum()
+    _, err = predict("stays.csv", *MODEL, "--text", "ward", "-o", "out.csv", status=2)
+    assert re.search(rf"error: .*{count} rows.*\('age' in {count}\).*--missing keep", err)
+    assert not (folder / "out.csv").exists()

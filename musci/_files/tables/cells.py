@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from contextlib import suppress
+from datetime import timedelta
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from musci._base import Array
-from musci._files.tables.names import SPACES, tidy
+from musci._data.names import SPACES, tidy
 
 # Not "None", "Na" or "-": each is a real level in some clinical table.
 MISSING = frozenset(
@@ -29,10 +30,23 @@ def as_text(cells: pa.Array) -> pa.Array:
     if pa.types.is_floating(cells.type):  # arrow would print a long code as 1.2e+10
         with suppress(pa.ArrowInvalid):
             return cells.cast(pa.int64()).cast(pa.string())
-    if not pa.types.is_duration(cells.type):  # arrow would print a count without its unit
-        with suppress(pa.ArrowInvalid, pa.ArrowNotImplementedError):  # lists, structures, bytes
-            return cells.cast(pa.string())
+    if pa.types.is_duration(cells.type):  # arrow would print a count without its unit
+        return pa.array([None if c is None else _hours(c) for c in cells.to_pylist()], pa.string())
+    with suppress(pa.ArrowInvalid, pa.ArrowNotImplementedError):  # lists, structures, bytes
+        text = cells.cast(pa.string())
+        if pa.types.is_decimal(cells.type):  # arrow prints zero as 0E-10
+            odd = pc.match_substring(text, "E").fill_null(False)
+            plain = pa.array([f"{c:f}" for c in cells.filter(odd).to_pylist()], pa.string())
+            return pc.replace_with_mask(text, odd, plain)
+        return text
     return pa.array([None if c is None else str(c) for c in cells.to_pylist()], pa.string())
+
+
+def _hours(duration: timedelta) -> str:
+    """A duration as a spreadsheet writes it: 30:00:00."""
+    hours, rest = divmod(abs(duration), timedelta(hours=1))
+    sign, clock = "-" if duration < timedelta(0) else "", timedelta(seconds=rest.total_seconds())
+    return f"{sign}{hours}{str(clock).removeprefix('0')}"
 
 
 def clean(cells: pa.Array, missing: frozenset[str] = MISSING) -> pa.Array:
@@ -41,7 +55,7 @@ def clean(cells: pa.Array, missing: frozenset[str] = MISSING) -> pa.Array:
     if pc.all(pc.string_is_ascii(cells)).as_py() is False:
         encoded = cells.dictionary_encode()
         cells = pa.array(map(tidy, encoded.dictionary.to_pylist())).take(encoded.indices)
-    absent = pc.is_in(cells, pa.array(list(missing)))
+    absent = pc.is_in(cells, pa.array(list(missing), pa.string()))
     return pc.if_else(absent, None, cells) if absent.true_count else cells
 
 

@@ -7,7 +7,7 @@ import re
 from pathlib import Path
 
 from musci._base import MusciError, tell
-from musci._files.tables.names import quote
+from musci._data.names import quote
 from musci._files.tables.table import ReadOptions
 
 # UTF-32 first: its little-endian mark begins with UTF-16's.

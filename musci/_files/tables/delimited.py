@@ -15,10 +15,10 @@ import pyarrow as pa
 import pyarrow.csv
 
 from musci._base import Array, MusciError, tell
+from musci._data.names import SPACES, quote
 from musci._files.tables import limits
 from musci._files.tables.decoding import to_utf8
 from musci._files.tables.layout import HEAD_ROWS, find_header, is_blank, trim
-from musci._files.tables.names import SPACES, quote
 from musci._files.tables.table import Column, ReadOptions, Table
 
 _EXCEL_HINT = re.compile(rb'"?sep=([^\r\n"])"?[\t,;]*(?=\n)')

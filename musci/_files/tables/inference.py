@@ -9,12 +9,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from musci._base import Array, MusciError, tell
+from musci._data.names import quote
+from musci._data.table import MANY_LEVELS
 from musci._files.tables.cells import as_text, clean, first, is_text, matches
-from musci._files.tables.names import quote
+from musci._files.tables.dates import look_like_dates, read_dates
 from musci._files.tables.numbers import NUMBER, cast_plain, parse_numbers
 from musci._files.tables.table import Column, Table
-
-MANY_LEVELS = 20  # past this, labels that look like numbers are unlikely to be a factor
 
 _TRUE, _FALSE = ["TRUE", "True", "true"], ["FALSE", "False", "false"]
 _WITH_UNIT = rf"[<>≤≥=~$€£¥ ]*(?:{NUMBER}) ?[^\d]{{0,12}}"
@@ -61,6 +61,8 @@ def _infer_from_text(
         levels = cells.unique().drop_null()
         if pc.is_in(levels, pa.array(_TRUE + _FALSE)).false_count == 0:
             return pc.if_else(cells.is_valid(), pc.is_in(cells, pa.array(_TRUE)), None)
+        if not numeric and look_like_dates(levels):
+            return read_dates(table, column, cells, doubt)
         if not numeric and not _mostly_numbers(cells, levels):
             if len(levels) > MANY_LEVELS and matches(levels[:5000], _WITH_UNIT).mean() > 0.5:
                 position = first(matches(cells, _WITH_UNIT))
@@ -130,7 +132,8 @@ def _refuse_stray(
         problem = "does not have the decimal mark that the column is read with"
     more = f" ({others:,} more in this column)" if others else ""
     labels = f" If the column holds labels, say so with {table.options.hint('text', column.name)}."
+    code = table.options.hint("na_values", value)
     raise MusciError(
-        f"{table.locate(column, position)}: {quote(value)} {problem}{more}. "
-        f"Correct it, or leave the cell empty if the value is missing.{'' if numeric else labels}"
+        f"{table.locate(column, position)}: {quote(value)} {problem}{more}. Correct it or, if the "
+        f"value is missing, leave the cell empty or give {code}.{'' if numeric else labels}"
     )

@@ -12,8 +12,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from musci._base import Array, MusciError, tell
+from musci._data.names import SPACES, fold, listing, quote, tidy
 from musci._files.tables.cells import MISSING, is_text
-from musci._files.tables.names import SPACES, fold, listing, quote, tidy
 from musci._files.tables.table import Column, ReadOptions, Table
 
 HEAD_ROWS = 100  # the header is looked for among this many

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 import pandas as pd
@@ -12,10 +12,14 @@ import pandas as pd
 from musci._base import MusciError
 from musci._files.tables import limits
 from musci._files.tables.delimited import read_delimited
+from musci._files.tables.missing import as_codes
+from musci._files.tables.statistical import read_statistical
 from musci._files.tables.table import ReadOptions, Table
-from musci._files.tables.typed import read_parquet, read_statistical
+from musci._files.tables.typed import read_parquet
 from musci._files.tables.values import to_frame
 from musci._files.tables.workbook import read_workbook
+
+Codes = str | float | Iterable[str | float]
 
 # By content, since exports are often misnamed: an ".xls" is frequently tab-separated text.
 _FORMATS = {
@@ -52,7 +56,7 @@ def load_table(path: str | os.PathLike[str], options: ReadOptions) -> Table:
         if re.match(signature, data[:1000]):
             raise MusciError(f"{path} is {description}. Save the table as CSV or xlsx.")
     kind = next((name for name, start in _FORMATS.items() if re.match(start, data)), None)
-    if options.sheet is not None and kind != "xlsx":
+    if options.sheet is not None and kind not in ("xlsx", "SAS transport"):
         raise MusciError(f"{path} is not a workbook, so it has no sheet {options.sheet!r}.")
     if kind is None:
         return read_delimited(path, data, options)
@@ -85,6 +89,7 @@ def read_table(
     decimal: str | None = None,
     sheet: str | None = None,
     header_row: int | None = None,
+    na_values: Codes | Mapping[str, Codes] | None = None,
 ) -> pd.DataFrame:
     """Read delimited text, xlsx, Parquet, Stata or SAS, as people save them.
 
@@ -110,9 +115,12 @@ def read_table(
     decimal : {".", ","}, optional
         The decimal mark. The other of the two may then separate thousands.
     sheet : str, optional
-        The name of a workbook's sheet, if several have data.
+        The name of a workbook's sheet, or of a table in a SAS transport file, if it has several.
     header_row : int, optional
         The row with the columns' names in a text file or a sheet, counted from 1.
+    na_values : list or dict, optional
+        Further codes for a missing value, such as ``[-9, "UNK"]``, or ``{"los": [99]}`` for
+        one column. A number matches however the file spells it.
 
     Returns
     -------
@@ -137,7 +145,8 @@ def read_table(
     0      007  4.5   71
     1      012  NaN   64
     """
-    table = load_table(path, ReadOptions(encoding, delimiter, decimal, sheet, header_row))
+    options = ReadOptions(encoding, delimiter, decimal, sheet, header_row, as_codes(na_values))
+    table = load_table(path, options)
     chosen = None if columns is None else _names(columns)
     frame = to_frame(table, chosen, site=site, text=_names(text), numeric=_names(numeric))
     return frame.reset_index(drop=True)

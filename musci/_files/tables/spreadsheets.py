@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from decimal import Decimal
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -10,8 +11,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from musci._base import MusciError, tell
+from musci._data.names import listing
 from musci._files.tables.cells import as_text, first, is_text, matches
-from musci._files.tables.names import listing
 from musci._files.tables.numbers import NUMBER, file_mark
 from musci._files.tables.table import Table
 
@@ -61,7 +62,7 @@ def _disarm(cells: pa.Array) -> tuple[pa.Array, int]:
     """Put an apostrophe before text that would be run as a formula, and count such cells."""
     risky = matches(cells, _FORMULA)
     if risky.any():
-        risky = risky & ~matches(cells, rf"\s*(?:{NUMBER}|[-+][iI]nf)\s*")
+        risky = risky & ~matches(cells, rf"\s*(?:{NUMBER}|[-+][iI]nf|-\d+:[\d:.]+)\s*")
     return pc.if_else(risky, pc.binary_join_element_wise("'", cells, ""), cells), int(risky.sum())
 
 
@@ -76,6 +77,8 @@ def write_workbook(output: Table, stream: BinaryIO, path: Path) -> None:
     sheet.freeze_panes = "A2"
 
     def cell(value: Any) -> Any:
+        if isinstance(value, Decimal):  # a sheet keeps 15 digits
+            value = float(value) if Decimal(f"{value:.15g}") == value else f"{value:f}"
         if isinstance(value, float) and math.isinf(value):  # a sheet has no infinity
             value = "Inf" if value > 0 else "-Inf"
         elif isinstance(value, int) and abs(value) >= 10**15:  # nor more than 15 digits
@@ -98,7 +101,7 @@ def _sheet_values(cells: pa.Array) -> pa.Array:
     if kind == pa.float32():
         return as_text(cells).cast(pa.float64())
     native = pa.types.is_primitive(kind) and getattr(kind, "tz", None) is None
-    return cells if native else as_text(cells)
+    return cells if native or pa.types.is_decimal(kind) else as_text(cells)
 
 
 def _check_fits_sheet(output: Table, path: Path) -> None:

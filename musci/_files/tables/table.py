@@ -4,15 +4,23 @@ from __future__ import annotations
 
 import re
 import shlex
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from numbers import Integral
 from pathlib import Path
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import pyarrow as pa
 
 from musci._base import Array, MusciError
-from musci._files.tables.names import tidy
+from musci._data.names import tidy
+
+
+class Code(NamedTuple):
+    """A code for a missing value, in one column or in all."""
+
+    text: str
+    column: str | None = None
+    required: bool = True  # False for a code of another file, whose column this one may lack
 
 
 @dataclass(frozen=True)
@@ -24,6 +32,7 @@ class ReadOptions:
     decimal: str | None = None
     sheet: str | None = None
     header_row: int | None = None
+    na_values: tuple[Code, ...] = ()
     flag_prefix: str | None = None  # how the options begin on a command line; None in Python
 
     def __post_init__(self) -> None:
@@ -45,6 +54,12 @@ class ReadOptions:
         prefix = "--" if option in ("text", "numeric") else self.flag_prefix
         return f"{prefix}{option.replace('_', '-')} {shlex.quote(str(value))}"
 
+    def code_hint(self, code: str) -> str:
+        """Spell a code for a missing value that holds in one column."""
+        if self.flag_prefix is None:
+            return f"na_values={{'COLUMN': [{code}]}}"
+        return f"{self.flag_prefix}na-values COLUMN={code}"
+
 
 @dataclass(frozen=True)
 class Column:
@@ -56,6 +71,7 @@ class Column:
     row_names: bool = False  # copied to the output, but not data
     caveat: str = ""  # a warning, if the column is used
     fault: str = ""  # an error, if the column is used
+    value_labels: dict[float, str] = field(default_factory=dict)  # Stata's, for the codes in use
 
     @property
     def name(self) -> str:

@@ -11,9 +11,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from musci._base import MusciError, tell
+from musci._data.names import fold, listing, quote, resolve, tidy
 from musci._files.tables.cells import MISSING, as_text, clean, first, is_text, matches
 from musci._files.tables.inference import infer
-from musci._files.tables.names import fold, listing, quote, resolve, tidy
+from musci._files.tables.missing import blank_numbers, blank_spellings, codes_by_column
 from musci._files.tables.table import Column, Table
 
 _SPREADSHEET_ERROR = r"#(?:DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!|SPILL!|CALC!)"
@@ -24,13 +25,16 @@ def to_frame(
     columns: Sequence[str] | None = None,
     *,
     site: str | None = None,
+    groups: str | None = None,
     text: Collection[str] = (),
     numeric: Collection[str] = (),
 ) -> pd.DataFrame:
     """The columns asked for, named as they were asked for and indexed by the file's row numbers.
 
     What would only be odd in a column nobody uses is an error once `columns` names it.
+    `groups` is the column that identifies patients, which is read as text.
     """
+    text = [*text, *([] if groups is None else [groups])]
     if not len(table.rows):
         raise MusciError(f"{table.path} has a header but no rows. Export the data again.")
     found = {
@@ -54,6 +58,7 @@ def to_frame(
     for column in table.columns:
         by_name.setdefault(column.name, []).append(column)
     doubt = tell if columns is None else _refuse
+    codes = codes_by_column(table, [found.get(site or ""), found.get(groups or "")])
     data = {}
     for name, actual in wanted.items():
         column, *twins = by_name[actual]
@@ -61,12 +66,14 @@ def to_frame(
             raise MusciError(f"{table.path} has several columns called {actual!r}. Rename them.")
         if column.fault:
             raise MusciError(f"{table.path}, column {actual!r}: {column.fault}")
+        column, blanked = blank_spellings(column, codes[actual])
         if name == site:
             cells = _site_codes(table, column)
         elif actual in as_labels:
             cells = clean(as_text(column.cells))
         else:
             cells = infer(table, column, numeric=actual in as_numbers, doubt=doubt)
+            cells = blank_numbers(table, column, cells, codes[actual], blanked)
         if is_text(cells):
             _check_labels(table, column, cells, doubt, confirmed=actual in as_labels)
         elif column.caveat and actual not in as_numbers:

@@ -16,9 +16,10 @@ import numpy as np
 import pyarrow as pa
 
 from musci._base import MusciError, tell
+from musci._data.names import listing, resolve
 from musci._files.tables import limits
 from musci._files.tables.layout import HEAD_ROWS, find_header, trim
-from musci._files.tables.names import listing, resolve
+from musci._files.tables.ooxml import unescape, unpack
 from musci._files.tables.table import Column, ReadOptions, Table
 
 Places = list[tuple[int, int]]  # row and column, counted from 0
@@ -29,15 +30,11 @@ _MERGED = re.compile(rb'mergeCell ref="([A-Z]+[0-9]+:[A-Z]+[0-9]+)"')
 
 def read_workbook(path: Path, data: bytes, options: ReadOptions) -> Table:
     """Read the sheet's cells, with the saved result of each formula."""
-    with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        members = archive.infolist()
-    if not any(member.filename.endswith("workbook.xml") for member in members):
-        raise MusciError(f"{path} is a zip archive but not an xlsx workbook. Unpack or convert it.")
-    limits.check(path, sum(m.file_size for m in members), limits.MAX_BYTES, "bytes unpacked")
+    data, recalculate = unpack(path, data)
     with warnings.catch_warnings():
         # About styles and validation rules, which do not affect a value.
         warnings.filterwarnings("ignore", category=UserWarning, module="openpyxl")
-        grid, unsaved, merged = _read_grid(path, data, options)
+        grid, unsaved, merged = _read_grid(path, data, options, recalculate)
 
     width = max(map(len, grid), default=0)
     limits.check_shape(path, len(grid), width)
@@ -73,7 +70,7 @@ def _open(data: bytes, results: bool) -> Any:
 
 
 def _read_grid(
-    path: Path, data: bytes, options: ReadOptions
+    path: Path, data: bytes, options: ReadOptions, recalculate: bool
 ) -> tuple[list[list[Any]], Places, Places]:
     """The sheet's values, its formulas without a saved result, and its merged cells."""
     grid: list[list[Any]] = []
@@ -102,7 +99,16 @@ def _read_grid(
                     grid[number][position] = _value(cells[position])
                     if cells[position].value is None and cells[position].data_type == "n":
                         unsaved.append((number, position))
+    if recalculate:
+        unsaved = sorted({*unsaved, *_placeholders(grid, formulas)})
     return grid, unsaved, _merged_cells(data, part, grid)
+
+
+def _placeholders(grid: list[list[Any]], formulas: dict[int, list[int]]) -> Places:
+    """Formulas in columns where every result is 0, which XlsxWriter stores for want of one."""
+    places = [(row, position) for row, found in formulas.items() for position in found]
+    calculated = {position for row, position in places if grid[row][position]}
+    return [(row, at) for row, at in places if at not in calculated and grid[row][at] == 0]
 
 
 def _merged_cells(data: bytes, part: str, grid: list[list[Any]]) -> Places:
@@ -147,6 +153,8 @@ def _choose_sheet(book: Any, path: Path, options: ReadOptions) -> str:
 def _value(cell: Any) -> Any:
     """The cell's value; 7 formatted to show as 007 is the code that the user sees."""
     value = cell.value
+    if isinstance(value, str):
+        return unescape(value)
     if type(value) is int and _ZERO_PADDED.fullmatch(cell.number_format or ""):
         shown = str(value).zfill(len(cell.number_format))
         return shown if shown != str(value) else value

@@ -11,10 +11,10 @@ import pandas as pd
 import pyarrow as pa
 
 from musci._base import MusciError, tell
+from musci._data.names import fold, listing
 from musci._files.atomic import atomic_write, check_destination
 from musci._files.tables.cells import clean, is_text, matches
 from musci._files.tables.inference import infer
-from musci._files.tables.names import fold, listing
 from musci._files.tables.numbers import file_mark
 from musci._files.tables.spreadsheets import FRAGILE_CODE, to_delimited, write_workbook
 from musci._files.tables.table import Column, Table

@@ -1,4 +1,4 @@
-"""Match a name that the user typed to one in a file."""
+"""Match a name that the user typed to one in the data, and quote names in messages."""
 
 from __future__ import annotations
 
@@ -22,16 +22,24 @@ def fold(text: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", text).casefold().split())
 
 
-def quote(text: str) -> str:
+def quote(text: object) -> str:
     """Quote a cell for a one-line message."""
-    return repr(text if len(text) <= 60 else text[:57] + "...")
+    return repr(text[:57] + "..." if isinstance(text, str) and len(text) > 60 else text)
 
 
-def listing(names: Iterable[str], limit: int = 12) -> str:
+def listing(names: Iterable[str], limit: int = 10) -> str:
     """Quote the first few names."""
     names = list(names)
     more = f" and {len(names) - limit:,} more" if len(names) > limit else ""
     return ", ".join(map(quote, names[:limit])) + more
+
+
+def choices(wanted: str, known: Sequence[str]) -> str:
+    """A sentence with the nearest of ``known``, and one that lists them."""
+    folded = {fold(name): name for name in known[:10_000]}  # more would be slow to compare
+    near = difflib.get_close_matches(fold(wanted), folded, n=1)
+    guess = f"Did you mean {folded[near[0]]!r}? " if near else ""
+    return f"{guess}There are: {listing(known, limit=100) or 'none'}."
 
 
 def resolve(wanted: str, names: Sequence[str], what: str, where: object) -> str:
@@ -46,9 +54,4 @@ def resolve(wanted: str, names: Sequence[str], what: str, where: object) -> str:
         raise MusciError(
             f"{where}: the {what} {wanted!r} could be any of {listing(matches)}. Type it exactly."
         )
-    folded = {fold(name): name for name in distinct[:10_000]}
-    close = difflib.get_close_matches(fold(wanted), folded, n=1, cutoff=0.75)
-    guess = f" Did you mean {folded[close[0]]!r}?" if close else ""
-    raise MusciError(
-        f"{where} has no {what} {wanted!r}.{guess} Its {what}s are: {listing(distinct) or 'none'}."
-    )
+    raise MusciError(f"{where} has no {what} {wanted!r}. {choices(wanted, distinct)}")
