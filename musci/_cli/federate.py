@@ -16,11 +16,12 @@ from musci._cli.options import (
     MODEL,
     Group,
     add_options,
+    column_roles,
     given,
     read_options,
     retyped,
 )
-from musci._cli.outputs import check_destinations, print_data, refuse_all_blank
+from musci._cli.outputs import check_destinations, code_columns, print_data, refuse_all_blank
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -103,7 +104,7 @@ def _start(args: argparse.Namespace) -> int:
     if joined := [label for label in args.sources if "," in label and " " not in label]:
         raise MusciError(f"Separate the --sources with spaces, not commas: {joined[0]!r}.")
     table = load_table(args.data, read_options(args))
-    data = read_for_formula(table, args.formula, args.site, args.balance, **given(args, COLUMNS))
+    data = read_for_formula(table, **column_roles(args))
     choices = given(args, {**MODEL, **FIT, **_PRIVACY})
     if args.site is not None:
         choices["target"] = resolve_target(table, data, args.site, args.target)
@@ -157,10 +158,10 @@ def _results(args: argparse.Namespace) -> int:
     results = federate.results(args.folder, data)
     if args.save:
         results.save(args.save)
-    intervals, site = results.predict(), results._record.description.site
+    intervals = results.predict()
     refuse_all_blank(intervals, data[results.columns], "start a study")
     if args.output:
-        write_table(table, intervals, args.output, text=[site, *results.levels])
+        write_table(table, intervals, args.output, text=code_columns(results))
         print(f"{results.summary()}\n\nWrote {len(intervals):,} rows to {args.output}.")
     else:  # standard output holds the table or the summary, never both
         print_data(format_table(table, intervals))
@@ -185,7 +186,7 @@ def _read(
     from musci._files.tables.reading import load_table
 
     table, column = load_table(args.data, read_options(args)), plan.site_column
-    data = read_for_fit(table, plan.columns, levels, column)
+    data = read_for_fit(table, plan.columns, levels, column, plan.recipe.groups)
     if column is not None and column in data and site not in (labels := set(data[column].dropna())):
         for label in match_levels([site], labels).values():
             tell(f"{table.path}: took the site {label!r} for {site!r}.")

@@ -12,8 +12,9 @@ from collections.abc import Collection, Mapping, Sequence
 import pandas as pd
 
 from musci._base import tell
+from musci._data.events import surv_parts
 from musci._data.names import fold, listing, resolve
-from musci._data.syntax import formula_columns
+from musci._data.syntax import formula_columns, parse, variables
 from musci._files.tables.table import Table
 from musci._files.tables.values import code_key, to_frame
 
@@ -26,28 +27,37 @@ def read_for_formula(
     site: str | None = None,
     balance: str | None = None,
     *,
+    groups: str | None = None,
+    within: str | None = None,
     text: Collection[str] = (),
     numeric: Collection[str] = (),
 ) -> pd.DataFrame:
-    """The columns that the formulas use and the site column, spelt as the user typed them."""
+    """The columns that the formulas and the options name, spelt as the user typed them."""
     formulas = [formula] if balance is None else [formula, balance]
     # Respell the header before `.` is expanded: else the file's LOS would be a covariate in
     # "los ~ .", and its ID would outlast "- id".
-    spelling = {}
+    spelling, named = {}, []
     for source in formulas:
         formula_columns(source, table.names)  # so that a syntax error quotes what was typed
         with_removed = _MINUS.sub(lambda match: match[1] or "+", source)
         for name in formula_columns(with_removed, table.names):
+            named.append(name)
             if name not in table.names:
                 spelling[resolve(name, table.names, "column", table.path)] = name
-    site_column = None if site is None else resolve(site, table.names, "column", table.path)
-    header = [spelling.get(name, name) for name in table.names if name != site_column]
+    apart = [resolve(n, table.names, "column", table.path) for n in (site, groups) if n is not None]
+    header = [spelling.get(name, name) for name in table.names if name not in apart]
     used = [name for source in formulas for name in formula_columns(source, header)]
+    used += [name for name in (groups, within) if name is not None]
 
-    labels = {fold(name) for name in [*text, site or ""]}
-    outcome = formula_columns(f"{formula.rpartition('~')[0]} ~ 1", header)
-    numeric = [*numeric, *(name for name in outcome if fold(name) not in labels)]
-    return to_frame(table, used, site=site, text=text, numeric=numeric)
+    labels = {fold(name) for name in [*text, site or "", groups or ""]}
+    outcome = parse(formula, header).outcome
+    # Of Surv(time, event), only the time: the event may be text, or true and false.
+    measured = variables(surv_parts(outcome)[0]) if outcome else []
+    numeric = [*numeric, *(name for name in measured if fold(name) not in labels)]
+    data = to_frame(table, used, site=site, groups=groups, text=text, numeric=numeric)
+    # A column that the formula only takes away must exist, but its faults do not matter.
+    removed = [name for name in header if name in named and name not in data]
+    return data.reindex(columns=[*data, *removed])
 
 
 def resolve_target(table: Table, data: pd.DataFrame, site: str, target: str) -> str:
@@ -63,6 +73,7 @@ def read_for_fit(
     columns: Sequence[str],
     levels: Mapping[str, Collection[str]],
     site: str | None = None,
+    groups: str | None = None,
 ) -> pd.DataFrame:
     """The columns that a fit predicts from, each of the type that it was fitted with.
 
@@ -74,7 +85,7 @@ def read_for_fit(
     numeric = [name for name in columns if name not in levels]
     if site is not None and fold(site) not in map(fold, table.names):
         site = None
-    data = to_frame(table, columns, site=site, text=text, numeric=numeric)
+    data = to_frame(table, columns, site=site, groups=groups, text=text, numeric=numeric)
     for name in text:
         if spelling := match_levels(data[name].dropna().unique(), levels[name]):
             pairs = listing((f"{old} as {new}" for old, new in spelling.items()), 5)

@@ -56,6 +56,9 @@ MODEL: Group = {
         "missing", "all", help="cover the target's rows with a missing outcome, or all its rows"
     ),
     "balance": {"metavar": "F", "help": "terms to balance between sites, such as '~ age + sex'"},
+    "groups": {"metavar": "COLUMN", "help": "the column that marks the rows of one patient"},
+    "missing": _choice("drop", "keep", help="what to do with rows that lack a covariate"),
+    "within": {"metavar": "COLUMN", "help": "hold the coverage within each level of this column"},
 }
 
 # The keywords of MuSCI.fit.
@@ -118,6 +121,12 @@ def given(args: argparse.Namespace, group: Group, prefix: str = "") -> dict[str,
         if value is not None:
             keywords[keyword] = tuple(value) if isinstance(value, list) else value
     return keywords
+
+
+def column_roles(args: argparse.Namespace) -> dict[str, Any]:
+    """The options that say which columns to read and how, for `inputs.read_for_formula`."""
+    names = ("formula", "site", "balance", "groups", "within")
+    return given(args, {**{name: MODEL[name] for name in names}, **COLUMNS})
 
 
 def given_flags(args: argparse.Namespace, group: Group, prefix: str = "") -> list[str]:

@@ -13,6 +13,8 @@ from musci._files.atomic import check_destination
 if TYPE_CHECKING:
     import pandas as pd
 
+    from musci import Results
+
 
 def check_destinations(outputs: Mapping[str, str | None], inputs: Mapping[str, str | None]) -> None:
     """Refuse an output that cannot be written, or would replace an input or another output.
@@ -35,6 +37,11 @@ def _same_file(one: str, other: str) -> bool:
     if os.path.exists(one) and os.path.exists(other):
         return os.path.samefile(one, other)
     return os.path.realpath(one) == os.path.realpath(other)
+
+
+def code_columns(results: Results) -> list[str]:
+    """The columns whose digits are labels, and so stay text in the output."""
+    return [results._record.description.site, *results._record.design.text]
 
 
 def refuse_all_blank(intervals: pd.DataFrame, covariates: pd.DataFrame, again: str) -> None:

@@ -13,11 +13,12 @@ from musci._cli.options import (
     FIT,
     MODEL,
     add_options,
+    column_roles,
     given,
     given_flags,
     read_options,
 )
-from musci._cli.outputs import check_destinations, print_data, refuse_all_blank
+from musci._cli.outputs import check_destinations, code_columns, print_data, refuse_all_blank
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -89,7 +90,7 @@ def run(args: argparse.Namespace) -> int:
     refuse_all_blank(intervals, rows[results.columns], "fit again")
 
     if args.output:
-        write_table(table, intervals, args.output, text=[site, *results.levels])
+        write_table(table, intervals, args.output, text=code_columns(results))
     else:
         print_data(format_table(table, intervals))
     # Standard output holds the table or the summary, never both.
@@ -123,7 +124,7 @@ def _fit(args: argparse.Namespace, table: Table) -> tuple[Results, pd.DataFrame]
     import musci
     from musci._cli.inputs import read_for_formula, resolve_target
 
-    data = read_for_formula(table, args.formula, args.site, args.balance, **given(args, COLUMNS))
+    data = read_for_formula(table, **column_roles(args))
     model = given(args, MODEL)
     model["target"] = resolve_target(table, data, args.site, args.target)
     return musci.MuSCI(data=data, **model).fit(**given(args, FIT)), data
