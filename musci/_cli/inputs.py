@@ -14,7 +14,8 @@ import pandas as pd
 from musci._base import tell
 from musci._data.events import surv_parts
 from musci._data.names import fold, listing, resolve
-from musci._data.syntax import formula_columns, parse, variables
+from musci._data.parsing import formula_columns, parse
+from musci._data.syntax import variables
 from musci._files.tables.table import Table
 from musci._files.tables.values import code_key, to_frame
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import re
 from collections.abc import Iterator, Mapping
@@ -23,6 +24,7 @@ from musci._data.syntax import MAX_DESIGN_COLUMNS, Terms, is_column, variables
 
 Values = dict[str, "Array | Factor"]
 _BLOCK_ROWS = 16_384
+_MOST_WITH_MARGINS = 4 * MAX_DESIGN_COLUMNS  # lenient, since this count is only an upper bound
 
 
 @dataclass(frozen=True)
@@ -186,6 +188,21 @@ class Design:
                 f"from {':'.join(widest)}; the limit is {MAX_DESIGN_COLUMNS}. "
                 "Leave out identifiers, or group rare levels."
             )
+        # An interaction also brings each margin that the formula lacks: 2 ** k for k factors.
+        margins: dict[frozenset[str], int] = {}
+        for term in self.terms:
+            factors = [source for source in term if isinstance(values[source], Factor)]
+            for count in range(len(factors) + 1):
+                for absent in itertools.combinations(factors, count):
+                    margin = frozenset(term).difference(absent)
+                    margins[margin] = math.prod(map(width, margin))
+                    if len(margins) > _MOST_WITH_MARGINS:
+                        break
+            if sum(margins.values()) > _MOST_WITH_MARGINS:
+                raise MusciError(
+                    f"With {':'.join(term)}, the formula gives over {_MOST_WITH_MARGINS:,} "
+                    f"columns; the limit is {MAX_DESIGN_COLUMNS}. Use fewer interactions."
+                )
 
 
 def take(values: Mapping[str, Any], rows: Array | slice) -> dict[str, Any]:

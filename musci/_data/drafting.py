@@ -15,11 +15,14 @@ from musci._data import gaps, syntax, table
 from musci._data.design import Design
 from musci._data.events import Event, surv_parts
 from musci._data.outcome import Outcome
+from musci._data.parsing import parse
 from musci._data.recipe import Recipe
 from musci._data.scope import resolve
 from musci._data.strata import Within, factor_of
 
 _MANY_LEVELS = 20
+_IDENTIFIER_SHARE = 0.8  # levels for each row, at which most rows are alone in theirs
+_GLANCE = 2_000  # rows
 
 
 def draft(
@@ -44,7 +47,9 @@ def draft(
             if name == site:
                 raise MusciError(f"{option}={name!r} is the site column; sites are fit apart.")
     names = list(frame.columns)
-    parsed, environment = resolve(syntax.parse(formula, names, site, groups), names, scope)
+    numbers = {name for name, kind in zip(names, frame.dtypes, strict=True) if kind.kind in "iuf"}
+    parsed = parse(formula, names, site, groups, numbers=numbers)
+    parsed, environment = resolve(parsed, names, scope)
     if parsed.outcome is None:
         raise MusciError(f"The formula {formula!r} has no outcome; write 'y ~ x1 + x2'.")
     time, event = surv_parts(parsed.outcome)
@@ -52,8 +57,8 @@ def draft(
     outcome = Outcome(time, _bounds(bounds), environment, settled)
     recipe = Recipe(outcome, Design(parsed.terms), groups=groups)
     if balance is not None:
-        covariates = [name for name in names if name not in outcome.columns]
-        basis, more = resolve(syntax.parse(balance, covariates, site, groups), names, scope)
+        basis = parse(balance, names, site, groups, *outcome.columns, numbers=numbers)
+        basis, more = resolve(basis, names, scope)
         if basis.outcome is not None:
             raise MusciError(f"balance takes no outcome; write '~ x1 + x2', not {balance!r}.")
         recipe, environment = replace(recipe, balance=Design(basis.terms)), environment | more
@@ -113,6 +118,9 @@ def _text_columns(recipe: Recipe, frame: pd.DataFrame) -> tuple[str, ...]:
     for name in text:
         if name in design.factors or f"Q({name!r})" in design.factors:
             _refuse_numbers_as_text(frame[name])
+    for name in design.columns:
+        if factor_of(name, design, name in text):
+            _refuse_identifier(frame[name])
     if event := recipe.outcome.event:
         names = [name for name in syntax.variables(event.source) if name in frame.columns]
         text += [name for name in names if table.is_text(frame[name])]
@@ -129,6 +137,18 @@ def _bounds(bounds: Any) -> tuple[float | None, float | None]:
                 float(high) if np.isfinite(float(high)) else None,
             )
     raise MusciError(f"bounds must be (low, high), with None for no limit; got {bounds!r}.")
+
+
+def _refuse_identifier(values: pd.Series) -> None:
+    for rows in (values.head(_GLANCE), values):  # the first spares most columns a full count
+        levels, count = rows.nunique(), rows.count()
+        if levels <= _MANY_LEVELS or levels < _IDENTIFIER_SHARE * count:
+            return
+    raise MusciError(
+        f"Column {values.name!r} has {levels:,} levels in {count:,} rows, so it is an identifier "
+        "and says nothing of new patients. Leave it out of the formula; if it marks each "
+        "patient's rows, name it with groups=."
+    )
 
 
 def _refuse_numbers_as_text(values: pd.Series) -> None:

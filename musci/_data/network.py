@@ -13,6 +13,7 @@ from musci._base import Array, MusciError
 from musci._data import cautions, table
 from musci._data.design import known
 from musci._data.recipe import Levels, Recipe, site_rows
+from musci._data.repeats import repeated_rows
 from musci._data.rows import Rows
 
 # A target and 1,000 sources, as in an exchange; weighing many more would take minutes.
@@ -111,7 +112,7 @@ class Networks:
             coded = self._common = self._common or self._code(recipe, own)
         order = [own, *(at for at in range(len(names)) if at != own)]
         totals, complete = np.bincount(self._codes).tolist(), coded.complete[mine]
-        doubts = cautions.of_target(coded.recipe, frame, complete, coded.rows[own], self._site)
+        doubts = repeated_rows(coded.recipe, frame, complete, coded.rows[own], self._site)
         return Network(
             coded.recipe,
             coded.shared,

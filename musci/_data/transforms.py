@@ -107,6 +107,9 @@ def cr(
     dropped = int(constraints == "center")
     inner = 0 if df is None else _count("df", df, 2) - 2 + dropped
     points = _knots(x, inner, knots, lower_bound, upper_bound, _state)
+    if len(points) == 2:  # without an inner knot the spline is a line, which formulaic refuses
+        along = (x - points[0]) / (points[1] - points[0])
+        return np.column_stack([1 - along, along])[:, dropped:]
     basis = TRANSFORMS["cr"](
         x, knots=points[1:-1], lower_bound=points[0], upper_bound=points[-1], _state={}
     )

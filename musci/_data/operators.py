@@ -1,0 +1,112 @@
+"""The operators between a formula's terms, refusing what is too large or cannot be meant."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable
+from typing import Any
+
+from formulaic.parser import DefaultOperatorResolver
+from formulaic.parser.types import Operator, OrderedSet, Term
+
+from musci._base import MusciError
+from musci._data.syntax import MAX_DESIGN_COLUMNS
+
+TOO_MANY_TERMS = f"The formula has more than {MAX_DESIGN_COLUMNS} terms, the limit; drop some."
+# Products of terms that one formula may form: under a second's work, and far more than any
+# formula within the limit needs.
+_MOST_PRODUCTS = 50_000
+
+TermSet = OrderedSet[Term]
+
+
+class Operators(DefaultOperatorResolver):
+    """formulaic's operators, each checked before it expands anything.
+
+    ``show`` spells a term as the user did, ``numeric`` says if it holds no factor, and
+    ``unmatched`` is given each term that is taken away without being there.
+    """
+
+    def __init__(
+        self,
+        show: Callable[[Term], str],
+        numeric: Callable[[Term], bool],
+        unmatched: Callable[[Term], None],
+    ) -> None:
+        super().__init__()
+        self._show, self._numeric, self._unmatched = show, numeric, unmatched
+        self._products = 0
+
+    @property
+    def operators(self) -> list[Operator]:
+        guards = {"*": self._product, ":": self._product, "/": self._nest, "-": self._minus}
+        guards |= {"**": self._power, "^": self._power}
+        return [
+            _guarded(operator, guards[operator.symbol]) if operator.symbol in guards else operator
+            for operator in super().operators
+        ]
+
+    def _product(self, plain: Operator, left: TermSet, right: TermSet) -> Any:
+        self._spend(len(left) * len(right))
+        result: Any = plain.to_terms(left, right)
+        for kept, lost in ((left, right), (right, left)):
+            if len(lost) == len(named := _named(lost)) == 1 and set(result) == set(kept):
+                raise self._lost_power(named[0], "2")
+        return result
+
+    def _power(self, plain: Operator, base: TermSet, exponent: TermSet) -> Any:
+        power = ":".join(str(term) for term in exponent)
+        if not power.isdecimal() or not int(power):
+            raise MusciError(
+                f"Between terms, ** {power} asks for interactions up to that order, which must "
+                "be a whole number. Write a power inside I(), as in I(x**0.5)."
+            )
+        if len(named := _named(base)) == 1 and int(power) > 1:
+            raise self._lost_power(named[0], power)
+        result = base
+        for _ in range(min(int(power), len(base)) - 1):  # formulaic would form len ** power
+            self._spend(len(result) * len(base))
+            result = OrderedSet(term * other for term in result for other in base)
+        return result
+
+    def _nest(self, plain: Operator, left: TermSet, right: TermSet) -> Any:
+        if _named(left) and all(map(self._numeric, [*_named(left), *_named(right)])):
+            a, b = (" + ".join(map(self._show, side)) for side in (left, right))
+            a, b = (f"({text})" if " + " in text else text for text in (a, b))
+            raise MusciError(
+                f"Between terms, / nests and does not divide. Write I({a} / {b}) for the ratio, "
+                f"or {a} + {a}:{b} for the nesting."
+            )
+        return plain.to_terms(left, right)
+
+    def _minus(self, plain: Operator, *sides: TermSet) -> Any:
+        present = sides[0] if len(sides) == 2 else OrderedSet()
+        removed = _named(sides[-1])
+        # Of a set such as a*b, it is enough that some are there, if the others name columns.
+        if not any(term in present for term in removed) or all(t.degree == 1 for t in removed):
+            for term in (term for term in removed if term not in present):
+                self._unmatched(term)
+        return plain.to_terms(*sides)
+
+    def _spend(self, products: int) -> None:
+        self._products += products
+        if self._products > _MOST_PRODUCTS:
+            raise MusciError(TOO_MANY_TERMS)
+
+    def _lost_power(self, term: Term, power: str) -> MusciError:
+        name = self._show(term)
+        return MusciError(
+            f"Between terms, {name} times itself is only {name} again, so the power would be "
+            f"lost. Write I({name.replace(':', ' * ')}**{power})."
+        )
+
+
+def _named(terms: TermSet) -> list[Term]:
+    """Without the intercept and other plain numbers."""
+    return [term for term in terms if term.degree]
+
+
+def _guarded(plain: Operator, guard: Callable[..., Any]) -> Operator:
+    operator = copy.copy(plain)
+    operator._to_terms = lambda *sides: guard(plain, *sides)
+    return operator

@@ -1,0 +1,136 @@
+"""Notice rows that look like the same patients, when ``groups=`` does not say so.
+
+Rows are grouped by a column outside the formula that might be an identifier, or by the covariates
+that repeat together. They look like patients if the groups are many and small, and the outcomes
+in a group are more alike than the covariates explain: by a one-way analysis of variance of the
+residuals, and also against rows whose values are only next to theirs, which a bend in the
+outcome's trend would make just as alike.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+import pandas as pd
+from scipy import special, stats
+
+from musci._base import Array
+from musci._data import table
+from musci._data.recipe import Recipe
+from musci._data.rows import Rows
+
+_FEWEST_PATIENTS = 10  # fewer values make a category
+_MOST_VISITS = 30  # on average; larger groups are wards or diagnoses
+_REPEATED_SHARE = 0.25  # of rows that repeat an earlier one; fewer do little harm
+_LEAST_CORRELATION = 0.2  # within a group; less hardly changes the coverage
+_SIGNIFICANCE = 1e-4  # strict, since several groupings are tried in every fit
+_COPY_OF_OUTCOME = 0.8  # rank correlation above which a column restates the outcome
+_BENDS = 6  # pieces of the trend that is removed along a number
+_MOST_ROWS = 2_000  # enough for the test, whatever the table's size
+_MOST_COLUMNS = 30  # of each kind
+
+
+def repeated_rows(
+    recipe: Recipe, frame: pd.DataFrame, complete: Array, rows: Rows, site: str
+) -> Iterator[str]:
+    """A warning if the target's rows with an outcome look like fewer patients."""
+    observed = np.flatnonzero(rows.observed)
+    if recipe.groups is not None or len(observed) < 2 * _FEWEST_PATIENTS:
+        return
+    places, design = np.flatnonzero(complete)[observed], recipe.design
+    taken = {site, *recipe.columns, *frame.columns[frame.columns.duplicated()]}
+    unused = [name for name in frame.columns if name not in taken and _may_label(frame[name])]
+    covariates = design.columns[:_MOST_COLUMNS]
+    for name in [*unused[:_MOST_COLUMNS], *(n for n in covariates if n not in design.text)]:
+        column = frame[name].iloc[places]
+        chosen = _sample(column)
+        if not _could_be_patients(pd.factorize(column.iloc[chosen])[0], refined=False):
+            continue
+        others = [] if name in unused else [other for other in covariates if other != name]
+        cells = {n: frame[n].iloc[places[chosen]] for n in [name, *others]}
+        names, patients, ordered = _repeating(name, cells)
+        at = observed[chosen]
+        if _could_be_patients(patients) and _alike(rows.X[at], rows.y[at], patients, *ordered):
+            remedy = f"groups={name!r}" if name in unused else "their identifier as groups="
+            yield (
+                "The target's rows look like the same patients several times: rows with equal "
+                f"{table.listing(names, 4)} have like outcomes. Taken as independent, they can "
+                f"make the intervals too narrow for new patients. If so, give {remedy}."
+            )
+            return
+
+
+def _may_label(column: pd.Series) -> bool:
+    head = column.head(_MOST_ROWS).dropna()
+    if column.dtype.kind == "f":
+        return bool((head % 1 == 0).all())
+    kind = pd.api.types.infer_dtype(head.astype(object))
+    return kind in ("integer", "string", "bytes", "mixed-integer")
+
+
+def _sample(column: pd.Series) -> Array:
+    """Positions of rows with a value; of many, all the rows of the first few values."""
+    codes = pd.factorize(column)[0]
+    sizes = np.cumsum(np.bincount(codes[codes >= 0], minlength=1))
+    count = max(int(np.searchsorted(sizes, _MOST_ROWS, "right")), _FEWEST_PATIENTS)
+    if len(sizes) < count:
+        count = len(sizes) if len(sizes) >= _FEWEST_PATIENTS else 0
+    return np.flatnonzero((codes >= 0) & (codes < count))[: _MOST_VISITS * _MOST_ROWS]
+
+
+def _could_be_patients(codes: Array, refined: bool = True) -> bool:
+    count = codes.max(initial=-1) + 1
+    small = not refined or len(codes) <= _MOST_VISITS * count
+    return bool(_FEWEST_PATIENTS <= count <= (1 - _REPEATED_SHARE) * len(codes) and small)
+
+
+def _repeating(
+    name: str, cells: Mapping[str, pd.Series]
+) -> tuple[list[str], Array, tuple[Array, Array]]:
+    """The columns that repeat with ``name``, their groups, and ``name``'s ranks and an order.
+
+    A column that changes between a patient's visits would undo most of the repeats.
+    """
+    first = cells[name]
+    numbers = first.dtype.kind in "iuf"
+    ranks = pd.factorize(first, sort=numbers)[0]
+    names, patients, keys = [name], ranks, [ranks]
+    for other in (other for other in cells if other != name):
+        codes = pd.factorize(cells[other])[0] + 1
+        finer = pd.factorize(patients * (codes.max() + 1) + codes)[0]
+        if 2 * (len(finer) - finer.max()) > len(finer) - patients.max() and _could_be_patients(
+            finer, refined=False
+        ):
+            names, patients, keys = [*names, other], finer, [*keys, codes]
+    return names, patients, (ranks * numbers, np.lexsort(keys))
+
+
+def _alike(X: Array, y: Array, patients: Array, ranks: Array, order: Array) -> bool:
+    """With m rows in a group, the correlation is (F - 1) / (F + m - 1)."""
+    scores = _normal_scores(y)
+    if not scores.any() or (
+        ranks.any() and abs(np.corrcoef(ranks, scores)[0, 1]) > _COPY_OF_OUTCOME
+    ):
+        return False
+    bends = np.maximum(ranks[:, None] - np.linspace(0, ranks.max(), _BENDS, endpoint=False), 0)
+    design = np.column_stack([X, bends])
+    design = (design - design.mean(axis=0)) / np.maximum(design.std(axis=0), 1e-12)
+    residuals = scores - design @ np.linalg.lstsq(design, scores, rcond=1e-8)[0]
+    residuals = _normal_scores(residuals.round(9))
+    sizes = np.bincount(patients)
+    means = np.bincount(patients, residuals) / sizes
+    freedom = len(sizes) - 1, len(y) - len(sizes)
+    between = sizes @ np.square(means - residuals.mean()) / freedom[0]
+    within = np.square(residuals - means[patients]).sum() / freedom[1]
+    ratio = between / max(within, 1e-12)
+    steps, same = np.square(np.diff(residuals[order])), np.diff(patients[order]) == 0
+    return bool(
+        special.fdtrc(*freedom, ratio) < _SIGNIFICANCE
+        and ratio - 1 > _LEAST_CORRELATION * (ratio + sizes.mean() - 1)
+        and steps[same].mean() < (1 - _LEAST_CORRELATION) * steps[~same].mean()
+    )
+
+
+def _normal_scores(values: Array) -> Array:
+    return special.ndtri(stats.rankdata(values) / (len(values) + 1))
