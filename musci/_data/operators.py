@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 from formulaic.parser import DefaultOperatorResolver
 from formulaic.parser.types import Operator, OrderedSet, Term
@@ -13,11 +12,11 @@ from musci._base import MusciError
 from musci._data.syntax import MAX_DESIGN_COLUMNS
 
 TOO_MANY_TERMS = f"The formula has more than {MAX_DESIGN_COLUMNS} terms, the limit; drop some."
-# Products of terms that one formula may form: under a second's work, and far more than any
-# formula within the limit needs.
-_MOST_PRODUCTS = 50_000
+# Products of terms that one formula may form: a moment's work, and more than the 8,128 of
+# (a + ... + h) ** 8, the highest power that stays within the limit.
+_MOST_PRODUCTS = 12_000
 
-TermSet = OrderedSet[Term]
+TermSet: TypeAlias = OrderedSet[Term]
 
 
 class Operators(DefaultOperatorResolver):
@@ -107,6 +106,11 @@ def _named(terms: TermSet) -> list[Term]:
 
 
 def _guarded(plain: Operator, guard: Callable[..., Any]) -> Operator:
-    operator = copy.copy(plain)
-    operator._to_terms = lambda *sides: guard(plain, *sides)
-    return operator
+    return Operator(
+        plain.symbol,
+        arity=plain.arity,
+        precedence=plain.precedence,
+        associativity=plain.associativity,
+        fixity=plain.fixity,
+        to_terms=lambda *sides: guard(plain, *sides),
+    )

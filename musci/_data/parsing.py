@@ -32,11 +32,16 @@ _ALIAS = re.compile(r"\b_quoted_(\d+)_\b")
 
 
 def parse(
-    formula: str, columns: Sequence[str], *apart: str | None, numbers: Collection[str] = ()
+    formula: str,
+    columns: Sequence[str],
+    *apart: str | None,
+    numbers: Collection[str] = (),
+    strict: bool = True,
 ) -> Terms:
     """Parse ``formula``; a dot stands for every column but the outcome's and those ``apart``.
 
-    As in R, the left side is one expression, and the operators on the right join terms.
+    As in R, the left side is one expression, and the operators on the right join terms. If
+    ``strict``, taking out a term that is not there is an error.
     """
     if not isinstance(formula, str) or "~" not in formula:
         raise MusciError(f"The formula must be text such as 'y ~ x1 + x2'; got {formula!r}.")
@@ -46,7 +51,7 @@ def parse(
     left, right = _QUOTED.sub(reader.hide, formula).split("~", 1)
     try:
         outcome = reader.outcome(left.strip()) if left.strip() else None
-        terms = reader.terms(right, {*apart, *(variables(outcome) if outcome else ())})
+        terms = reader.terms(right, {*apart, *(variables(outcome) if outcome else ())}, strict)
     except (FormulaicError, SyntaxError, RecursionError) as error:
         reason = str(error).splitlines()[0]
         advice = hint(formula) or (
@@ -81,7 +86,9 @@ class _Reader:
                 pass
         return self._restore(ast.unparse(node))
 
-    def terms(self, text: str, taken: Collection[str | None]) -> list[tuple[str, ...]]:
+    def terms(
+        self, text: str, taken: Collection[str | None], strict: bool
+    ) -> list[tuple[str, ...]]:
         dotted = re.search(r"(?<![\w.)])\.(?![\w.])", text) is not None
 
         def unmatched(term: Term) -> None:
@@ -98,7 +105,7 @@ class _Reader:
                 )
 
         available = [self._alias(name) for name in self.columns if name not in taken]
-        operators = Operators(self._show, self._numeric, unmatched)
+        operators = Operators(self._show, self._numeric, unmatched if strict else lambda _: None)
         parsed = Formula.from_spec(
             f"~{text}",
             parser=DefaultFormulaParser(operator_resolver=operators),
@@ -140,7 +147,7 @@ class _Reader:
 
 def formula_columns(formula: str, columns: Sequence[str]) -> list[str]:
     """The column names that ``formula`` mentions, whether or not ``columns`` has them."""
-    parsed = parse(formula, [str(name) for name in columns])
+    parsed = parse(formula, [str(name) for name in columns], strict=False)
     sources = [parsed.outcome, *parsed.factors] if parsed.outcome else parsed.factors
     return list(dict.fromkeys(name for source in sources for name in variables(source)))
 

@@ -22,6 +22,7 @@ from musci._data.rows import Rows
 
 _FEWEST_PATIENTS = 10  # fewer values make a category
 _MOST_VISITS = 30  # on average; larger groups are wards or diagnoses
+_FEWEST_VISITS = 1.8  # on average, without an identifier: relatives share covariates too
 _REPEATED_SHARE = 0.25  # of rows that repeat an earlier one; fewer do little harm
 _LEAST_CORRELATION = 0.2  # within a group; less hardly changes the coverage
 _SIGNIFICANCE = 1e-4  # strict, since several groupings are tried in every fit
@@ -35,7 +36,9 @@ def repeated_rows(
     recipe: Recipe, frame: pd.DataFrame, complete: Array, rows: Rows, site: str
 ) -> Iterator[str]:
     """A warning if the target's rows with an outcome look like fewer patients."""
-    observed = np.flatnonzero(rows.observed)
+    observed = np.flatnonzero(
+        rows.observed if rows.censored is None else rows.observed & ~rows.censored
+    )
     if recipe.groups is not None or len(observed) < 2 * _FEWEST_PATIENTS:
         return
     places, design = np.flatnonzero(complete)[observed], recipe.design
@@ -45,13 +48,15 @@ def repeated_rows(
     for name in [*unused[:_MOST_COLUMNS], *(n for n in covariates if n not in design.text)]:
         column = frame[name].iloc[places]
         chosen = _sample(column)
-        if not _could_be_patients(pd.factorize(column.iloc[chosen])[0], refined=False):
+        if not _could_be_patients(pd.factorize(column.iloc[chosen])[0]):
             continue
         others = [] if name in unused else [other for other in covariates if other != name]
         cells = {n: frame[n].iloc[places[chosen]] for n in [name, *others]}
         names, patients, ordered = _repeating(name, cells)
         at = observed[chosen]
-        if _could_be_patients(patients) and _alike(rows.X[at], rows.y[at], patients, *ordered):
+        count, visits = patients.max() + 1, 1 if name in unused else _FEWEST_VISITS
+        small = visits * count <= len(at) <= _MOST_VISITS * count
+        if small and _alike(rows.X[at], rows.y[at], patients, *ordered):
             remedy = f"groups={name!r}" if name in unused else "their identifier as groups="
             yield (
                 "The target's rows look like the same patients several times: rows with equal "
@@ -79,10 +84,9 @@ def _sample(column: pd.Series) -> Array:
     return np.flatnonzero((codes >= 0) & (codes < count))[: _MOST_VISITS * _MOST_ROWS]
 
 
-def _could_be_patients(codes: Array, refined: bool = True) -> bool:
+def _could_be_patients(codes: Array) -> bool:
     count = codes.max(initial=-1) + 1
-    small = not refined or len(codes) <= _MOST_VISITS * count
-    return bool(_FEWEST_PATIENTS <= count <= (1 - _REPEATED_SHARE) * len(codes) and small)
+    return bool(_FEWEST_PATIENTS <= count <= (1 - _REPEATED_SHARE) * len(codes))
 
 
 def _repeating(
@@ -100,7 +104,7 @@ def _repeating(
         codes = pd.factorize(cells[other])[0] + 1
         finer = pd.factorize(patients * (codes.max() + 1) + codes)[0]
         if 2 * (len(finer) - finer.max()) > len(finer) - patients.max() and _could_be_patients(
-            finer, refined=False
+            finer
         ):
             names, patients, keys = [*names, other], finer, [*keys, codes]
     return names, patients, (ranks * numbers, np.lexsort(keys))

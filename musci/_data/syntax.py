@@ -22,7 +22,7 @@ _HINTS = {
     r"\bstrata\(": "Write it as a factor, or name it with within=.",
     r"\b(relevel|ordered)\(": "Write a factor as C(x, Treatment('reference')).",
     r"\b(ifelse|cut|pmin|pmax)\(": "Use I(x > 1), np.minimum or np.maximum, or compute a column.",
-    r"\(\s*1\s*\|": "Leave out the random effect: sites get intercepts, and groups= names patients.",
+    r"\(\s*1\s*\|": "Leave out the random effect: sites get intercepts; groups= names patients.",
 }
 MODULES = frozenset({"np", "numpy", "contr"})
 
