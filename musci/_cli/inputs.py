@@ -51,7 +51,7 @@ def read_for_formula(
     used += [name for name in (groups, within) if name is not None]
 
     labels = {fold(name) for name in [*text, site or "", groups or ""]}
-    outcome = parse(formula, header).outcome
+    outcome = parse(formula, header, strict=False).outcome
     # Of Surv(time, event), only the time: the event may be text, or true and false.
     measured = variables(surv_parts(outcome)[0]) if outcome else []
     numeric = [*numeric, *(name for name in measured if fold(name) not in labels)]
