@@ -1,12 +1,14 @@
 """The studies run, resume, and are what the docs' tables say."""
 
+import numpy as np
 import pandas as pd
 import pytest
 from distributed import LocalCluster
+from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import musci
-from validation import misleading, paper, real_data, report, runner
+from validation import misleading, paper, real_data, report, rivals, runner
 
 
 def places(folder):
@@ -14,14 +16,14 @@ def places(folder):
 
 
 def test_a_study_resumes_and_gives_the_same_on_a_cluster(tmp_path, monkeypatch):
-    study = ["--replications", "2", "--only", "noise 0.5", "2 sites"]
+    study = ["--replications", "2", "--only", "noise 0.5", "2 sites", "--scores", "asr", "cqr"]
 
     def run(folder, *more):
         misleading.main([*study, *places(folder), *more])
         return pd.read_csv(folder / "misleading.csv")
 
     expected = run(tmp_path / "here", "--jobs", "1")
-    assert len(expected) == 12
+    assert len(expected) == 8
     workers = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
     with LocalCluster(host="127.0.0.1", **workers) as cluster:
         assert_frame_equal(
@@ -32,10 +34,10 @@ def test_a_study_resumes_and_gives_the_same_on_a_cluster(tmp_path, monkeypatch):
 
 
 def test_a_replication_of_the_papers_study():
-    scenario = {name: levels[0] for name, levels in paper.FACTORS.items()}
+    design = {name: levels[0] for name, levels in paper.FACTORS.items() if name != "score"}
     assert len(paper.new_rows("homoscedastic", 0)) == paper.JUDGED
-    rows = paper.replicate(scenario, range(1), 0)
-    assert rows["method"].tolist() == [*paper.PUBLISHED_METHODS, "adaptive"]
+    rows = paper.replicate(design, ["cqr", "distribution"], range(1), 0)
+    assert rows["method"].tolist() == [*paper.PUBLISHED_METHODS, "adaptive", "adaptive"]
     assert rows["coverage"].between(0.75, 0.99).all()
 
 
@@ -43,11 +45,38 @@ def test_the_real_data_study_on_a_file(tmp_path):
     data = musci.datasets.hospital_network().query("hospital in ['H01', 'H06']")
     data.to_csv(tmp_path / "stays.csv", index=False)
     options = ["--formula", "los ~ age + severity", "--site", "hospital", "--replications", "1"]
+    options.append("--intervals-only")
     real_data.main([str(tmp_path / "stays.csv"), *options, "--jobs", "1", *places(tmp_path)])
     table = pd.read_csv(tmp_path / "real_stays.csv", index_col=0)
-    assert table["sites"].tolist() == [2] * 6
+    assert table["sites"].tolist() == [2] * 7
     assert table.loc["mapie target", "score_ratio"] == 1
     assert table["coverage"].between(0.7, 1).all()
+    assert (table["worst_group"] <= table["coverage"]).all()
+
+
+def test_a_partial_run_replaces_its_own_rows_alone(tmp_path):
+    args = runner.options("", 1).parse_args(places(tmp_path))
+    for scores, value in ((["asr", "cqr"], 1), (["cqr"], 2)):
+        runner.write(pd.DataFrame({"score": scores, "value": value}), "study", args, ["score"])
+    assert pd.read_csv(tmp_path / "study.csv").to_numpy().tolist() == [["asr", 1], ["cqr", 2]]
+
+
+def test_the_mixed_model_finds_the_true_interval_of_its_own_model():
+    rng = np.random.default_rng(0)
+    site, X = np.repeat(np.arange(6), 500), rng.normal(size=(3000, 1))
+    y = np.exp(0.3 * site + X[:, 0] + 0.5 * rng.normal(size=3000))
+    adapt = rivals.mixed_model(X[500:], y[500:], site[500:], y.min(), 0.1)
+    ends = np.log(adapt(X[:500], y[:500], np.ones((1, 1))))
+    assert_allclose(ends, [[1 - 0.822, 1 + 0.822]], atol=4 * 0.5 / np.sqrt(500))
+
+
+def test_the_measures_are_their_definitions():
+    grid, at = np.array([-1.0, 0, 2]), np.array([-np.inf, -2, 1, 3])
+    assert_allclose(misleading.shortfall(grid, at), [0, 0, 1, 8 / 3])
+    stated = np.repeat(np.arange(10) / 10, 10)
+    rows = pd.DataFrame({"stated": stated, "hit": np.tile(np.arange(10), 10) < 10 * stated - 0.5})
+    assert real_data.chance_error(rows.assign(share=1.0)) == pytest.approx(0)
+    assert real_data.chance_error(rows.assign(share=1.0, hit=0.0)) == pytest.approx(0.45)
 
 
 @pytest.mark.parametrize("page", report.PAGES, ids=lambda page: page.name)

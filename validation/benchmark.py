@@ -104,22 +104,25 @@ def at_scale(rows: int) -> Iterator[Row]:
     yield f"Predicting {rows:,} rows (s)", ours, "their design matrix", design
 
 
-def growth(rows: int) -> Iterator[Row]:
-    def cost(data: pd.DataFrame, score: str) -> tuple[float, float]:
-        return seconds(lambda: fit(data, score=score), 3), megabytes(lambda: fit(data, score=score))
+def many_sites(sites: int = 60) -> Iterator[Row]:
+    data = registry(150 * sites, sites, covariates=10)
+    one = seconds(lambda: fit(data).predict(), 9)
+    everyone = seconds(lambda: musci.MuSCI("y ~ .", data, site="site").fit().predict(), 3)
+    yield f"Every site in one call, {sites} sites (s)", everyone, "one site's fit", one
 
+
+def growth(rows: int) -> Iterator[Row]:
     large = registry(rows, 50)
     smaller = {"rows": registry(rows // 10, 50), "sites": registry(rows // 10, 5)}
-    for score in R_SCORES:
-        ours = cost(large, score)
+    measures: dict[str, Callable[[pd.DataFrame], float]] = {
+        "default (s)": lambda data: seconds(lambda: fit(data), 3),
+        "cqr (s)": lambda data: seconds(lambda: fit(data, score="cqr"), 3),
+        "default (MB)": lambda data: megabytes(lambda: fit(data)),
+    }
+    for name, measure in measures.items():
+        ours = measure(large)
         for grown, data in smaller.items():
-            for unit, mine, base in zip(("s", "MB"), ours, cost(data, score), strict=True):
-                yield (
-                    f"Ten times the {grown}, {score} ({unit})",
-                    mine,
-                    f"a tenth of the {grown}",
-                    base,
-                )
+            yield f"Ten times the {grown}, {name}", ours, f"a tenth of the {grown}", measure(data)
 
 
 def main(argv: list[str] | None = None) -> None:
@@ -133,7 +136,11 @@ def main(argv: list[str] | None = None) -> None:
     if args.r_source is None:
         print("R is not timed: give --r-source.", file=sys.stderr)
     parts = [against_r(args.r_source)] if args.r_source else []
-    rows = [row for part in (*parts, at_scale(args.rows), growth(args.rows)) for row in part]
+    rows = [
+        row
+        for part in (*parts, many_sites(), at_scale(args.rows), growth(args.rows))
+        for row in part
+    ]
     table = pd.DataFrame(rows, columns=["work", "musci", "against", "theirs"])
     runner.write(table, "benchmark", args)
     print(table.assign(ratio=table["musci"] / table["theirs"]).to_string(index=False))

@@ -1,8 +1,9 @@
-"""The 162 scenarios of Liu, Levis, Normand and Han (2024), beside their published tables."""
+"""The 162 scenarios of Liu, Levis, Normand and Han (2024), and the default on their designs."""
 
 from __future__ import annotations
 
 import itertools
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
@@ -19,7 +20,7 @@ FACTORS = {
     "covariate_shift": ("none", "weak", "strong"),
     "errors": ("homoscedastic", "heteroscedastic"),
     "concept_shift": ("none", "weak", "strong"),
-    "score": ("asr", "local_asr", "cqr"),
+    "score": runner.PAPER_SCORES,
 }
 
 
@@ -33,42 +34,56 @@ def new_rows(errors: str, seed: int) -> pd.DataFrame:
     return complete.loc[hidden["y"].isna(), ["x", "y"]].head(JUDGED)
 
 
-def replicate(scenario: dict, replications: range, seed: int) -> pd.DataFrame:
-    design = {name: value for name, value in scenario.items() if name != "score"}
+def fits(data: pd.DataFrame, score: str, seed: int) -> Iterator[musci.Results]:
+    model = musci.MuSCI(FORMULA, data, site="site", target=0, **runner.scoring(score))
+    if score in runner.PAPER_SCORES:
+        published = model.fit(method="target", split=0.5, random_state=seed)
+        yield from map(published.with_method, PUBLISHED_METHODS)
+    yield model.fit(random_state=seed)
+
+
+def replicate(design: dict, scores: list[str], replications: range, seed: int) -> pd.DataFrame:
+    """Each of ``scores`` on the same simulated data, which are those of the first's twin."""
     rows = []
     for replication in replications:
-        rng = runner.generator(seed, *scenario.values(), replication)
+        rng = runner.generator(seed, *design.values(), twin(scores[0]), replication)
         data = musci.datasets.paper_design(**design, random_state=rng)
         new = new_rows(design["errors"], int(rng.integers(2**32)))
-        model = musci.MuSCI(FORMULA, data, site="site", target=0, score=scenario["score"])
-        published = model.fit(method="target", split=0.5, random_state=replication)
-        fits = [published.with_method(method) for method in PUBLISHED_METHODS]
         y = new["y"].to_numpy()
-        for results in [*fits, model.fit(random_state=replication)]:
-            _, lower, upper = results.predict(new).to_numpy().T
-            coverage, width = np.mean((lower <= y) & (y <= upper)), np.mean(upper - lower)
-            rows.append(
-                {**scenario, "method": results.method, "coverage": coverage, "width": width}
-            )
+        for score in scores:
+            for results in fits(data, score, replication):
+                _, lower, upper = results.predict(new).to_numpy().T
+                coverage, width = np.mean((lower <= y) & (y <= upper)), np.mean(upper - lower)
+                cell = {**design, "score": score, "method": results.method}
+                rows.append({**cell, "coverage": coverage, "width": width})
     return pd.DataFrame(rows)
 
 
-def effort(scenario: dict) -> int:
+def twin(score: str) -> str:
+    """The paper's score whose data and published cells ``score`` shares."""
+    return score if score in runner.PAPER_SCORES else "cqr"
+
+
+def effort(design: dict, score: str) -> int:
     """Five times the replications where the check of 3% in width is otherwise mostly noise."""
-    cell = scenario["n_per_site"], scenario["errors"], scenario["score"]
+    cell = design["n_per_site"], design["errors"], score
     return 5 if cell == (300, "homoscedastic", "asr") else 1
 
 
 def main(argv: list[str] | None = None) -> None:
     parser = runner.options(str(__doc__), replications=200)
     parser.add_argument("--sizes", type=int, nargs="+", default=FACTORS["n_per_site"])
+    parser.add_argument("--scores", nargs="+", choices=runner.SCORES, default=runner.SCORES)
     args = parser.parse_args(argv)
     levels = {**FACTORS, "n_per_site": args.sizes}
-    scenarios = [dict(zip(levels, row, strict=True)) for row in itertools.product(*levels.values())]
+    del levels["score"]
+    designs = [dict(zip(levels, row, strict=True)) for row in itertools.product(*levels.values())]
     tasks = [
-        {"scenario": scenario, "replications": part, "seed": args.seed}
-        for scenario in scenarios
-        for part in runner.chunks(args.replications * effort(scenario), CHUNK)
+        {"design": design, "scores": scores, "replications": part, "seed": args.seed}
+        for design in designs
+        for first in runner.PAPER_SCORES
+        if (scores := [score for score in args.scores if twin(score) == first])
+        for part in runner.chunks(args.replications * effort(design, first), CHUNK)
     ]
     table = (
         runner.run(replicate, tasks, args)
@@ -81,7 +96,7 @@ def main(argv: list[str] | None = None) -> None:
             width_sd=("width", "std"),
         )
     )
-    runner.write(table.reset_index(), "paper", args)
+    runner.write(table.reset_index(), "paper", args, list(FACTORS))
 
 
 if __name__ == "__main__":

@@ -1,121 +1,141 @@
-"""Hide most outcomes at each large site of a real data set, and judge the intervals on them."""
+"""Hide most outcomes at each large site of real data sets, and judge the intervals on them."""
 
 from __future__ import annotations
 
 import warnings
-from pathlib import Path
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic import Formula
 
-import musci
-from validation import rivals, runner
+from validation import holdout, rivals, runner
+from validation.holdout import ALPHA, DataSet
 
-ALPHA = 0.1
-KEPT = 50
-LARGE = 100  # outcomes that a site needs to take a turn as the target
-SELECTION = 0.5  # log odds of being kept, per standard deviation of the covariate
-SCORES = ("asr", "local_asr", "cqr")
-BASELINE = "mapie target"
-
-
-def hide(at_target: np.ndarray, covariate: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Which rows lose their outcome: all of the target's but KEPT, drawn with unequal odds."""
-    rows = np.flatnonzero(at_target)
-    standard = (covariate[rows] - covariate[rows].mean()) / (covariate[rows].std() or 1.0)
-    hidden = at_target.copy()
-    hidden[rows[np.argsort(rng.logistic(size=len(rows)) - SELECTION * standard)[:KEPT]]] = False
-    return hidden
+BASELINE, PINBALL_BASELINE = "mapie target", "crepes split"
+METHODS: dict[str, dict[str, str]] = {"default": {}, "cqr": {"score": "cqr"}}
+LEVELS = np.arange(1, 20) / 20
+LONG = 0.8  # an outcome is long if it is above this quantile of its set
+FEWEST_IN_GROUP = 100  # distinct patients; with fewer, the worst group is mostly noise
+MOST_LEVELS = 6  # a number with more values is cut into thirds
 
 
-def judge(y: np.ndarray, intervals: np.ndarray) -> dict[str, float]:
-    lower, upper = intervals.T
-    miss = np.maximum(lower - y, 0) + np.maximum(y - upper, 0)
+def subgroups(dataset: DataSet) -> pd.DataFrame:
+    """A column of booleans for each level or third of each covariate."""
+    columns = {
+        name: pd.qcut(values, 3, duplicates="drop")
+        if pd.api.types.is_numeric_dtype(values) and values.nunique() > MOST_LEVELS
+        else values.astype(str)
+        for name, values in dataset.data[dataset.covariates].items()
+    }
+    members = pd.get_dummies(pd.DataFrame(columns), prefix_sep=" ")
+    judged = dataset.data[dataset.site].isin(dataset.sites())
+    return members.loc[:, members[judged].sum() >= FEWEST_IN_GROUP]
+
+
+def judge_intervals(
+    method: str, y: np.ndarray, ends: np.ndarray, members: pd.DataFrame
+) -> Iterator[dict[str, Any]]:
+    yield {"kind": "interval", "method": method, **holdout.judge(y, ends)}
+    shares = members.to_numpy() / len(y)  # so that sites count equally
+    covered = holdout.covers(y, ends) @ shares
+    for group, share, hit in zip(members, shares.sum(axis=0), covered, strict=True):
+        yield {"kind": "group", "method": method, "group": group, "share": share, "hit": hit}
+
+
+def judge_quantiles(method: str, y: np.ndarray, quantiles: np.ndarray) -> dict[str, Any]:
+    errors = y[:, None] - quantiles
+    loss = np.maximum(LEVELS * errors, (LEVELS - 1) * errors).mean()
+    return {"kind": "quantiles", "method": method, "pinball": loss}
+
+
+def ours(
+    dataset: DataSet, target: str, replications: int, seed: int, distributions: bool
+) -> pd.DataFrame:
+    rows: list[dict[str, Any]] = []
+    members, long, chances = subgroups(dataset), np.quantile(dataset.y, LONG), []
+    for replication, hidden, judged in dataset.draws(target, replications, seed):
+        masked, y = dataset.without(hidden), dataset.y[judged]
+        new = masked.iloc[judged]
+        for method, options in METHODS.items():
+            results = dataset.model(masked, target, **options).fit(ALPHA, random_state=replication)
+            ends = holdout.ends(results.predict(new))
+            rows += judge_intervals(method, y, ends, members.iloc[judged])
+            if distributions and method == "default":
+                quantiles = results.quantiles(LEVELS.tolist(), new).to_numpy()
+                rows.append(judge_quantiles(method, y, quantiles))
+                stated = results.probability(new, above=long).to_numpy()
+                chance = {"stated": stated, "hit": (y > long) / len(y), "share": 1 / len(y)}
+                chances.append(pd.DataFrame(chance).assign(kind="chance", method=method))
+    return pd.concat([pd.DataFrame(rows), *chances]).assign(set=dataset.name, target=target)
+
+
+def theirs(dataset: DataSet, target: str, replications: int, seed: int) -> pd.DataFrame:
+    X, y, source, members = dataset.X, dataset.y, ~dataset.at(target), subgroups(dataset)
+    rows: list[dict[str, Any]] = []
+    with warnings.catch_warnings(action="ignore"):  # the rivals warn of their own infinite bounds
+        sites = dataset.data[dataset.site].to_numpy()[source]
+        boosted = rivals.boosted_quantiles(X[source], y[source], ALPHA)
+        mixed = rivals.mixed_model(X[source], y[source], sites, y.min(), ALPHA)
+        for replication, hidden, judged in dataset.draws(target, replications, seed):
+            own = ~source & ~hidden
+            given, pooled = (X[own], y[own], X[judged]), (X[~hidden], y[~hidden], X[judged])
+            intervals = {
+                BASELINE: rivals.mapie_intervals(*given, ALPHA, replication),
+                "mapie pooled": rivals.mapie_intervals(*pooled, ALPHA, replication),
+                "crepes-weighted target": rivals.crepes_intervals(*given, ALPHA, replication),
+                "boosted quantiles": boosted(*given),
+                "mixed model": mixed(*given),
+            }
+            for method, ends in intervals.items():
+                rows += judge_intervals(method, y[judged], ends, members.iloc[judged])
+            for method, split in ((PINBALL_BASELINE, True), ("crepes cross-validated", False)):
+                quantiles = rivals.crepes_quantiles(*given, LEVELS, replication, split)
+                rows.append(judge_quantiles(method, y[judged], quantiles))
+    return pd.DataFrame(rows).assign(set=dataset.name, target=target)
+
+
+def chance_error(rows: pd.DataFrame) -> float:
+    """The mean distance between stated and observed chances, over deciles of the stated ones."""
+    decile = pd.qcut(rows["stated"].rank(method="first"), 10, labels=False)
+    sums = rows.assign(gap=rows["stated"] * rows["share"] - rows["hit"]).groupby(decile)
+    return float((sums["gap"].sum() / sums["share"].sum()).abs().mean())
+
+
+def interval_table(rows: pd.DataFrame) -> pd.DataFrame:
+    sums = rows.query("kind == 'group'").groupby(["group", "method"])[["hit", "share"]].sum()
+    groups = (sums["hit"] / sums["share"]).unstack()
+    table = holdout.summarise(rows.query("kind == 'interval'"), BASELINE)
+    return table.assign(worst_group=groups.min(), group=groups.idxmin()).reset_index()
+
+
+def distribution_row(rows: pd.DataFrame) -> dict[str, Any]:
+    ratios = holdout.relative(rows.query("kind == 'quantiles'"), "pinball", PINBALL_BASELINE)
     return {
-        "coverage": np.mean(miss == 0),
-        "width": np.mean(upper - lower),
-        "interval_score": np.mean(upper - lower + 2 / ALPHA * miss),
+        "pinball_ratio": ratios["default"],
+        "pinball_ratio_cross_validated": ratios["default"] / ratios["crepes cross-validated"],
+        "chance_error": chance_error(rows.query("kind == 'chance'")),
     }
 
 
-def replicate(
-    data: pd.DataFrame, formula: str, site: str, target: str, replications: int, seed: int
-) -> pd.DataFrame:
-    outcome = formula.split("~")[0].strip()
-    X = np.asarray(Formula("~" + formula.split("~")[1]).get_model_matrix(data), dtype=float)[:, 1:]
-    y, at_target = data[outcome].to_numpy(dtype=float), (data[site] == target).to_numpy()
-    varying = np.flatnonzero(X[at_target].std(axis=0) > 0)
-    rows = []
-    for replication in range(replications):
-        rng = runner.generator(seed, outcome, target, replication)
-        # The covariate behind the missingness, and its direction, change with the replication.
-        covariate = X[:, rng.choice(varying)] * rng.choice([-1, 1])
-        hidden = hide(at_target, covariate, rng)
-        masked = data.assign(**{outcome: np.where(hidden, np.nan, y)})
-        intervals = {}
-        for score in SCORES:
-            model = musci.MuSCI(formula, masked, site=site, target=target, score=score)
-            results = model.fit(ALPHA, random_state=replication)
-            intervals[f"adaptive {score}"] = results.predict()[["lower", "upper"]].to_numpy()
-        own, new = at_target & ~hidden, X[hidden]
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # the rivals warn of their own infinite bounds
-            for name, rival, train in (
-                (BASELINE, rivals.mapie_intervals, own),
-                ("mapie pooled", rivals.mapie_intervals, ~hidden),
-                ("crepes-weighted target", rivals.crepes_intervals, own),
-            ):
-                intervals[name] = rival(X[train], y[train], new, ALPHA, replication)
-        rows += [
-            {"target": target, "method": name, **judge(y[hidden], ends)}
-            for name, ends in intervals.items()
-        ]
-    return pd.DataFrame(rows)
-
-
-def summarise(rows: pd.DataFrame) -> pd.DataFrame:
-    """Sites count equally. ``score_ratio`` is a geometric mean over sites, against BASELINE."""
-    finite = np.isfinite(rows["width"])
-    rows = rows.assign(unbounded=~finite).replace(np.inf, np.nan)
-    sites = rows.groupby(["method", "target"]).mean()
-    ratio = sites["interval_score"] / sites.loc[BASELINE]["interval_score"]
-    return (
-        sites.assign(log_ratio=np.log(ratio))
-        .groupby("method")
-        .agg(
-            sites=("coverage", "size"),
-            coverage=("coverage", "mean"),
-            worst_site=("coverage", "min"),
-            width=("width", "mean"),
-            unbounded=("unbounded", "mean"),
-            score_ratio=("log_ratio", lambda values: np.exp(values.mean())),
-        )
-        .reset_index()
-    )
-
-
 def main(argv: list[str] | None = None) -> None:
-    parser = runner.options(str(__doc__), replications=20)
-    parser.add_argument("data", type=Path, help="a CSV file")
-    parser.add_argument("--formula", required=True, help="with a plain column as its outcome")
-    parser.add_argument("--site", required=True, help="the column of site labels")
+    parser = holdout.options(str(__doc__), replications=20)
+    parser.add_argument("--intervals-only", action="store_true", help="skip the distributions")
     args = parser.parse_args(argv)
-    data = pd.read_csv(args.data, dtype={args.site: str})
-    used = sorted({args.site, *Formula(args.formula).required_variables})
-    if absent := [name for name in used if name not in data]:
-        parser.error(f"{args.data} has no column {absent[0]!r}")
-    complete = data[used].dropna().reset_index(drop=True)
-    sizes = complete[args.site].value_counts().sort_index()
-    targets = sizes.index[sizes >= LARGE]
-    if targets.empty:
-        parser.error(f"no site has {LARGE} complete rows")
-    print(f"{len(complete):,} of {len(data):,} rows are complete; {len(targets)} sites are large.")
-    shared = {"formula": args.formula, "replications": args.replications, "seed": args.seed}
-    tasks = [{"data": complete, "site": args.site, "target": t, **shared} for t in targets]
-    table = summarise(runner.run(replicate, tasks, args))
-    runner.write(table, f"real_{args.data.stem}", args)
-    print(table.round(3).to_string(index=False))
+    tasks = [
+        {"dataset": dataset, "target": t, "replications": args.replications, "seed": args.seed}
+        for dataset in holdout.load(parser, args)
+        for t in dataset.sites()
+    ]
+    rivalry = runner.run(theirs, tasks, args, [rivals.__file__, holdout.__file__])
+    own = runner.run(ours, [t | {"distributions": not args.intervals_only} for t in tasks], args)
+    distributions = []
+    for name, rows in pd.concat([own, rivalry], ignore_index=True).groupby("set", sort=False):
+        runner.write(interval_table(rows), f"real_{name}", args, show=True)
+        if not args.intervals_only:
+            distributions.append({"set": name, **distribution_row(rows)})
+    if distributions:
+        runner.write(pd.DataFrame(distributions), "distributions", args, ["set"], show=True)
 
 
 if __name__ == "__main__":

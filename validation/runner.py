@@ -20,6 +20,9 @@ import musci
 
 HERE = Path(__file__).parent
 RESULTS = HERE / "results"
+PAPER_SCORES = ("asr", "local_asr", "cqr")
+DEFAULT_SCORE = "distribution"
+SCORES = (*PAPER_SCORES, DEFAULT_SCORE)
 Task = dict[str, Any]
 
 
@@ -44,10 +47,16 @@ def chunks(count: int, size: int) -> list[range]:
 
 
 def run(
-    function: Callable[..., pd.DataFrame], tasks: Sequence[Task], args: argparse.Namespace
+    function: Callable[..., pd.DataFrame],
+    tasks: Sequence[Task],
+    args: argparse.Namespace,
+    depends_on: Sequence[str] | None = None,
 ) -> pd.DataFrame:
-    """All tasks' rows. Results are kept under the code's fingerprint, so none is ever stale."""
-    folder = args.cache / _fingerprint(Path(function.__code__.co_filename))
+    """All tasks' rows. Results are kept under the code's fingerprint, so none is ever stale.
+
+    A function that does not call musci names the files that it ``depends_on`` besides its own.
+    """
+    folder = args.cache / _fingerprint(function, depends_on)
     folder.mkdir(parents=True, exist_ok=True)
     paths = [folder / f"{_digest(task)}.parquet" for task in tasks]
     pending = [(task, path) for task, path in zip(tasks, paths, strict=True) if not path.exists()]
@@ -63,9 +72,29 @@ def run(
     return pd.concat(map(pd.read_parquet, paths), ignore_index=True)
 
 
-def write(table: pd.DataFrame, name: str, args: argparse.Namespace) -> None:
+def write(
+    table: pd.DataFrame,
+    name: str,
+    args: argparse.Namespace,
+    keys: list[str] | None = None,
+    *,
+    show: bool = False,
+) -> None:
+    """Write a study's CSV file. With ``keys``, rows there that were not run again are kept."""
+    if show:
+        print(f"{name}\n{table.round(3).to_string(index=False)}")
+    path = args.results / f"{name}.csv"
+    if keys and path.exists():
+        old = pd.read_csv(path)
+        again = old.set_index(keys).index.isin(table.set_index(keys).index)
+        table = pd.concat([old[~again], table]) if not again.all() else table
     args.results.mkdir(parents=True, exist_ok=True)
-    table.to_csv(args.results / f"{name}.csv", index=False, float_format="%.5g")
+    table.to_csv(path, index=False, float_format="%.5g")
+
+
+def scoring(score: str) -> dict[str, Any]:
+    """The model's options for a score. Left unnamed, the default gives other methods their own."""
+    return {} if score == DEFAULT_SCORE else {"score": score}
 
 
 def _quietly(function: Callable[..., pd.DataFrame], task: Task) -> pd.DataFrame:
@@ -86,16 +115,16 @@ def _backend(scheduler: str | None) -> AbstractContextManager[Any]:
 
 
 def _digest(task: Task) -> str:
-    parts = [
-        pd.util.hash_pandas_object(value).tolist() if isinstance(value, pd.DataFrame) else value
-        for value in task.values()
-    ]
-    return hashlib.sha256(repr([list(task), parts]).encode()).hexdigest()[:20]
+    return hashlib.sha256(repr(task).encode()).hexdigest()[:20]
 
 
-def _fingerprint(study: Path) -> str:
-    digest = hashlib.sha256()
-    package = sorted(Path(musci.__file__).parent.rglob("*.py"))
-    for path in [*package, *sorted(HERE.glob("*.py"))]:
+def _fingerprint(function: Callable[..., pd.DataFrame], depends_on: Sequence[str] | None) -> str:
+    study, digest = Path(function.__code__.co_filename), hashlib.sha256()
+    if depends_on is None:
+        package = sorted(Path(musci.__file__).parent.rglob("*.py"))
+        paths = [*package, *sorted(p for p in HERE.glob("*.py") if "report" not in p.stem)]
+    else:
+        paths = [study, *map(Path, depends_on)]
+    for path in paths:
         digest.update(path.read_bytes())
-    return f"{study.stem}-{digest.hexdigest()[:12]}"
+    return f"{study.stem}-{function.__name__}-{digest.hexdigest()[:12]}"

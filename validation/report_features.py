@@ -1,0 +1,103 @@
+"""The tables of the studies that each judge one feature."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import pandas as pd
+
+from validation.real_data import BASELINE
+
+_TITLES = {"set": "data", "score_ratio": "score ratio"}
+
+
+def _styled(cells: pd.DataFrame, styles: dict[str, str]) -> pd.DataFrame:
+    words = {
+        column: [format(value, style) if pd.notna(value) else "" for value in cells[column]]
+        for column, style in styles.items()
+    }
+    return cells.assign(**words).rename(columns=_TITLES)
+
+
+def _beside(path: Path, keys: list[str], coverages: dict[str, str], judged: str) -> pd.DataFrame:
+    """The coverage of each method under its title, then the other figures of the ``judged``."""
+    cells = pd.read_csv(path).set_index(["method", *keys])
+    own = cells.xs(judged)
+    titled = {title: cells.xs(method)["coverage"] for method, title in coverages.items()}
+    table = own[[]].assign(**titled, score_ratio=own["score_ratio"], unbounded=own["unbounded"])
+    styles = dict.fromkeys(titled, ".3f") | {"score_ratio": ".2f", "unbounded": ".0%"}
+    return _styled(table.reset_index(), styles)
+
+
+def distributions(results: Path) -> pd.DataFrame:
+    titles = {
+        "pinball_ratio": "pinball loss over crepes', split",
+        "pinball_ratio_cross_validated": "over crepes', cross-validated",
+        "chance_error": "error of stated chances",
+    }
+    cells = pd.read_csv(results / "distributions.csv")
+    figures = cells[list(titles)]
+    overall = figures.prod() ** (1 / len(cells))
+    overall["chance_error"] = figures["chance_error"].mean()
+    cells.loc[len(cells)] = {"set": "all", **overall}
+    return _styled(cells, dict.fromkeys(titles, ".3f")).rename(columns=titles)
+
+
+def worst_groups(results: Path) -> pd.DataFrame:
+    rows = []
+    for path in sorted(results.glob("real_*.csv")):
+        cells = pd.read_csv(path, index_col=0)
+        worst = cells.loc[["default", "cqr", BASELINE], "worst_group"].map("{:.3f}".format)
+        name, group = path.stem.removeprefix("real_"), cells.loc["default", "group"]
+        rows.append({"data": name, "the default's worst group": group, **worst})
+    return pd.DataFrame(rows)
+
+
+def small_targets(results: Path) -> pd.DataFrame:
+    coverages = {"adaptive": "coverage", "pooled": "coverage of `pooled`"}
+    return _beside(results / "small_targets.csv", ["set", "outcomes"], coverages, "adaptive")
+
+
+def nonlinear(results: Path) -> pd.DataFrame:
+    cells = pd.read_csv(results / "nonlinear.csv").drop(columns="unbounded")
+    return _styled(cells, {"coverage": ".3f", "width": ".2f", "score_ratio": ".2f"})
+
+
+def steadiness(results: Path) -> pd.DataFrame:
+    titles = {"median_spread": "median s.d. of width", "worst_spread": "worst s.d. of width"}
+    cells = pd.read_csv(results / "steadiness.csv")
+    return _styled(cells, dict.fromkeys(titles, ".1%")).rename(columns=titles)
+
+
+def within_groups(results: Path) -> pd.DataFrame:
+    coverages = {"default": "coverage", "within": "with `within=`"}
+    return _beside(results / "within_groups.csv", ["set", "group", "outcomes"], coverages, "within")
+
+
+def censoring(results: Path) -> pd.DataFrame:
+    coverages = {name: f"coverage of {name}" for name in ("new patients", "unfinished stays")}
+    table = _beside(results / "censoring.csv", ["set", "cut"], coverages, "new patients")
+    return _styled(table, {"cut": ".0%"})
+
+
+def missing_covariates(results: Path) -> pd.DataFrame:
+    coverages = {name: f"coverage of {name}" for name in ("all rows", "incomplete rows")}
+    return _beside(results / "missing_covariates.csv", ["set", "blanked"], coverages, "all rows")
+
+
+def repeated_rows(results: Path) -> pd.DataFrame:
+    coverages = {"rows as independent": "coverage", "groups": "with `groups=`"}
+    return _beside(results / "repeated_rows.csv", ["set"], coverages, "groups")
+
+
+TABLES = (
+    distributions,
+    worst_groups,
+    small_targets,
+    nonlinear,
+    steadiness,
+    within_groups,
+    censoring,
+    missing_covariates,
+    repeated_rows,
+)
