@@ -107,7 +107,8 @@ def at_scale(rows: int) -> Iterator[Row]:
 def many_sites(sites: int = 60) -> Iterator[Row]:
     data = registry(150 * sites, sites, covariates=10)
     one = seconds(lambda: fit(data).predict(), 9)
-    everyone = seconds(lambda: musci.MuSCI("y ~ .", data, site="site").fit().predict(), 3)
+    no_target: dict[str, Any] = {"site": "site"}
+    everyone = seconds(lambda: musci.MuSCI("y ~ .", data, **no_target).fit().predict(), 3)
     yield f"Every site in one call, {sites} sites (s)", everyone, "one site's fit", one
 
 

@@ -16,8 +16,8 @@ from musci._learners.predictors import Blend, Fitted, Glm, Positive, columns_for
 from musci._settings import Settings
 
 _MOST_CHECKED = 2000  # rows of a site; a leak shows in far fewer
-_FEWEST_RECALLED = 5  # one or two outcomes can be hit by luck,
-_SHARE_RECALLED = 0.2  # and so can a small share of whole numbers
+_FEWEST_RECALLED = 8  # a few outcomes can be hit by luck,
+_SHARE_RECALLED = 0.6  # and so can a fair share of whole numbers
 _TREES_CHECKED = 3  # each of a forest's trees holds 63% of its rows, so three hold 95%
 _ROUNDING = 1e-9  # in standard deviations of the outcome
 # Where nearest neighbours, Gaussian processes, kernel ridge and SVMs keep their training rows.
