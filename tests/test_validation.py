@@ -51,7 +51,7 @@ def test_the_real_data_study_on_a_file(tmp_path):
     assert table["sites"].tolist() == [2] * 7
     assert table.loc["mapie target", "score_ratio"] == 1
     assert table["coverage"].between(0.7, 1).all()
-    assert (table["worst_group"] <= table["coverage"]).all()
+    assert table["worst_group"].between(0.7, 1).all()
 
 
 def test_a_partial_run_replaces_its_own_rows_alone(tmp_path):

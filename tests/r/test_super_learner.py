@@ -166,17 +166,17 @@ def test_bad_input(options, data, message):
 @pytest.mark.r
 @pytest.mark.parametrize("attach", ["library", "require"])
 def test_a_wrapper_that_attaches_a_package_predicts(r, make, attach):
+    r("NULL", ["MASS"])
     source = f"""
-    SL.curve <- function(Y, X, newX, ...) {{
-      {attach}(splines)
-      fit <- structure(list(beta = coef(lm(Y ~ bs(X[[1]], Boundary.knots = c(-4, 4))))),
-                       class = "curve")
-      list(pred = predict.curve(fit, newX), fit = fit)
+    SL.line <- function(Y, X, newX, ...) {{
+      {attach}(MASS)
+      fit <- structure(list(x = X[[1]], y = Y), class = "line")
+      list(pred = predict.line(fit, newX), fit = fit)
     }}
-    predict.curve <- function(object, newdata, ...) {{
-      drop(cbind(1, bs(newdata[[1]], Boundary.knots = c(-4, 4))) %*% object$beta)
+    predict.line <- function(object, newdata, ...) {{
+      drop(cbind(1, newdata[[1]]) %*% ginv(cbind(1, object$x)) %*% object$y)
     }}
     """
-    model = make("SL.curve", source=source).fit(X, y)
-    assert_allclose(model.predict(X), np.polyval(np.polyfit(X[:, 0], y, 3), X[:, 0]))
-    assert r('as.numeric("package:splines" %in% search())') == 0
+    model = make("SL.line", source=source).fit(X, y)
+    assert_allclose(model.predict(X), np.polyval(np.polyfit(X[:, 0], y, 1), X[:, 0]))
+    assert r('as.numeric("package:MASS" %in% search())') == 0
