@@ -27,6 +27,8 @@ SCALE_RANGE = 20.0  # the scale stays within this factor of the typical residual
 _SCALE_STEPS = 3
 _QUANTILE_STEPS = 2
 _WILD = 5  # median sizes: 3.4 standard deviations of a normal error, so that little else is cut
+_ROUNDING = 1e-10  # of the largest residual
+_MOSTLY = 0.75  # with fewer residuals above rounding, the zeros would drag the median to nothing
 # The density is measured between the levels this share of the tail to either side of the quantile:
 # wide, for the sake of small samples, yet short of the sample's extreme.
 _WINDOW = 0.8
@@ -44,7 +46,10 @@ def typical_size(residuals: Array, rows: Array) -> float:
     sizes = np.abs(residuals[rows])
     if not sizes.any():
         return 1.0
-    return float(np.minimum(sizes, _WILD * np.median(sizes[sizes > 0])).mean())
+    # A row alone in its level is fitted exactly, and rounding decides whether that leaves 0.
+    real = sizes > _ROUNDING * sizes.max()
+    middle = np.median(sizes if real.mean() > _MOSTLY else sizes[real])
+    return float(np.minimum(sizes, _WILD * middle).mean())
 
 
 def fit_log_scale(
