@@ -45,3 +45,14 @@ def rows_for(min_cell: int, groups: Array | None) -> int:
         return min_cell
     sizes = np.sort(np.unique(groups, return_counts=True)[1])[::-1]
     return max(min_cell, 1 + int(sizes[: min_cell - 1].sum()))
+
+
+def own_share_below(scores: Array, shares: Array, groups: Array) -> Array:
+    """For each row, the total share of its patient's rows that have a smaller score."""
+    order = np.lexsort([scores, groups])
+    groups, scores, at = groups[order], scores[order], np.arange(len(order))
+    before = np.cumsum(shares[order]) - shares[order]
+    new_patient = np.r_[True, groups[1:] != groups[:-1]]
+    new_score = new_patient | np.r_[True, scores[1:] != scores[:-1]]
+    start, tie = (np.maximum.accumulate(at * new) for new in (new_patient, new_score))
+    return (before[tie] - before[start])[np.argsort(order)]

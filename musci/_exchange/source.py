@@ -9,9 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from musci._base import MusciError
+from musci._base import Array, MusciError
 from musci._data.design import known
 from musci._data.network import Counts
+from musci._data.recipe import Evaluated
+from musci._data.rows import Rows
+from musci._disclosure import shown
 from musci._exchange import holdings
 from musci._exchange.letters import REPLY, Reply, Request
 from musci._exchange.plan import STUDY_ID, file_name
@@ -19,6 +22,7 @@ from musci._exchange.settings import MIN_CELL
 from musci._files import schemas
 from musci._files.documents import Document, Format, PathLike, checksum
 from musci._parallel import one_thread
+from musci._patients import patients_in, rows_for
 from musci._settings import Settings
 from musci._sites.source import Source
 
@@ -66,10 +70,11 @@ def answer(path: PathLike, data: Any, folder: Path, min_cell: int) -> Path:
 
 def _reply(request: Request, frame: pd.DataFrame, settings: Settings) -> Reply:
     evaluated, min_cell = holdings.evaluate(request.plan.recipe, frame), settings.min_cell
+    patients = request.plan.recipe.patients(frame)
     if request.question is None:
         count = len(evaluated.y)
         levels = evaluated.levels(np.arange(count), min_cell)
-        counts = holdings.reportable_counts(evaluated.y, len(frame), min_cell)
+        counts = _counts(evaluated, patients, len(frame), min_cell)
         # Rows with a rare level may be left out later, and two counts would show how many.
         final = known(evaluated.values, levels, count).all()
         return Reply(min_cell, counts if final else Counts(None, None, None), levels)
@@ -82,7 +87,22 @@ def _reply(request: Request, frame: pd.DataFrame, settings: Settings) -> Reply:
             f"Cannot answer: the arithmetic failed ({error}). Look for absurdly large values in "
             "the data; if there are none, tell the target that its request has some."
         ) from None
-    return Reply(min_cell, holdings.reportable_counts(rows.y, len(frame), min_cell), summary)
+    return Reply(min_cell, _counts(rows, patients, len(frame), min_cell), summary)
+
+
+def _counts(used: Evaluated | Rows, patients: Array | None, total: int, min_cell: int) -> Counts:
+    """Counts of rows, withheld also where they are the rows of a few patients."""
+    counts = holdings.reportable_counts(used.y, total, min_cell)
+    if patients is None:
+        return counts
+    observed, missing = (
+        shown(patients_in(rows, used.groups), min_cell)
+        for rows in (~np.isnan(used.y), np.isnan(used.y))
+    )
+    if observed is None:
+        return Counts(None, None, None)
+    left_out = shown(total - len(used.y), rows_for(min_cell, patients))
+    return Counts(counts.observed, None, None) if None in (missing, left_out) else counts
 
 
 def _continued(file: Path, now: Document, request: Document, path: PathLike) -> Document:

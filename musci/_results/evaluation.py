@@ -10,9 +10,11 @@ from pandas.api.types import is_numeric_dtype
 
 from musci._base import Array, MusciError, tell
 from musci._data import table
+from musci._data.recipe import Recipe
 from musci._estimators.calibration import population_of
 from musci._learners.linear import effective_size
 from musci._nuisances.missingness import population_weights
+from musci._patients import own_share_below
 from musci._results.live import Live
 from musci._results.record import Record
 
@@ -21,7 +23,9 @@ _MOST_DISTINCT = 10
 _MOST_REUSED = 0.1  # discrete rows can match by chance
 
 
-def labelled_cases(record: Record, frame: pd.DataFrame, intervals: pd.DataFrame) -> pd.DataFrame:
+def labelled_cases(
+    record: Record, frame: pd.DataFrame, intervals: pd.DataFrame, groups: str | None = None
+) -> pd.DataFrame:
     """A row for each row of ``frame``; its weight is zero if it cannot be judged."""
     y = record.outcome.values(frame)
     lower, upper = intervals["lower"].to_numpy(), intervals["upper"].to_numpy()
@@ -32,8 +36,19 @@ def labelled_cases(record: Record, frame: pd.DataFrame, intervals: pd.DataFrame)
         message = f"{(~usable).sum():,} rows lack the outcome or a covariate, and are not judged."
         tell(message)
     covered = (lower <= y) & (y <= upper)
-    return pd.DataFrame(
+    cases = pd.DataFrame(
         {"y": y, "lower": lower, "upper": upper, "covered": covered, "weight": usable * 1.0}
+    )
+    if groups is None:
+        return cases
+    if groups not in frame.columns:
+        tell(
+            f"These rows have no column {groups!r}, so each counts as a patient. If some share "
+            "a patient, the interval for the coverage is too narrow."
+        )
+        return cases
+    return cases.assign(
+        patient=Recipe(record.outcome, record.design, groups=groups).patients(frame)
     )
 
 
@@ -52,12 +67,20 @@ def warn_if_reused(record: Record, live: Live, frame: pd.DataFrame) -> None:
             "Pass other rows, or none for a cross-validated estimate."
         )
         tell(message)
+    elif (groups := live.network.recipe.groups) is not None and groups in frame.columns:
+        fitted = live.network.target_frame[groups][~live.network.target_missing]
+        known = pd.Series(table.as_labels(frame[groups])).isin(list(table.as_labels(fitted)))
+        if known.mean() > _MOST_REUSED:
+            tell(
+                f"{known.sum():,} of these rows are of patients whose outcomes were used in the "
+                "fit, which can flatter the coverage of new patients."
+            )
 
 
 def held_out_cases(record: Record, live: Live, alpha: float) -> pd.DataFrame:
     """The target's observed rows, weighted to its population, as the other folds predict them.
 
-    Each row is also taken out of the threshold that it is judged by.
+    Each patient is also taken out of the threshold that their rows are judged by.
     """
     estimate = live.analysis.estimate(record.description.method)
     calibration, rows, settings = estimate.calibration, live.analysis.target, live.settings
@@ -76,12 +99,17 @@ def held_out_cases(record: Record, live: Live, alpha: float) -> pd.DataFrame:
         share = weights * estimate.target.weight
     scores = np.full(count, np.nan)
     scores[folds.calibrating] = calibration.scores[: folds.calibrating.sum()]
-    covered = scores <= record.thresholds.at(1 - (1 - alpha) * (1 - share))
+    level = (1 - alpha) * (1 - share)
+    if rows.groups is not None:
+        whole = np.bincount(rows.groups, share)[rows.groups]
+        level = (1 - alpha) * (1 - whole) + own_share_below(scores, share, rows.groups)
+    covered = scores <= record.thresholds.at(1 - level)
     ends = np.full((2, count), np.nan)
     _, *band = calibration.held_out.interval(float(record.thresholds.at(alpha)))
     ends[:, rows.observed] = record.outcome.restore(np.array(band)[:, : rows.observed.sum()])
     cases = pd.DataFrame(
-        {"lower": ends[0], "upper": ends[1], "covered": covered * 1.0, "weight": weights},
+        {"lower": ends[0], "upper": ends[1], "covered": covered * 1.0, "weight": weights}
+        | ({} if rows.groups is None else {"patient": rows.groups}),
         np.flatnonzero(live.network.target_complete),
     ).reindex(range(len(live.network.target_frame)), fill_value=0)
     return cases.assign(y=record.outcome.values(live.network.target_frame))
@@ -117,8 +145,9 @@ def _measure(cases: pd.DataFrame, alpha: float, side: str) -> dict[str, float]:
     y, lower, upper, covered, weights = (
         cases[name].to_numpy(dtype=float) for name in ("y", "lower", "upper", "covered", "weight")
     )
-    coverage, size = float(np.average(covered, weights=weights)), effective_size(weights)
-    # Wilson's interval, on the effective number of rows.
+    coverage = float(np.average(covered, weights=weights))
+    size = effective_size(weights, cases["patient"].to_numpy() if "patient" in cases else None)
+    # Wilson's interval, on the effective number of patients.
     pull = _Z**2 / size
     reach = np.sqrt(pull * coverage * (1 - coverage) + pull**2 / 4)
     return {

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
@@ -35,7 +35,6 @@ def simulate(seed, sites):
     return pd.concat(frames, ignore_index=True)
 
 
-@settings(max_examples=30)
 @given(
     st.integers(0, 10**6),
     st.lists(counts, min_size=2, max_size=5),
@@ -55,7 +54,7 @@ def test_order_units_and_a_tiny_change_leave_the_intervals(seed, sites, terms, m
         y=24 * data["y"] * nudge[0], x=1e3 * data["x"] * nudge[1], flag=data["flag"] / 7
     )
     other = other.sort_values("site", ascending=False, kind="stable")
-    assert_allclose(intervals(other, terms) / 24, intervals(data, TERMS), atol=1e-4)
+    assert_allclose(intervals(other, terms) / 24, intervals(data, TERMS), atol=1e-5)
 
 
 @pytest.mark.parametrize("value", [0.0, 0.1])

@@ -1,6 +1,7 @@
 """Plant a distinctive patient, and look for them in what leaves each site."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -8,6 +9,8 @@ import pytest
 
 import musci
 from musci._disclosure import dominated, safe_columns, safe_pairs
+from musci._exchange.letters import Request
+from musci._exchange.study import Study
 
 pytestmark = pytest.mark.filterwarnings("ignore:Left out", "ignore:.*were left out")
 BASE = "np.log1p(los) ~ severity"
@@ -232,3 +235,24 @@ def test_ordinary_outcomes_are_not_taken_for_dominated(size):
 def test_a_column_whose_squares_cannot_be_computed_is_withheld(unit):
     X = np.random.default_rng(0).normal(size=(100, 3)) * [1, unit, 1]
     assert safe_columns(X, 11).tolist() == [True, False, True]
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_no_file_shows_the_sign_of_a_withheld_number(sites, version):
+    for site in ("H01", "H02"):
+        sites.plant(site, 40, age=98, sex="male")
+        sites.plant(site, age=97, sex="female")
+    sites.start(f"{BASE} + I(age > 96) * sex + I(-1.0 * (age == 97)) + admission", score="cqr")
+    if version == 1:
+        study = Study.open(sites.study)
+        first = {
+            site: replace(Request.read(found), version=1).write()
+            for site, found in study.requests[0].items()
+        }
+        replace(study, requests=[first], version=1).save()
+    sites.run()
+    sent = [sites.sent(site) for site in ("H01", "H02", "H03")]
+    assert {message["version"] for site in sent for message in site.values()} == {version}
+    zeros = [number for number in numbers(sent) if number == 0]
+    assert zeros
+    assert not np.signbit(zeros).any()
