@@ -12,6 +12,7 @@ from musci._base import tell
 R_INTEGER_NA = -(2**31)  # as R stores it; rpy2 hands it over unchanged
 # By name, since rpy2 need not be installed. Its NA for reals is a NaN already.
 _R_MISSING_TYPES = {"NACharacterType", "NAIntegerType", "NALogicalType"}
+_NEVER_R = ("string", "bytes", "boolean", "empty")  # spares a look at every cell
 
 
 def decode(value: Any) -> Any:
@@ -36,7 +37,7 @@ def without_r_missing(values: pd.Series) -> pd.Series:
         absent = (values == R_INTEGER_NA).to_numpy(dtype=bool, na_value=False)
     elif isinstance(values.dtype, pd.CategoricalDtype):
         absent = values.isin(list(filter(is_r_missing, values.cat.categories))).to_numpy()
-    elif values.dtype == object and types.infer_dtype(values) not in ("string", "bytes"):
+    elif values.dtype == object and types.infer_dtype(values) not in _NEVER_R:
         absent = values.map(is_r_missing).to_numpy(dtype=bool)
     else:
         return values
