@@ -93,7 +93,7 @@ def save(record: Record, path: PathLike) -> None:
                 "plain numbers. Fit with a built-in score, or pickle the results, which keeps the "
                 "patients' rows too."
             )
-        design = recipes.write_recipe(Recipe(record.outcome, record.design))
+        design = recipes.write_recipe(Recipe(record.outcome, record.design, groups=record.groups))
         names = recipes.column_names(record.design)
         document = FIT.seal(
             _ABOUT,
@@ -150,6 +150,7 @@ def load(path: PathLike) -> Record:
             basis=basis,
             warnings=found["warnings"],
             notes=found["notes"],
+            groups=recipe.groups,
         )
 
 

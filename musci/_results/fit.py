@@ -195,7 +195,7 @@ class Fit:
             prediction.warn_of(predictions, frame, [alpha])
             if self._live is not None:
                 evaluation.warn_if_reused(record, self._live, frame)
-            cases = evaluation.labelled_cases(record, frame, predictions.at(alpha))
+            cases = evaluation.labelled_cases(record, frame, predictions.at(alpha), record.groups)
         self._warn_of_ceiling([alpha])
         groups = None if by is None else table.column(frame, by)
         return evaluation.tabulate(cases, groups, bins, alpha, record.description.side)

@@ -77,6 +77,7 @@ class Live:
             network.basis,
             list(notes.warnings(network, estimate, method, self.widened)),
             list(notes.remarks(network, estimate, method, sites)),
+            network.recipe.groups,
         )
 
     @property
@@ -120,6 +121,8 @@ class Live:
             after = self._standardised(tilt.after, tilt.before.usable)
             if method != "pooled":  # pooling balances the sites together, not one by one
                 counts = self.network.counts[site]
+                if self.network.recipe.groups:  # its rows are no measure for a size in patients
+                    counts = replace(counts, observed=None)
                 remarks += notes.tilt_remarks(tilt, after, counts, self.network.basis)
         return self._site_record(site, part, remarks, before, after)
 

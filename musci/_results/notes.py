@@ -49,7 +49,8 @@ def warnings(network: Network, estimate: Estimate, method: str, widened: bool) -
         yield f"The target has {count}, so the intervals are calibrated for its whole population."
     if np.isinf(estimate.thresholds.at(settings.alpha)):
         yield infinite_bound(settings.alpha)
-    thin = calibration.size < _THIN_SHARE * calibration.observed.sum() and method != "pooled"
+    outcomes = calibration.observed.sum()
+    thin = calibration.size_in_rows < _THIN_SHARE * outcomes and method != "pooled"
     if weighting.unsupported > _UNSUPPORTED_SHARE or thin:
         share = (
             f"{weighting.unsupported:.0%} of the patients to be predicted are of a kind whose "
@@ -59,7 +60,7 @@ def warnings(network: Network, estimate: Estimate, method: str, widened: bool) -
         )
         yield (
             f"Extreme propensities: {share}, and the "
-            f"{calibration.observed.sum():,} calibration outcomes count as "
+            f"{outcomes:,} calibration outcomes count as "
             f"{calibration.size:,.0f}. The intervals rest on few rows there, and may not cover."
         )
     yield from _unstable(network, estimate)

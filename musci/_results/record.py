@@ -59,3 +59,4 @@ class Record:
     basis: list[str]
     warnings: list[str]
     notes: list[str]
+    groups: str | None = None  # the column that says which rows are one patient's

@@ -104,3 +104,21 @@ def test_new_patients_are_covered_when_a_learner_memorises():
         found.append([table["coverage"].item() for table in judged])
     error = np.std(found, axis=0)[0] / np.sqrt(len(found))
     assert_allclose(np.mean(found, axis=0), 0.9, atol=0.01 + 3 * error)
+
+
+@pytest.mark.filterwarnings("error::musci.MusciWarning")
+def test_labelled_rows_count_as_their_patients_also_in_a_saved_fit(tmp_path):
+    rng = np.random.default_rng(0)
+    results = model(network(rng, each=12)).fit()
+    assert not results.sites["note"].str.contains("overlap").any()
+    results.save(tmp_path / "fit.json")
+    new = visits(rng, 50, 1).eval("patient = patient + 1000")
+    for fit in (results, musci.load(tmp_path / "fit.json")):
+        once, often = (
+            fit.evaluate(rows).drop(columns="rows") for rows in (new, pd.concat([new] * 6))
+        )
+        assert_allclose(often, once)
+        with pytest.warns(musci.MusciWarning, match="no column 'patient'"):
+            fit.evaluate(new.drop(columns="patient"))
+    with pytest.warns(musci.MusciWarning, match="patients whose outcomes were used"):
+        results.evaluate(visits(rng, 50, 1))
