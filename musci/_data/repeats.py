@@ -4,12 +4,13 @@ Rows are grouped by a column outside the formula that might be an identifier, or
 that repeat together. They look like patients if the groups are many and small, and the outcomes
 in a group are more alike than the covariates explain: by a one-way analysis of variance of the
 residuals, and also against rows whose values are only next to theirs, which a bend in the
-outcome's trend would make just as alike.
+outcome's trend would make just as alike. Less evidence from the outcomes will do if unrelated
+covariates repeat together, as a patient's baseline values do and independent rows' do not.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 import pandas as pd
@@ -26,10 +27,14 @@ _FEWEST_VISITS = 1.8  # on average, without an identifier: relatives share covar
 _REPEATED_SHARE = 0.25  # of rows that repeat an earlier one; fewer do little harm
 _LEAST_CORRELATION = 0.2  # within a group; less hardly changes the coverage
 _SIGNIFICANCE = 1e-4  # strict, since several groupings are tried in every fit
+_SIGNIFICANCE_IN_STEP = 0.05  # where the covariates are evidence already
+_FEWEST_TURNS = 4  # up and down along a number; an age band or a square of it has fewer
+_CHANCE_OF_STEP = 1e-6  # that independent covariates would repeat together so
 _COPY_OF_OUTCOME = 0.8  # rank correlation above which a column restates the outcome
 _BENDS = 6  # pieces of the trend that is removed along a number
+_PATIENTS_FOR_A_BEND = 5  # with fewer, the pieces would fit the patients themselves
 _MOST_ROWS = 2_000  # enough for the test, whatever the table's size
-_MOST_COLUMNS = 30  # of each kind
+MOST_COLUMNS = 30  # of each kind
 
 
 def repeated_rows(
@@ -44,8 +49,8 @@ def repeated_rows(
     places, design = np.flatnonzero(complete)[observed], recipe.design
     taken = {site, *recipe.columns, *frame.columns[frame.columns.duplicated()]}
     unused = [name for name in frame.columns if name not in taken and _may_label(frame[name])]
-    covariates = design.columns[:_MOST_COLUMNS]
-    for name in [*unused[:_MOST_COLUMNS], *(n for n in covariates if n not in design.text)]:
+    covariates = design.columns[:MOST_COLUMNS]
+    for name in [*unused[:MOST_COLUMNS], *(n for n in covariates if n not in design.text)]:
         column = frame[name].iloc[places]
         chosen = _sample(column)
         if not _could_be_patients(pd.factorize(column.iloc[chosen])[0]):
@@ -56,7 +61,11 @@ def repeated_rows(
         at = observed[chosen]
         count, visits = patients.max() + 1, 1 if name in unused else _FEWEST_VISITS
         small = visits * count <= len(at) <= _MOST_VISITS * count
-        if small and _alike(rows.X[at], rows.y[at], patients, *ordered):
+        if not small:
+            continue
+        along = {n: frame[n].iloc[places[chosen]] for n in covariates if n != name}
+        in_step = _in_step(cells[name], along.values())
+        if _alike(rows.X[at], rows.y[at], patients, *ordered, in_step):
             remedy = f"groups={name!r}" if name in unused else "their identifier as groups="
             yield (
                 "The target's rows look like the same patients several times: rows with equal "
@@ -110,27 +119,59 @@ def _repeating(
     return names, patients, (ranks * numbers, np.lexsort(keys))
 
 
-def _alike(X: Array, y: Array, patients: Array, ranks: Array, order: Array) -> bool:
-    """With m rows in a group, the correlation is (F - 1) / (F + m - 1)."""
+def _in_step(first: pd.Series, others: Iterable[pd.Series]) -> bool:
+    """Whether some column, no smooth function of ``first``, nearly always repeats with it.
+
+    Two independent rows agree on a column with probability sum(share ** 2).
+    """
+    ranks = pd.factorize(first, sort=first.dtype.kind in "iuf")[0]
+    order = np.argsort(ranks, kind="stable")
+    same = np.diff(ranks[order]) == 0
+    for other in others:
+        codes = pd.factorize(other.iloc[order], sort=other.dtype.kind in "iuf")[0] + 1
+        moves = np.sign(np.diff(codes))
+        agree, chance = moves[same] == 0, np.square(np.bincount(codes) / len(codes)).sum()
+        turns = np.count_nonzero(np.diff(moves[~same & (moves != 0)]))
+        usual = agree.mean() > 1 - _REPEATED_SHARE * (1 - chance)
+        surprise = stats.binom.sf(agree.sum() - 1, len(agree), min(chance, 1))
+        if usual and turns >= _FEWEST_TURNS and surprise < _CHANCE_OF_STEP:
+            return True
+    return False
+
+
+def _alike(X: Array, y: Array, patients: Array, ranks: Array, order: Array, in_step: bool) -> bool:
+    """With m rows in a group, the correlation is (F - 1) / (F + m - 1).
+
+    Covariates that are constant in each group use up degrees of freedom between the groups.
+    """
     scores = _normal_scores(y)
     if not scores.any() or (
         ranks.any() and abs(np.corrcoef(ranks, scores)[0, 1]) > _COPY_OF_OUTCOME
     ):
         return False
     bends = np.maximum(ranks[:, None] - np.linspace(0, ranks.max(), _BENDS, endpoint=False), 0)
-    design = np.column_stack([X, bends])
+    design = (
+        X
+        if in_step and patients.max() < _PATIENTS_FOR_A_BEND * _BENDS
+        else np.column_stack([X, bends])
+    )
     design = (design - design.mean(axis=0)) / np.maximum(design.std(axis=0), 1e-12)
     residuals = scores - design @ np.linalg.lstsq(design, scores, rcond=1e-8)[0]
     residuals = _normal_scores(residuals.round(9))
     sizes = np.bincount(patients)
     means = np.bincount(patients, residuals) / sizes
-    freedom = len(sizes) - 1, len(y) - len(sizes)
+    centres = np.column_stack([np.bincount(patients, column) / sizes for column in design.T])
+    varying = np.linalg.matrix_rank(design - centres[patients], tol=1e-6)
+    spent = np.linalg.matrix_rank(design, tol=1e-6) - varying
+    freedom = len(sizes) - 1 - spent, len(y) - len(sizes) - varying
+    if min(freedom) < 1:
+        return False
     between = sizes @ np.square(means - residuals.mean()) / freedom[0]
     within = np.square(residuals - means[patients]).sum() / freedom[1]
     ratio = between / max(within, 1e-12)
     steps, same = np.square(np.diff(residuals[order])), np.diff(patients[order]) == 0
     return bool(
-        special.fdtrc(*freedom, ratio) < _SIGNIFICANCE
+        special.fdtrc(*freedom, ratio) < (_SIGNIFICANCE_IN_STEP if in_step else _SIGNIFICANCE)
         and ratio - 1 > _LEAST_CORRELATION * (ratio + sizes.mean() - 1)
         and steps[same].mean() < (1 - _LEAST_CORRELATION) * steps[~same].mean()
     )

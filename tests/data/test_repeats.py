@@ -45,3 +45,15 @@ def test_ties_a_bent_trend_and_a_copy_of_the_outcome_are_no_alarm(seed):
     data["y"] += 4 * np.sin(data["age"] / 8)
     data["rounded"] = (5 * data["y"]).round()
     assert not said(data, "y ~ age + sex")
+
+
+def test_twenty_patients_are_enough():
+    noticed = [bool(said(visits(20, 5, seed).drop(columns="id"))) for seed in range(20)]
+    assert sum(noticed) >= 15  # of a rate near 0.9, whose standard error is 1.3 in 20
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_bands_of_a_number_repeat_with_it_and_are_no_alarm(seed):
+    data = visits(100, 1, seed).assign(age=np.arange(100) % 20)
+    data["y"] += 3 * np.sin(data["age"] / 3)
+    assert not said(data.assign(band=(data["age"] // 4).astype(str)), "y ~ age + band + sex")
