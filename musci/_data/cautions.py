@@ -15,7 +15,7 @@ from musci._data.syntax import variables
 
 def of_columns(recipe: Recipe, frame: pd.DataFrame) -> list[str]:
     """A sentence for each doubt about the columns that a learned recipe reads."""
-    return [*_unrecorded(recipe), *_codes(recipe, frame), *_straightened(recipe)]
+    return [*recipe.doubts, *_unrecorded(recipe), *_codes(recipe, frame), *_straightened(recipe)]
 
 
 def _unrecorded(recipe: Recipe) -> Iterator[str]:

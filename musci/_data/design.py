@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import itertools
 import math
 import re
@@ -18,9 +19,10 @@ from formulaic.parser.types import Term
 from formulaic.transforms import C
 
 from musci._base import Array, MusciError
-from musci._data import gaps, table
+from musci._data import gaps, spelling, table
 from musci._data.expressions import Factor, States, cells_of, evaluate, require_rowwise
-from musci._data.syntax import MAX_DESIGN_COLUMNS, Terms, is_column, variables
+from musci._data.identifiers import identifier
+from musci._data.syntax import MAX_DESIGN_COLUMNS, Terms, is_column, strings, variables
 
 Values = dict[str, "Array | Factor"]
 _BLOCK_ROWS = 16_384
@@ -59,6 +61,7 @@ class Design:
     levels: dict[str, list[str]] = field(default_factory=dict)
     environment: dict[str, Any] = field(default_factory=dict)
     keep: bool = False  # rows that lack a covariate
+    expected: dict[str, list[str]] = field(default_factory=dict)  # some levels, before agreeing
 
     @property
     def factors(self) -> list[str]:
@@ -73,9 +76,9 @@ class Design:
         """The columns that the design uses, gaps and all, and which rows it can code."""
         columns: dict[str, Any] = {}
         complete = np.ones(len(frame), dtype=bool)
-        for name in self.columns:
-            raw = table.column(frame, name)
-            values = table.as_labels(raw) if name in self.text else table.as_numbers(raw)
+        for name, named in self._named_labels().items():
+            raw = spelling.column(frame, name, named)
+            values = spelling.labels(raw, named) if name in self.text else table.as_numbers(raw)
             gap = pd.isna(values)
             if not self.keep:
                 complete &= ~gap
@@ -83,9 +86,18 @@ class Design:
             columns[name] = values == 1 if logical and not (self.keep and gap.any()) else values
         return columns, complete
 
+    def _named_labels(self) -> dict[str, set[str]]:
+        """For each column, the levels of the factors that read it and the text that they quote."""
+        named: dict[str, set[str]] = {name: set() for name in self.columns}
+        for source in self.factors:
+            levels = self.levels.get(source) or self.expected.get(source, [])
+            for name in named.keys() & variables(source):
+                named[name].update(levels, strings(source))
+        return named
+
     def learn(self, columns: Mapping[str, Any], min_cell: int) -> Design:
-        """Fix knots, centres and the values that fill gaps on these rows."""
-        states: States = {}
+        """Fix knots, centres and the values that fill gaps on these rows, unless already fixed."""
+        states: States = copy.deepcopy(self.states)
         for name in (name for name in self.columns if self.keep and name not in self.text):
             if gaps.indicator(name) in self.factors:
                 states[gaps.indicator(name)] = gaps.learn_fill(name, columns[name], min_cell)
@@ -183,10 +195,12 @@ class Design:
         widths = {term: math.prod(map(width, term)) for term in self.terms}
         if sum(widths.values()) > MAX_DESIGN_COLUMNS:
             widest = max(widths, key=lambda term: widths[term])
+            coded = ((s, v) for s in widest if isinstance(v := values[s], Factor))
+            advice = " ".join(identifier(s, pd.Series(v.labels)) for s, v in coded).strip()
             raise MusciError(
                 f"The formula gives {sum(widths.values()):,} columns, {widths[widest]:,} of them "
                 f"from {':'.join(widest)}; the limit is {MAX_DESIGN_COLUMNS}. "
-                "Leave out identifiers, or group rare levels."
+                + (advice or "Leave out identifiers, or group rare levels.")
             )
         # An interaction also brings each margin that the formula lacks: 2 ** k for k factors.
         margins: dict[frozenset[str], int] = {}

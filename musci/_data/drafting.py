@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from numbers import Real
 from typing import Any
@@ -14,15 +14,14 @@ from musci._base import MusciError
 from musci._data import gaps, syntax, table
 from musci._data.design import Design
 from musci._data.events import Event, surv_parts
+from musci._data.identifiers import identifier
 from musci._data.outcome import Outcome
 from musci._data.parsing import parse
 from musci._data.recipe import Recipe
 from musci._data.scope import resolve
 from musci._data.strata import Within, factor_of
 
-_MANY_LEVELS = 20
-_IDENTIFIER_SHARE = 0.8  # levels for each row, at which most rows are alone in theirs
-_GLANCE = 2_000  # rows
+_GLANCE = 2_000  # rows, which spare most columns a full count
 
 
 def draft(
@@ -47,28 +46,47 @@ def draft(
             if name == site:
                 raise MusciError(f"{option}={name!r} is the site column; sites are fit apart.")
     names = list(frame.columns)
-    numbers = {name for name, kind in zip(names, frame.dtypes, strict=True) if kind.kind in "iuf"}
-    parsed = parse(formula, names, site, groups, numbers=numbers)
+    numbers = _numbers(frame, f"{formula} {balance}")
+    parsed = parse(formula, names, site, groups, numbers=numbers, constants=scope)
     parsed, environment = resolve(parsed, names, scope)
     if parsed.outcome is None:
         raise MusciError(f"The formula {formula!r} has no outcome; write 'y ~ x1 + x2'.")
     time, event = surv_parts(parsed.outcome)
     settled = None if event is None else Event(event).settle(frame, environment, whole)
-    outcome = Outcome(time, _bounds(bounds), environment, settled)
-    recipe = Recipe(outcome, Design(parsed.terms), groups=groups)
+    outcome = Outcome(time, _bounds(bounds), dict(environment), settled)
+    recipe = Recipe(outcome, Design(parsed.terms), groups=groups, doubts=parsed.doubts)
     if balance is not None:
-        basis = parse(balance, names, site, groups, *outcome.columns, numbers=numbers)
+        basis = parse(
+            balance, names, site, groups, *outcome.columns, numbers=numbers, constants=scope
+        )
         basis, more = resolve(basis, names, scope)
         if basis.outcome is not None:
             raise MusciError(f"balance takes no outcome; write '~ x1 + x2', not {balance!r}.")
-        recipe, environment = replace(recipe, balance=Design(basis.terms)), environment | more
+        recipe = replace(recipe, balance=Design(basis.terms), doubts=recipe.doubts + basis.doubts)
+        environment |= more
     recipe = recipe.update(environment=environment)
     if within is not None:
         strata = Within.of(within, frame, recipe.design)
         recipe = replace(recipe, design=_with(recipe.design, [strata.source]), within=strata)
     _require_one_role(recipe, site)
+    if "missing" in environment and missing == "keep":
+        raise MusciError('missing="keep" needs the name missing(): rename your function.')
     recipe = recipe.update(text=_text_columns(recipe, frame))
+    doubts = [*recipe.doubts, *_identifiers(recipe.whole, frame, whole)]
+    recipe = replace(recipe, doubts=tuple(dict.fromkeys(doubts)))
     return _keeping(recipe) if missing == "keep" else recipe
+
+
+def _numbers(frame: pd.DataFrame, formulas: str) -> set[str]:
+    """The columns that a power would change, which leaves out those of 0 and 1."""
+    if not set(formulas) & set("*^:/"):
+        return set()
+    return {
+        str(name)
+        for name, values in frame.items()
+        if table.is_numeric(values)
+        and not all(rows.dropna().isin([0, 1]).all() for rows in (values.head(_GLANCE), values))
+    }
 
 
 def _with(design: Design, sources: list[str]) -> Design:
@@ -107,20 +125,24 @@ def _require_one_role(recipe: Recipe, site: str | None) -> None:
             f"groups={recipe.groups!r} identifies patients, so it cannot also be in the formula "
             "or be within=."
         )
-    if any(source.startswith("missing(") for source in recipe.whole.factors):
+    marks = any(source.startswith("missing(") for source in recipe.whole.factors)
+    if marks and "missing" not in recipe.design.environment:
         raise MusciError('Leave missing() out of the formula: missing="keep" adds it.')
 
 
 def _text_columns(recipe: Recipe, frame: pd.DataFrame) -> tuple[str, ...]:
     """The columns that are read as labels."""
     design = recipe.whole
-    text = [name for name in design.columns if table.is_text(table.column(frame, name))]
+
+    def is_label(name: str) -> bool:
+        values = table.column(frame, name)
+        asked = values.dtype.kind == "M" and factor_of(name, design, False)  # C() of dates
+        return bool(asked) or table.is_text(values)
+
+    text = list(filter(is_label, design.columns))
     for name in text:
         if name in design.factors or f"Q({name!r})" in design.factors:
             _refuse_numbers_as_text(frame[name])
-    for name in design.columns:
-        if factor_of(name, design, name in text):
-            _refuse_identifier(frame[name])
     if event := recipe.outcome.event:
         names = [name for name in syntax.variables(event.source) if name in frame.columns]
         text += [name for name in names if table.is_text(frame[name])]
@@ -139,16 +161,16 @@ def _bounds(bounds: Any) -> tuple[float | None, float | None]:
     raise MusciError(f"bounds must be (low, high), with None for no limit; got {bounds!r}.")
 
 
-def _refuse_identifier(values: pd.Series) -> None:
-    for rows in (values.head(_GLANCE), values):  # the first spares most columns a full count
-        levels, count = rows.nunique(), rows.count()
-        if levels <= _MANY_LEVELS or levels < _IDENTIFIER_SHARE * count:
-            return
-    raise MusciError(
-        f"Column {values.name!r} has {levels:,} levels in {count:,} rows, so it is an identifier "
-        "and says nothing of new patients. Leave it out of the formula; if it marks each "
-        "patient's rows, name it with groups=."
-    )
+def _identifiers(design: Design, frame: pd.DataFrame, whole: bool) -> Iterator[str]:
+    """A warning for each. Past the limit the design refuses one, but a study must know sooner."""
+    for name in design.columns:
+        values = frame[name]
+        if factor_of(name, design, name in design.text) and identifier(name, values.head(_GLANCE)):
+            if not whole and values.nunique() > syntax.MAX_DESIGN_COLUMNS + 1:
+                limit = f"The formula gives over {syntax.MAX_DESIGN_COLUMNS} columns, the limit."
+                raise MusciError(f"{limit} {identifier(name, values)}".strip())
+            if message := identifier(name, values):
+                yield message
 
 
 def _refuse_numbers_as_text(values: pd.Series) -> None:
@@ -157,7 +179,7 @@ def _refuse_numbers_as_text(values: pd.Series) -> None:
         return
     labels = table.as_labels(values).categories
     numeric = pd.to_numeric(pd.Series(labels), errors="coerce").notna().to_numpy()
-    if len(labels) > _MANY_LEVELS and numeric.mean() >= 0.8:
+    if len(labels) > table.MANY_LEVELS and numeric.mean() >= 0.8:
         stray = f", and {table.listing(labels[~numeric], 3)}" if not numeric.all() else ""
         raise MusciError(
             f"Column {values.name!r} holds numbers stored as text{stray}. Convert it to numbers, "

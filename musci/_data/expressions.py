@@ -42,7 +42,7 @@ def _categorical(data: Any, contrasts: Any = None, levels: Any = None) -> Factor
     if isinstance(contrasts, type):
         contrasts = contrasts()
     stated = None if levels is None else tuple(map(table.label, levels))
-    return Factor(table.as_labels(pd.Series(data)), contrasts, stated)
+    return Factor(table.as_labels(pd.Series(data), table.label), contrasts, stated)
 
 
 def _treatment(reference: Any = None) -> Any:
@@ -127,7 +127,7 @@ def evaluate(
         return np.asarray(value, dtype=float)
     except Exception as error:
         raise MusciError(
-            f"Cannot evaluate {source} in the formula: {error}. {hint(source)}".strip()
+            f"Cannot evaluate {source} in the formula: {str(error).rstrip('.')}. {hint(source)}".strip()
         ) from error
 
 

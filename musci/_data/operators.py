@@ -1,4 +1,4 @@
-"""The operators between a formula's terms, refusing what is too large or cannot be meant."""
+"""The operators between a formula's terms, with a word on those that look like arithmetic."""
 
 from __future__ import annotations
 
@@ -22,8 +22,9 @@ TermSet: TypeAlias = OrderedSet[Term]
 class Operators(DefaultOperatorResolver):
     """formulaic's operators, each checked before it expands anything.
 
-    ``show`` spells a term as the user did, ``numeric`` says if it holds no factor, and
-    ``unmatched`` is given each term that is taken away without being there.
+    ``show`` spells a term as the user did, ``numeric`` says if a power would change it, and
+    ``unmatched`` is given each term that is taken away without being there. If ``dotted``, the
+    table decides how many terms there are, so a lone one under a power is no slip of the user's.
     """
 
     def __init__(
@@ -31,9 +32,12 @@ class Operators(DefaultOperatorResolver):
         show: Callable[[Term], str],
         numeric: Callable[[Term], bool],
         unmatched: Callable[[Term], None],
+        dotted: bool,
     ) -> None:
         super().__init__()
         self._show, self._numeric, self._unmatched = show, numeric, unmatched
+        self._dotted, self._nested = dotted, False
+        self.doubts: list[str] = []
         self._products = 0
 
     @property
@@ -50,7 +54,7 @@ class Operators(DefaultOperatorResolver):
         result: Any = plain.to_terms(left, right)
         for kept, lost in ((left, right), (right, left)):
             if len(lost) == len(named := _named(lost)) == 1 and set(result) == set(kept):
-                raise self._lost_power(named[0], "2")
+                self._lose_power(named[0], "2", alone=set(kept) == set(lost))
         return result
 
     def _power(self, plain: Operator, base: TermSet, exponent: TermSet) -> Any:
@@ -61,7 +65,7 @@ class Operators(DefaultOperatorResolver):
                 "be a whole number. Write a power inside I(), as in I(x**0.5)."
             )
         if len(named := _named(base)) == 1 and int(power) > 1:
-            raise self._lost_power(named[0], power)
+            self._lose_power(named[0], power, alone=True)
         result = base
         for _ in range(min(int(power), len(base)) - 1):  # formulaic would form len ** power
             self._spend(len(result) * len(base))
@@ -69,14 +73,19 @@ class Operators(DefaultOperatorResolver):
         return result
 
     def _nest(self, plain: Operator, left: TermSet, right: TermSet) -> Any:
+        result = plain.to_terms(left, right)
         if _named(left) and all(map(self._numeric, [*_named(left), *_named(right)])):
-            a, b = (" + ".join(map(self._show, side)) for side in (left, right))
+            a, b, both = (" + ".join(map(self._show, terms)) for terms in (left, right, result))
             a, b = (f"({text})" if " + " in text else text for text in (a, b))
-            raise MusciError(
-                f"Between terms, / nests and does not divide. Write I({a} / {b}) for the ratio, "
-                f"or {a} + {a}:{b} for the nesting."
-            )
-        return plain.to_terms(left, right)
+            if not _named(right):
+                raise MusciError(f"Between terms, / does not divide. Write I({a} / {b}).")
+            if not self._nested:  # once, since each link of a chain would repeat the last
+                self.doubts.append(
+                    f"Between terms, / nests and does not divide, so {a} / {b} means {both}. "
+                    f"Write that if you mean it, or I({a} / {b}) for the ratio."
+                )
+            self._nested = True
+        return result
 
     def _minus(self, plain: Operator, *sides: TermSet) -> Any:
         present = sides[0] if len(sides) == 2 else OrderedSet()
@@ -92,12 +101,18 @@ class Operators(DefaultOperatorResolver):
         if self._products > _MOST_PRODUCTS:
             raise MusciError(TOO_MANY_TERMS)
 
-    def _lost_power(self, term: Term, power: str) -> MusciError:
+    def _lose_power(self, term: Term, power: str, alone: bool) -> None:
+        """An error if the power is all that was written; among other terms it may be a repeat."""
+        if not self._numeric(term):
+            return
         name = self._show(term)
-        return MusciError(
-            f"Between terms, {name} times itself is only {name} again, so the power would be "
-            f"lost. Write I({name.replace(':', ' * ')}**{power})."
+        message = (
+            f"Between terms, {name} times itself is only {name} again, so the power is lost. "
+            f"Write I({name.replace(':', ' * ')}**{power}) for it."
         )
+        if alone and not self._dotted:
+            raise MusciError(message)
+        self.doubts.append(message)
 
 
 def _named(terms: TermSet) -> list[Term]:

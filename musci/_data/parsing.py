@@ -36,18 +36,20 @@ def parse(
     columns: Sequence[str],
     *apart: str | None,
     numbers: Collection[str] = (),
+    constants: Collection[str] = (),
     strict: bool = True,
 ) -> Terms:
     """Parse ``formula``; a dot stands for every column but the outcome's and those ``apart``.
 
-    As in R, the left side is one expression, and the operators on the right join terms. If
-    ``strict``, taking out a term that is not there is an error.
+    As in R, the left side is one expression, and the operators on the right join terms.
+    ``numbers`` are the columns that a power would change. If ``strict``, a name that is taken out
+    must be a column, or inside a call one of the caller's ``constants``.
     """
     if not isinstance(formula, str) or "~" not in formula:
         raise MusciError(f"The formula must be text such as 'y ~ x1 + x2'; got {formula!r}.")
     if len(formula) > MAX_FORMULA_LENGTH:
         raise MusciError(f"The formula is longer than {MAX_FORMULA_LENGTH:,} characters.")
-    reader = _Reader(columns, numbers)
+    reader = _Reader(columns, numbers, constants)
     left, right = _QUOTED.sub(reader.hide, formula).split("~", 1)
     try:
         outcome = reader.outcome(left.strip()) if left.strip() else None
@@ -60,14 +62,17 @@ def parse(
         raise MusciError(f"Cannot read the formula {formula!r}: {reason} {advice}") from None
     if () not in terms:
         raise MusciError("Each site needs its own intercept: remove '- 1' or '0' from the formula.")
-    return Terms(outcome, tuple(term for term in terms if term))
+    return Terms(outcome, tuple(term for term in terms if term), tuple(reader.doubts))
 
 
 class _Reader:
     """formulaic confuses quoted names that differ only in punctuation, so it sees aliases."""
 
-    def __init__(self, columns: Sequence[str], numbers: Collection[str]) -> None:
-        self.columns, self.numbers = columns, numbers
+    def __init__(
+        self, columns: Sequence[str], numbers: Collection[str], constants: Collection[str]
+    ) -> None:
+        self.columns, self.numbers, self.constants = columns, numbers, constants
+        self.doubts: list[str] = []
         self.hidden: list[str] = []
 
     def hide(self, match: re.Match[str]) -> str:
@@ -75,8 +80,9 @@ class _Reader:
         return match[0] if name is None else self._alias(name)
 
     def outcome(self, text: str) -> str:
-        if re.fullmatch(r"[^\W\d][\w.]*|\.\w[\w.]*", text):
-            return self._restore(self._alias(text))
+        name = text.strip("() ")
+        if name in self.columns or re.fullmatch(r"[^\W\d][\w.]*|\.\w[\w.]*", name):
+            return self._restore(self._alias(name))
         match ast.parse(" ".join(text.splitlines()), mode="eval").body:
             case ast.Set(elts=[node]):  # formulaic's way to write I()
                 pass
@@ -93,19 +99,23 @@ class _Reader:
 
         def unmatched(term: Term) -> None:
             sources, name = self._sources(term), self._show(term)
-            for column in (column for source in sources for column in variables(source)):
-                if column not in self.columns and column not in taken:
-                    known = table.choices(column, self.columns)
-                    raise MusciError(f"The data have no column {column!r} to leave out. {known}")
             plain = len(sources) == 1 and is_column(sources[0])
+            for source in sources:
+                for column in variables(source):
+                    constant = column in self.constants and not is_column(source)
+                    if not (constant or column in self.columns or column in taken):
+                        near = table.choices(column, self.columns)
+                        raise MusciError(f"The data have no column {column!r} to leave out. {near}")
             if not (plain and (dotted or variables(sources[0])[0] in taken)):
-                raise MusciError(
-                    f"'- {name}' takes a term out, but the formula has no such term before it. "
-                    f"Remove it, or write a difference inside I(), as in I(x - {name})."
+                self.doubts.append(
+                    f"'- {name}' takes a term out and does not subtract. The formula has no such "
+                    f"term before it, so it does nothing: remove it, or write a difference inside "
+                    f"I(), as in I(... - {name.replace(':', ' * ')})."
                 )
 
         available = [self._alias(name) for name in self.columns if name not in taken]
-        operators = Operators(self._show, self._numeric, unmatched if strict else lambda _: None)
+        check = unmatched if strict else lambda _: None
+        operators = Operators(self._show, self._numeric, check, dotted)
         parsed = Formula.from_spec(
             f"~{text}",
             parser=DefaultFormulaParser(operator_resolver=operators),
@@ -115,6 +125,7 @@ class _Reader:
             raise MusciError(f"The formula has several parts; write 'y ~ x1 + x2'. {hint(text)}")
         if len(parsed) > MAX_DESIGN_COLUMNS + 1:
             raise MusciError(TOO_MANY_TERMS)
+        self.doubts += operators.doubts
         return [self._sources(term) for term in parsed]
 
     def _alias(self, name: str) -> str:
@@ -139,8 +150,8 @@ class _Reader:
         return ":".join(self._sources(term)) or str(term)
 
     def _numeric(self, term: Term) -> bool:
-        return all(
-            not source.startswith("C(") and all(name in self.numbers for name in variables(source))
+        return any(
+            not source.startswith("C(") and any(name in self.numbers for name in variables(source))
             for source in self._sources(term)
         )
 

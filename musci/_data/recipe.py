@@ -56,6 +56,7 @@ class Recipe:
     groups: str | None = None  # the column that says which rows are one patient's
     within: Within | None = None
     unrecorded: tuple[str, ...] = ()  # columns left out because the target has no value of them
+    doubts: tuple[str, ...] = ()  # about the formula, for the user who typed it; never stored
 
     @property
     def whole(self) -> Design:

@@ -22,10 +22,13 @@ def resolve(
     Values with a row each must be columns: a stray vector would not follow new data.
     """
     environment: dict[str, Any] = {}
+    own_missing = callable(scope.get("missing"))
 
     class Inline(ast.NodeTransformer):
         def visit_Name(self, node: ast.Name) -> ast.AST:
-            if node.id in columns or node.id in FUNCTIONS or node.id not in scope:
+            # missing() is ours only where missing="keep" writes it.
+            built_in = node.id in FUNCTIONS and not (node.id == "missing" and own_missing)
+            if node.id in columns or built_in or node.id not in scope:
                 return node
             value = scope[node.id]
             if isinstance(value, ModuleType):
@@ -41,7 +44,7 @@ def resolve(
         return source if isinstance(tree, ast.Name) else ast.unparse(Inline().visit(tree))
 
     terms = tuple(tuple(map(inline, term)) for term in parsed.terms)
-    return Terms(parsed.outcome and inline(parsed.outcome), terms), environment
+    return Terms(parsed.outcome and inline(parsed.outcome), terms, parsed.doubts), environment
 
 
 def _is_constant(value: Any) -> bool:

@@ -33,6 +33,7 @@ class Terms:
 
     outcome: str | None
     terms: tuple[tuple[str, ...], ...]
+    doubts: tuple[str, ...] = ()  # where the formula may not mean what was typed
 
     @property
     def factors(self) -> list[str]:
@@ -47,6 +48,12 @@ def hint(text: str) -> str:
 def variables(source: str) -> list[str]:
     """The names in an expression that stand for values rather than functions."""
     return list(dict.fromkeys(_variables(ast.parse(source, mode="eval").body)))
+
+
+def strings(source: str) -> list[str]:
+    """The text that an expression holds in quotes."""
+    nodes = ast.walk(ast.parse(source, mode="eval"))
+    return [n.value for n in nodes if isinstance(n, ast.Constant) and isinstance(n.value, str)]
 
 
 def quoted(name: str) -> str:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from decimal import Decimal
 from numbers import Real
 from typing import Any
@@ -47,7 +47,11 @@ def as_frame(data: Any) -> pd.DataFrame:
 
 
 def column(frame: pd.DataFrame, name: str) -> pd.Series:
-    """One column, or an error that lists what there is."""
+    """One column with R's NA as missing, or an error that lists what there is."""
+    return without_r_missing(raw_column(frame, name))
+
+
+def raw_column(frame: pd.DataFrame, name: str) -> pd.Series:
     if not isinstance(name, str):
         raise MusciError(f"Expected the name of one column, not a {type(name).__name__}.")
     if name not in frame.columns:
@@ -55,7 +59,7 @@ def column(frame: pd.DataFrame, name: str) -> pd.Series:
     values = frame[name]
     if isinstance(values, pd.DataFrame):
         raise MusciError(f"The data have several columns named {name!r}; rename all but one.")
-    return without_r_missing(values)
+    return values
 
 
 def label(value: Any) -> str:
@@ -67,14 +71,17 @@ def label(value: Any) -> str:
     return str(decode(value))
 
 
-def as_labels(values: Any) -> pd.Categorical:
+def _present_label(value: Any) -> str:
+    return "" if is_r_missing(value) else label(value)
+
+
+def as_labels(values: Any, spell: Callable[[Any], str] = _present_label) -> pd.Categorical:
     """Values as text labels; a blank one is missing."""
     try:
         codes, distinct = pd.factorize(values)
     except (TypeError, NotImplementedError):
         raise MusciError(f"Column {values.name!r} must hold one plain value in each row.") from None
-    texts = ("" if is_r_missing(value) else label(value) for value in distinct)
-    labels = [text if text.strip() else None for text in texts]
+    labels = [text if text.strip() else None for text in map(spell, distinct)]
     recode, categories = pd.factorize(np.array([*labels, None], dtype=object))
     return pd.Categorical.from_codes(recode[codes], pd.Index(categories, dtype=object))
 
@@ -116,6 +123,12 @@ def _warn_of_dates(values: pd.Series) -> None:
             f"Column {values.name!r} holds dates as text, so each date counts as a category. "
             "Unless that is meant, convert it to plain numbers, such as days."
         )
+
+
+def is_numeric(values: pd.Series) -> bool:
+    if values.dtype != object:
+        return values.dtype.kind in "iuf"
+    return types.infer_dtype(values, skipna=True) in _NUMBERS
 
 
 def is_boolean(values: pd.Series) -> bool:

@@ -11,8 +11,9 @@ import numpy as np
 import pandas as pd
 
 from musci._base import Array, MusciError, tell
-from musci._data import cautions, gaps, table
+from musci._data import cautions, gaps, spelling, table
 from musci._data.design import known
+from musci._data.foreign import R_INTEGER_NA
 from musci._data.network import Counts, site_labels
 from musci._data.recipe import Evaluated, Recipe, site_rows
 from musci._data.rows import Rows
@@ -26,6 +27,9 @@ def own_rows(data: Any, site_column: str | None, site: str) -> pd.DataFrame:
     if site_column is None or site_column not in frame.columns:
         return frame
     labels = site_labels(table.column(frame, site_column))
+    if site not in labels.categories and spelling.is_verbatim([site]):
+        labels = spelling.labels(frame[site_column], [site])
+        frame = frame.assign(**{site_column: labels})
     if site not in labels.categories:
         known_sites = table.choices(site, sorted(labels.categories))
         raise MusciError(f"No row has {site_column} = {site!r}. {known_sites}")
@@ -36,14 +40,18 @@ def own_rows(data: Any, site_column: str | None, site: str) -> pd.DataFrame:
 
 
 def fingerprint(frame: pd.DataFrame, columns: Sequence[str], text: Sequence[str]) -> str:
-    """A digest of the rows in their order. It could confirm a guess at one, so it is never sent."""
+    """A digest of the rows in their order. It could confirm a guess at one, so it is never sent.
+
+    It is of the cells as they stand, so that a release that reads them better gives the same.
+    """
     digest = hashlib.sha256()
     for name in columns:
-        values = table.column(frame, name)
+        values = table.raw_column(frame, name)
         if name in text:
-            digest.update(json.dumps(table.as_labels(values).tolist()).encode())
+            digest.update(json.dumps(table.as_labels(values, spelling.verbatim).tolist()).encode())
         else:
-            numbers = np.nan_to_num(table.as_numbers(values), nan=np.inf) + 0.0
+            numbers = np.nan_to_num(table.as_numbers(table.column(frame, name)), nan=np.inf) + 0.0
+            numbers[values.isin([R_INTEGER_NA]).to_numpy()] = R_INTEGER_NA
             digest.update(numbers.astype("<f8").tobytes())
     return digest.hexdigest()
 

@@ -43,15 +43,12 @@ def test_a_difference_may_be_wrapped_or_quoted(data, left):
         ("x + x**2", r"Write I\(x\*\*2\)"),
         ("x + x^3", r"Write I\(x\*\*3\)"),
         ("np.log(x)**2", r"I\(np.log\(x\)\*\*2\)"),
-        ("x*x", "power would be lost"),
-        ("z:x:x", "power would be lost"),
+        ("x*x", "power is lost"),
         ("x**0.5", r"inside I\(\)"),
-        ("x / z", r"I\(x / z\)"),
         ("x / 10", r"I\(x / 10\)"),
-        ("x - z", "no such term"),
+        ("x - zz", "no column 'zz' to leave out"),
         (". - pree", "no column 'pree' to leave out. Did you mean 'pre'"),
         (". - (pre + zz)", "no column 'zz'"),
-        ("x*z - x:pre", "no such term"),
         ("x + offset(np.log(z))", "no offset"),
         ("x + cluster(z)", "groups="),
         ("*".join(f"v{at}" for at in range(25)), "500 terms"),
@@ -62,6 +59,44 @@ def test_a_difference_may_be_wrapped_or_quoted(data, left):
 def test_a_right_side_that_cannot_be_meant_is_refused(data, right, message):
     with pytest.raises(MusciError, match=message):
         network(f"post ~ {right}", data)
+
+
+@pytest.mark.parametrize(
+    ("right", "meaning", "message"),
+    [
+        ("x / z", "x + x:z", "means x + x:z. Write that if you mean it, or I(x / z)"),
+        ("x - z", "x", "does not subtract"),
+        ("x*z - x:pre", "x*z", "no such term"),
+        ("z:x:x", "z:x", "Write I(x**2)"),
+        ("x*z*x", "x*z", "Write I(x**2)"),
+        ("v0**2", "v0", None),
+        ("x*v0*v0", "x*v0", None),
+        ("treated**2 + treated/x", "treated + treated:x", None),
+    ],
+)
+def test_a_sound_model_that_looks_like_arithmetic_is_fit_and_explained(
+    data, right, meaning, message
+):
+    data["treated"] = np.arange(120) % 2
+    found, meant = network(f"post ~ {right}", data), network(f"post ~ {meaning}", data)
+    assert_allclose(found.rows["A"].X, meant.rows["A"].X)
+    assert not meant.warnings
+    assert [message in said for said in found.warnings] == ([True] if message else [])
+
+
+def test_all_interactions_of_a_dot_may_be_one_column(data):
+    assert network("post ~ .**2", data[["post", "x", "site"]]).names == ["x"]
+
+
+@pytest.mark.parametrize(("left", "name"), [("30day", "30day"), ("(class)", "class")])
+def test_an_outcome_need_not_be_a_python_name(data, left, name):
+    found = network(f"{left} ~ x", data.rename(columns={"post": name}))
+    assert_allclose(found.rows["A"].y, data["post"][:60])
+
+
+def test_a_users_function_may_be_called_missing(data):
+    recipe = draft("post ~ missing(x)", data, "site", None, None, {"missing": lambda x: x > 1.5})
+    assert_allclose(split(recipe, data, "site", "A", 1).rows["A"].X[:, 0], data["x"][:60] > 1.5)
 
 
 @pytest.mark.parametrize(
@@ -90,8 +125,13 @@ def test_a_natural_spline_without_inner_knots_is_a_line(data):
 
 def test_an_identifier_is_called_one(data):
     data["name"] = [f"p{min(at, 110)}" for at in range(120)]
-    with pytest.raises(MusciError, match="'name' has 111 levels in 120 rows, so it is an identif"):
-        network("post ~ x + name", data)
+    (said,) = network("post ~ x + name", data).warnings
+    assert "'name' has 111 levels in 120 rows, so it is an identifier" in said
+    many = pd.concat([data] * 5).assign(name=[f"p{at}" for at in range(600)])
+    with pytest.raises(MusciError, match=r"the limit is 500\. 'name' .* is an identifier"):
+        network("post ~ x + name", many)
+    with pytest.raises(MusciError, match="is an identifier"):
+        draft("post ~ x + name", many, None, None, None, {}, whole=False)
 
 
 def test_too_many_sites_are_refused():

@@ -1,0 +1,21 @@
+"""Tell a factor from a column that only names the rows."""
+
+from __future__ import annotations
+
+import pandas as pd
+
+from musci._data.table import MANY_LEVELS
+
+_IDENTIFIER_SHARE = 0.8  # levels for each row, at which most rows are alone in theirs
+
+
+def identifier(name: str, values: pd.Series) -> str:
+    """What to tell the user if the factor has nearly a level for each row; else nothing."""
+    levels, count = values.nunique(), values.count()
+    if levels <= MANY_LEVELS or levels < _IDENTIFIER_SHARE * count:
+        return ""
+    return (
+        f"{name!r} has {levels:,} levels in {count:,} rows, so it is an identifier: each level "
+        "gets its own effect, which says nothing of new patients. Leave it out of the formula; "
+        "if it marks each patient's rows, name it with groups=."
+    )
