@@ -4,9 +4,13 @@ from __future__ import annotations
 
 import argparse
 
+from musci._cli.arguments import Parser
+from musci._cli.options import FILE, read_options
+
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
+    parser = Parser(
+        allow_abbrev=True,
         prog="musci parity",
         description="Run R's MuSCI() on your data and compare musci.compat with it at each stage.",
         epilog="Exit status: 0 if every stage matches, 1 on a mismatch, 2 if the check cannot run.",
@@ -25,6 +29,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--m-library", default=["SL.glm"], nargs="+", metavar="NAME", help="default: SL.glm")
     add("--source", metavar="FILE", help="MuSCI.R, if the R package is not installed")
     add("--tolerance", default=1e-3, type=float, help="largest difference allowed; default: 0.001")
+    add("--na-values", **FILE["na-values"])
     return parser
 
 
@@ -32,12 +37,18 @@ def main(argv: list[str]) -> int:
     """Print the comparison, and return 1 if any stage differs."""
     options = _parser().parse_args(argv)
 
-    import musci
+    from musci._files.tables.reading import load_table
+    from musci._files.tables.values import to_frame
     from r_bridge._cross_check import cross_check
 
+    reading = read_options(options)
+    train, test = (
+        to_frame(load_table(path, reading)).reset_index(drop=True)
+        for path in (options.train, options.test)
+    )
     report = cross_check(
-        musci.read_table(options.train),
-        musci.read_table(options.test),
+        train,
+        test,
         alpha=options.alpha,
         conf_score=options.score,
         y_name=options.outcome,

@@ -10,12 +10,19 @@ import re
 from collections.abc import Collection, Mapping, Sequence
 
 import pandas as pd
+import pyarrow as pa
 
 from musci._base import tell
+from musci._data.design import Design
 from musci._data.events import surv_parts
 from musci._data.names import fold, listing, resolve
 from musci._data.parsing import formula_columns, parse
+from musci._data.repeats import MOST_COLUMNS
+from musci._data.strata import factor_of
 from musci._data.syntax import variables
+from musci._files.tables.cells import as_text, clean
+from musci._files.tables.dates import look_like_dates
+from musci._files.tables.numbers import cast_plain
 from musci._files.tables.table import Table
 from musci._files.tables.values import code_key, to_frame
 
@@ -33,7 +40,7 @@ def read_for_formula(
     text: Collection[str] = (),
     numeric: Collection[str] = (),
 ) -> pd.DataFrame:
-    """The columns that the formulas and the options name, spelt as the user typed them."""
+    """The columns that the formulas and options name, spelt as the user typed them, then spares."""
     formulas = [formula] if balance is None else [formula, balance]
     # Respell the header before `.` is expanded: else the file's LOS would be a covariate in
     # "los ~ .", and its ID would outlast "- id".
@@ -50,15 +57,42 @@ def read_for_formula(
     used = [name for source in formulas for name in formula_columns(source, header)]
     used += [name for name in (groups, within) if name is not None]
 
+    design = Design(tuple(t for f in formulas for t in parse(f, header, strict=False).terms))
+    text = [*text, *(n for n in used if factor_of(n, design, False) and _holds_dates(table, n))]
     labels = {fold(name) for name in [*text, site or "", groups or ""]}
     outcome = parse(formula, header, strict=False).outcome
     # Of Surv(time, event), only the time: the event may be text, or true and false.
     measured = variables(surv_parts(outcome)[0]) if outcome else []
     numeric = [*numeric, *(name for name in measured if fold(name) not in labels)]
     data = to_frame(table, used, site=site, groups=groups, text=text, numeric=numeric)
-    # A column that the formula only takes away must exist, but its faults do not matter.
-    removed = [name for name in header if name in named and name not in data]
-    return data.reindex(columns=[*data, *removed])
+    read = {resolve(name, table.names, "column", table.path) for name in data}
+    unused = [name for name in table.names if name not in read]
+    # A column that the formula only takes away must exist, whatever the limit.
+    removed = [name for name in unused if spelling.get(name, name) in named]
+    spare = [*removed, *unused[: 0 if groups else MOST_COLUMNS]]
+    return _with_spare_columns(table, data, {name: spelling.get(name, name) for name in spare})
+
+
+def _holds_dates(table: Table, name: str) -> bool:
+    actual = resolve(name, table.names, "column", table.path)
+    cells = next(column.cells for column in table.columns if column.name == actual)
+    levels = clean(as_text(cells)).unique().drop_null()
+    return len(levels) > 0 and look_like_dates(levels)
+
+
+def _with_spare_columns(table: Table, data: pd.DataFrame, names: dict[str, str]) -> pd.DataFrame:
+    """Add the columns that ``names`` respells, in case one identifies patients.
+
+    They serve that warning alone, so nothing in them is an error.
+    """
+    spare = {}
+    for column in (column for column in table.columns if column.name in names):
+        cells = pa.nulls(len(data), pa.string()) if column.fault else as_text(column.cells)
+        if (numbers := cast_plain(cells)) is None:
+            numbers = cast_plain(cells := clean(cells))
+        spare[names[column.name]] = (cells if numbers is None else numbers).to_pandas()
+    frame = pd.DataFrame(spare, pd.RangeIndex(len(data))).set_axis(data.index)
+    return pd.concat([data, frame], axis=1)
 
 
 def resolve_target(table: Table, data: pd.DataFrame, site: str, target: str) -> str:

@@ -10,48 +10,23 @@ from __future__ import annotations
 import argparse
 import io
 import os
-import re
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from importlib.metadata import EntryPoint, entry_points, version
-from typing import Any, NoReturn
 
 from musci._base import MusciError, MusciWarning
 from musci._cli import demo, federate, predict
+from musci._cli.arguments import Parser
 
 # An entry point cannot carry a description, and loading one to ask would make help slow.
 _DESCRIPTIONS = {"parity": "compare with R's MuSCI()"}
 
 
-class _Once(argparse.Action):
-    """Store a value; argparse would let a second one replace it without a word."""
-
-    def __call__(
-        self, parser: argparse.ArgumentParser, namespace: Any, values: Any, flag: str | None = None
-    ) -> None:
-        earlier = getattr(namespace, self.dest)
-        if earlier not in (self.default, values):
-            parser.error(f"{flag} was given twice, as {earlier!r} and {values!r}; give it once")
-        setattr(namespace, self.dest, values)
-
-
-class _Parser(argparse.ArgumentParser):
-    def __init__(self, **settings: Any) -> None:
-        # An abbreviation in someone's script would break when an option is added.
-        super().__init__(**{"allow_abbrev": False, **settings})
-        self.register("action", None, _Once)
-        # Else argparse takes a value such as -1e3 or -9,999 for an unknown option.
-        self._negative_number_matcher = re.compile(r"-\.?\d")
-
-    def error(self, message: str) -> NoReturn:
-        raise MusciError(f"{message}. See '{self.prog} --help'.")
-
-
 def build_parser() -> tuple[argparse.ArgumentParser, dict[str, EntryPoint]]:
     """The parser, and the commands that installed packages add, not yet loaded."""
-    parser = _Parser(
+    parser = Parser(
         prog="musci",
         description="Prediction intervals for outcomes that are missing at one site, "
         "borrowing from other sites.",

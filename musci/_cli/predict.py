@@ -87,7 +87,8 @@ def run(args: argparse.Namespace) -> int:
         intervals = _predict(results, table, rows, args.alpha if args.load else None)
     else:
         intervals = results.predict()
-    refuse_all_blank(intervals, rows[results.columns], "fit again")
+        # Not of new rows: a day's few admissions may well all lack a covariate.
+        refuse_all_blank(intervals, rows[results.columns], "fit again")
 
     if args.output:
         write_table(table, intervals, args.output, text=code_columns(results))

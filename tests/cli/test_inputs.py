@@ -21,7 +21,7 @@ def test_a_dot_leaves_out_the_outcome_site_row_names_and_removed_terms_in_any_ca
     table = load(",SITE,LOS,ID,AGE\n1,A,3,1,70\n2,B,4,x2,60\n")
     with pytest.warns(MusciWarning, match="'LOS' for 'los'"):
         data = read_for_formula(table, "np.log(los) ~ . - id", "site")
-    assert data.pop("id").isna().all()  # named, so that "- id" is no misspelling, but not read
+    assert data.pop("id").tolist() == ["1", "x2"]  # so that "- id" is no misspelling; no fault
     assert data.to_dict("list") == {"site": ["A", "B"], "los": [3, 4], "AGE": [70, 60]}
     assert data.index.tolist() == [2, 3]
 
@@ -34,7 +34,7 @@ def test_a_misspelt_removed_term_is_an_error(load):
 def test_awkward_names_and_the_balance_formula(load):
     table = load("site,y,pre-op weight,age.years,z\nA,1,2,3,4\n")
     data = read_for_formula(table, "y ~ `pre-op weight`", "site", "~ I(age.years**2)")
-    assert list(data) == ["site", "y", "pre-op weight", "age.years"]
+    assert list(data) == ["site", "y", "pre-op weight", "age.years", "z"]
 
 
 def test_the_outcome_is_numeric_whatever_it_looks_like(load):

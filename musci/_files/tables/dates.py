@@ -7,6 +7,7 @@ from collections.abc import Callable
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from musci._base import tell
 from musci._data.names import quote
 from musci._data.table import DATE, MANY_LEVELS
 from musci._files.tables.cells import first, matches
@@ -15,6 +16,7 @@ from musci._files.tables.table import Column, Table
 _CLOCK = r"\d{1,3}:[0-5]\d(?::[0-5]\d(?:\.\d+)?)?(?: ?[AaPp][Mm])?"
 _YEAR_LAST = r"^(\d\d)[-./](\d\d)[-./](\d{4})"
 _SAMPLE = 5000  # distinct values that settle whether a column is of dates
+_ROWS_IN_A_PERIOD = 5  # on average; a few dates that repeat so often name batches or waves
 
 
 def look_like_dates(levels: pa.Array) -> bool:
@@ -27,6 +29,14 @@ def read_dates(
     table: Table, column: Column, cells: pa.Array, doubt: Callable[[str], None]
 ) -> pa.Array:
     """Timestamps if the cells can be read in one way only; else the text, and `doubt` is told."""
+    count = pc.count_distinct(cells).as_py()
+    if count <= MANY_LEVELS and len(cells) - cells.null_count >= _ROWS_IN_A_PERIOD * count:
+        tell(
+            f"{table.path}, column {column.name!r}: it holds dates or times, but only {count}, so "
+            f"each is a category. Confirm that with {table.options.hint('text', column.name)}, or "
+            "convert them to plain numbers, such as days."
+        )
+        return cells
     for kind in (pa.timestamp("us"), pa.timestamp("us", "UTC")):
         if (dates := _cast(cells, kind)) is not None:
             return dates
