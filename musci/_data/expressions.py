@@ -126,9 +126,8 @@ def evaluate(
             return _categorical(value)
         return np.asarray(value, dtype=float)
     except Exception as error:
-        raise MusciError(
-            f"Cannot evaluate {source} in the formula: {str(error).rstrip('.')}. {hint(source)}".strip()
-        ) from error
+        message = f"Cannot evaluate {source} in the formula: {str(error).rstrip('.')}."
+        raise MusciError(f"{message} {hint(source)}".strip()) from error
 
 
 def require_rowwise(
