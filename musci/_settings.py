@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from typing import Any
 
@@ -11,7 +11,7 @@ from musci._base import MusciError
 
 FEDERATED = ("fed1", "fed2", "fed3", "equal")
 METHODS = ("adaptive", "target", "pooled", *FEDERATED)
-SCORES = ("asr", "local_asr", "cqr")
+SCORES = ("distribution", "asr", "local_asr", "cqr")
 SIDES = ("both", "lower", "upper")
 POPULATIONS = ("missing", "all")
 LEARNER_ROLES = ("learner", "scale", "propensity", "cdf")
@@ -20,7 +20,7 @@ MAX_FOLDS = 100
 
 @dataclass(frozen=True)
 class Settings:
-    score: Any = "cqr"
+    score: Any = None  # None leaves it to the method
     side: str = "both"
     population: str = "missing"
     learner: Any = None
@@ -34,6 +34,7 @@ class Settings:
     min_cell: int = 1
     n_jobs: int | None = None
     names: tuple[str, ...] = ()  # of the design's columns, for a learner that asks by name
+    rounds: int | None = None  # 1 if each source may be asked only once
 
     def __post_init__(self) -> None:
         require_one_of("side", self.side, SIDES)
@@ -48,10 +49,16 @@ class Settings:
             raise MusciError(f"n_jobs must be a number of workers, or -1; got {self.n_jobs!r}.")
         if isinstance(self.score, str):
             require_one_of("score", self.score, SCORES)
-        elif self.side != "both" or self.learner is not None:
+        elif self.score is not None and (self.side != "both" or self.learner is not None):
             raise MusciError("Your own score fixes its side and its learner; leave those unset.")
-        if self.scale is not None and self.score not in ("local_asr", "cqr"):
-            raise MusciError("Only the scores 'local_asr' and 'cqr' have a scale; remove scale=.")
+        if self.scale is not None and self.score not in (None, "distribution", "local_asr", "cqr"):
+            raise MusciError(
+                "Only the scores 'distribution', 'local_asr' and 'cqr' have a scale; remove scale=."
+            )
+
+    def scored(self, default: str) -> Settings:
+        """With this score, unless the user chose one."""
+        return self if self.score is not None else replace(self, score=default)
 
 
 def require_one_of(name: str, value: Any, options: Collection[str]) -> None:

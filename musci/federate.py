@@ -57,7 +57,7 @@ def start(
     target: Any,
     sources: Iterable[Any],
     site: str | None = None,
-    score: str = Settings.score,
+    score: str = "cqr",
     learner: Any = None,
     scale: Any = None,
     propensity: Any = None,

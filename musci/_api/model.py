@@ -11,7 +11,7 @@ from musci._api.results import Results
 from musci._base import MusciError
 from musci._data import drafting, network, table
 from musci._learners.estimators import require_learner
-from musci._results.live import Live
+from musci._results.analysis import Analysis
 from musci._scores.custom import Score
 from musci._settings import LEARNER_ROLES, Settings
 from musci._sites.carrier import InMemory
@@ -36,9 +36,10 @@ class MuSCI:
         The column of site labels.
     target : str or int
         The label of the site to predict for.
-    score : {"cqr", "local_asr", "asr"} or Score
-        The distance from a band of fitted quantiles, the absolute residual over a fitted scale, or
-        the absolute residual.
+    score : {"distribution", "cqr", "local_asr", "asr"} or Score, optional
+        The outcome's position in a distribution learnt from all the sites, its distance from a band
+        of fitted quantiles, the absolute residual over a fitted scale, or the absolute residual. By
+        default ``"distribution"`` under ``method="adaptive"``, and ``"cqr"`` under the others.
     learner, scale, propensity, cdf : optional
         A statsmodels family or a scikit-learn estimator, in place of the default GLM for the
         outcome, its scale (the paper's rho), being observed (eta), and the score's conditional
@@ -80,7 +81,7 @@ class MuSCI:
         *,
         site: str,
         target: Any,
-        score: str | Score = Settings.score,
+        score: str | Score | None = None,
         learner: Any = None,
         scale: Any = None,
         propensity: Any = None,
@@ -94,7 +95,7 @@ class MuSCI:
         missing: str = "drop",
         within: str | None = None,
     ) -> None:
-        if not isinstance(score, str | Score):
+        if score is not None and not isinstance(score, str | Score):
             raise MusciError("score must be a name, or have fit, predict, score and interval.")
         self._settings = Settings(
             score, side, population, learner, scale, propensity, cdf, min_cell=min_cell
@@ -161,5 +162,7 @@ class MuSCI:
         sites = self._network
         serial = replace(settings, n_jobs=1)
         sources = {s: Source(rows, serial) for s, rows in sites.rows.items() if s != sites.target}
-        live = Live.start(self._formula, self._site, sites, InMemory(sources, n_jobs), settings)
-        return Results._of(live, method)
+        analysis = Analysis.start(
+            self._formula, self._site, sites, InMemory(sources, n_jobs), settings
+        )
+        return Results._of(analysis, method)

@@ -10,13 +10,13 @@ from musci._files import atomic
 from musci._reports import page
 from musci._reports.plots import kinds
 from musci._reports.summary import Summary
-from musci._results.fit import Fit
+from musci._results.base import BaseResults
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class Results(Fit):
+class Results(BaseResults):
     """What :meth:`MuSCI.fit` and :func:`load` return. Do not construct it yourself."""
 
     def summary(self) -> Summary:

@@ -44,7 +44,7 @@ class Outcome:
     @property
     def scale(self) -> Scale:
         transform, _, added = self._unwrapped()
-        return Scale(transform, added)
+        return Scale(transform, added, self._limits())
 
     def modelled(self, frame: pd.DataFrame) -> Array:
         """The outcome as the models see it, with NaN where it is missing."""

@@ -9,6 +9,7 @@ import numpy as np
 
 from musci._base import Array
 
+_DIGITS = 11
 # Each transform that can be undone, and its inverse.
 TRANSFORMS: dict[str, tuple[Callable[[Array], Array], Callable[[Array], Array]]] = {
     "log": (np.log, np.exp),
@@ -23,6 +24,7 @@ class Scale:
 
     transform: str | None = None
     added: float = 0.0
+    limits: tuple[float, float] = (-np.inf, np.inf)  # the bounds of the reported outcome
 
     def modelled(self, reported: Array) -> Array:
         """Minus infinity for a value below the transform's domain."""
@@ -37,3 +39,11 @@ class Scale:
             return modelled
         with np.errstate(over="ignore"):
             return TRANSFORMS[self.transform][1](modelled) - self.added
+
+    def recorded(self, modelled: Array) -> Array:
+        """Observed outcomes as they were typed, without the rounding of the way there and back."""
+        values = self.reported(modelled)
+        if self.transform is None or not len(values):
+            return values
+        size = max(np.abs(values).max(), abs(self.added), 1e-200)
+        return values.round(_DIGITS - int(np.log10(size)))

@@ -2,14 +2,21 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from musci._base import Array
 from musci._data.rows import Rows
-from musci._estimators.thresholds import Equation, Thresholds, alpha_grid, tabulate
+from musci._estimators.thresholds import (
+    Equation,
+    Thresholds,
+    alpha_grid,
+    conformal_level,
+    self_reliance,
+    tabulate,
+)
 from musci._learners.folds import Folds
 from musci._learners.linear import Basis, effective_size
 from musci._nuisances.cdf import ConditionalCdf, fit_cdf
@@ -18,6 +25,7 @@ from musci._nuisances.missingness import Weights, population_weights
 from musci._parallel import progress
 from musci._patients import among, rows_for
 from musci._scores.custom import CustomBand, CustomModel
+from musci._scores.distribution import Curves, Distribution
 from musci._scores.fitting import Borrowed, fit_score
 from musci._scores.model import Band, ScoreModel
 from musci._scores.ties import rejoin_ties, resolution
@@ -25,22 +33,19 @@ from musci._settings import Settings
 
 
 @dataclass(frozen=True)
-class Calibration:
-    """F(t) = mean over the population of m(t, X) + sum over observed of W [1(S <= t) - m(t, X)].
+class HeldOut:
+    """Rows scored by a model that did not see them, and weighted to the population.
 
-    ``cdf``, ``weights``, ``scores`` and ``population`` have an entry for each calibrating row.
+    ``weights`` and ``scores`` have an entry for each calibrating row.
     """
 
     rows: Rows
     folds: Folds
     settings: Settings
-    model: ScoreModel | CustomModel
-    held_out: Band | CustomBand  # for every observed row
-    final_scores: Array  # likewise, by the model for new rows
-    cdf: ConditionalCdf
+    model: ScoreModel | CustomModel | Distribution
+    bands: Band | CustomBand | Curves  # for every observed row
     weighting: Weights
     scores: Array  # NaN where the outcome is missing
-    population: Array  # weights that sum to one
 
     @cached_property
     def observed(self) -> Array:
@@ -63,6 +68,16 @@ class Calibration:
     def groups(self) -> Array | None:
         """The patient of each observed calibrating row."""
         return among(self.rows.groups, self.rows.observed & self.folds.calibrating)
+
+
+@dataclass(frozen=True)
+class Calibration(HeldOut):
+    """F(t) = mean over the population of m(t, X) + sum over observed of W [1(S <= t) - m(t, X)]."""
+
+    model: ScoreModel | CustomModel
+    final_scores: Array  # for every observed row, by the model for new rows
+    cdf: ConditionalCdf
+    population: Array  # for each calibrating row; weights that sum to one
 
     @cached_property
     def cell(self) -> int:
@@ -91,6 +106,26 @@ class Calibration:
     def tabulate(self, values: Array) -> Thresholds:
         return tabulate(self.alphas, values, self.size, resolution(self.scores[self.observed]))
 
+    def within(self, group: Array, whole: Thresholds) -> tuple[Thresholds, float]:
+        """The thresholds of a group of the rows, which lean on ``whole`` if it is small."""
+        values, population = (
+            self.weighting.values * group,
+            self.population * group[self.folds.calibrating],
+        )
+        if not values.any():
+            return whole, 0.0
+        values = values / values.sum()
+        population = population if population.any() else values[self.folds.calibrating]
+        weighting = replace(self.weighting, values=values)
+        own = replace(self, weighting=weighting, population=population / population.sum())
+        levels = conformal_level(1 - self.alphas, own.size, own.size_in_rows)
+        roots = self.tabulate(own.equation.root(levels)).values
+        reliance = self_reliance(self.alphas, own.size)
+        finite = np.isfinite(roots) & np.isfinite(whole.values)
+        mixed = whole.values.copy()
+        mixed[finite] += reliance[finite] * (roots[finite] - mixed[finite])
+        return Thresholds(self.alphas, np.maximum.accumulate(mixed[::-1])[::-1]), own.size
+
 
 def calibrate(
     rows: Rows,
@@ -115,7 +150,7 @@ def calibrate(
     scores[observed] = seen
     share = population[calibrating] / population[calibrating].sum()
     return Calibration(
-        rows, folds, settings, model, held_out, final, cdf, weighting, scores[calibrating], share
+        rows, folds, settings, model, held_out, weighting, scores[calibrating], final, cdf, share
     )
 
 

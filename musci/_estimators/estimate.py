@@ -4,12 +4,30 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from enum import Enum, auto
 
 import numpy as np
 
-from musci._estimators.calibration import Calibration
+from musci._estimators.calibration import Calibration, HeldOut
 from musci._estimators.thresholds import Thresholds
 from musci._sites.messages import Tilt
+
+
+class Verdict(Enum):
+    """What was found of a source. The words for it are made from this."""
+
+    USED = auto()  # by a method that does not judge its sources
+    NOT_ASKED = auto()
+    DECLINED = auto()  # the note has its reason
+    NO_OVERLAP = auto()  # it shaped the model, but its errors could not be compared
+    AGREES = auto()
+    PERHAPS_SMALLER = auto()
+    PERHAPS_LARGER = auto()
+    SMALLER = auto()
+    LARGER = auto()
+    TOGETHER_SMALLER = auto()  # alone it passes, but the sources together do not
+    TOGETHER_LARGER = auto()
+    STANDS_IN = auto()  # for a target too small to be compared with it
 
 
 @dataclass(frozen=True)
@@ -23,11 +41,12 @@ class Contribution:
     rating: float = np.nan
     note: str = ""
     tilt: Tilt | None = None
+    verdict: Verdict = Verdict.USED
 
 
 @dataclass(frozen=True)
 class Estimate:
-    calibration: Calibration
+    calibration: HeldOut
     thresholds: Thresholds
     threshold_se: float
     effective_size: float
@@ -35,6 +54,9 @@ class Estimate:
     sources: dict[str, Contribution] = field(default_factory=dict)
     without: Callable[[str], Estimate] | None = None  # the same, with one source left out
     unguarded: float | None = None  # the threshold before the guard, if the guard moved it
+    # Under within=, each level's thresholds and the effective outcomes that it has.
+    strata: list[tuple[Thresholds, float]] = field(default_factory=list)
+    reliance: float = 1.0  # on the target's own outcomes; for the rest, the sources stand in
 
 
 def target_only(calibration: Calibration) -> Estimate:

@@ -10,19 +10,12 @@ from scipy.optimize import nnls
 
 from musci._base import Array
 from musci._estimators.calibration import Calibration
-from musci._estimators.estimate import Contribution, Estimate
+from musci._estimators.estimate import Contribution, Estimate, Verdict
+from musci._estimators.ratings import ALONE, GUARD, MAX_IMBALANCE, joint_rating, rating, verdict
 from musci._estimators.thresholds import Equation, conformal_level, coverage_error
 from musci._nuisances.curves import Series
 from musci._patients import by_patient
 from musci._sites.messages import ScoreReply, Tilt
-
-# The distance, in standard errors, at which a rating falls to one half: for one source, and for
-# all of them together. Narrowing the interval is the dangerous direction.
-_ALONE = 3.0
-_TOGETHER_NARROWER = 1.6
-_TOGETHER_WIDER = 2.0
-_GUARD = 1.0  # standard errors of the target's own coverage
-_MAX_IMBALANCE = 1.0  # standard deviations of a covariate, after reweighting
 
 
 @dataclass(frozen=True)
@@ -63,7 +56,7 @@ class Pool:
         free = pooled.root(conformal_level(levels, size, rows) - lent / (2 * rows))
         centre = conformal_level(levels, target.size, target.size_in_rows)
         error = coverage_error(target.alphas, target.size)
-        low, alone, high = (own.root(centre + k * _GUARD * error) for k in (-1, 0, 1))
+        low, alone, high = (own.root(centre + k * GUARD * error) for k in (-1, 0, 1))
         guarded = np.maximum.accumulate(np.clip(free, low, high)[::-1])[::-1]
         thresholds, at = target.tabulate(guarded), np.searchsorted(target.alphas, alpha)
         moved = guarded[at] != free[at] and np.isfinite(thresholds.values[at])
@@ -159,9 +152,9 @@ class Pool:
 
     @cached_property
     def _ratings(self) -> Array:
-        comparable = [c.imbalance <= _MAX_IMBALANCE for c in self.comparisons.values()]
+        comparable = [c.imbalance <= MAX_IMBALANCE for c in self.comparisons.values()]
         distances = np.abs(self._gaps).max(axis=1) / np.sqrt(self._variances)
-        return _rating(distances, _ALONE) * comparable
+        return rating(distances, ALONE) * comparable
 
     @cached_property
     def _unshrunk(self) -> Array:
@@ -181,9 +174,7 @@ class Pool:
         """Sources that each pass may together be clearly off."""
         shares = self._unshrunk
         variance = np.square(shares @ self._overlap).sum() + shares**2 @ self._noise
-        gaps = shares @ self._gaps
-        half = _TOGETHER_NARROWER if gaps.sum() > 0 else _TOGETHER_WIDER
-        return float(_rating(np.abs(gaps).max() / np.sqrt(variance), half)) if variance else 1.0
+        return joint_rating(shares @ self._gaps, variance)
 
     @cached_property
     def _shares(self) -> Array:
@@ -200,28 +191,19 @@ class Pool:
                 float(Equation(points, (self._smooth + difference) @ kernel).root(1 - alpha)),
                 unit_error * np.sqrt(alone[at]),
                 self._ratings[at] * self._joint_rating,
-                self._reason(at, comparison),
-                comparison.tilt,
+                tilt=comparison.tilt,
+                verdict=self._verdict(at, comparison),
             )
             for at, ((site, comparison), difference) in enumerate(
                 zip(self.comparisons.items(), self._differences, strict=True)
             )
         }
 
-    def _reason(self, at: int, comparison: Comparison) -> str:
-        if comparison.imbalance > _MAX_IMBALANCE:
-            return "too little overlap to compare; it lent slopes only"
-        if self._ratings[at] < 0.5:
-            return f"{_direction(self._gaps[at])} than the target's"
-        if self._joint_rating < 0.5:
-            return f"the sources together have {_direction(self._unshrunk @ self._gaps)}"
-        agrees = self._ratings[at] * self._joint_rating > 0.8
-        return "agrees with the target" if agrees else f"perhaps {_direction(self._gaps[at])}"
+    def _verdict(self, at: int, comparison: Comparison) -> Verdict:
+        gap = np.nan if comparison.imbalance > MAX_IMBALANCE else _largest(-self._gaps[at])
+        jointly = _largest(-self._unshrunk @ self._gaps)
+        return verdict(self._ratings[at], self._joint_rating, gap, jointly)
 
 
-def _rating(distance: Array, half: float) -> Array:
-    return 1 / (1 + np.minimum(distance / half, 1e30) ** 4)
-
-
-def _direction(gaps: Array) -> str:
-    return "smaller errors" if gaps[np.abs(gaps).argmax()] > 0 else "larger errors"
+def _largest(gaps: Array) -> float:
+    return float(gaps[np.abs(gaps).argmax()])

@@ -59,7 +59,7 @@ def overlap_weights(target: Calibration, overlap: Array) -> Array:
 
 def asked_otherwise(target: Calibration, sent: dict[str, ScoreRequest]) -> list[str]:
     """The sources that were sent a yardstick too unlike the target's to be compared."""
-    rows, band = target.rows.take(target.rows.observed), target.held_out
+    rows, band = target.rows.take(target.rows.observed), target.bands
 
     def scores(yardstick: Yardstick | CustomModel) -> Array:
         assert isinstance(yardstick, Yardstick)  # no score of the user's is ever sent

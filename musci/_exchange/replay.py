@@ -24,7 +24,7 @@ from musci._exchange.levels import Coding, text_values
 from musci._exchange.plan import ROUNDS, Plan
 from musci._exchange.questions import KINDS, ROUND_OF, kind_of
 from musci._files.documents import Document
-from musci._results.live import Live
+from musci._results.analysis import Analysis
 from musci._sites import messages
 from musci._sites.carrier import Asked
 
@@ -72,7 +72,7 @@ class Stored:
         return {site: self.replies[number][site] for site in requests}
 
 
-def replay(inbox: Inbox, frame: pd.DataFrame) -> tuple[Live, dict[str, Document]]:
+def replay(inbox: Inbox, frame: pd.DataFrame) -> tuple[Analysis, dict[str, Document]]:
     """The analysis, and the next round's requests if there are any."""
     study = inbox.study
     carrier = Stored(study.sources)
@@ -85,11 +85,11 @@ def replay(inbox: Inbox, frame: pd.DataFrame) -> tuple[Live, dict[str, Document]
             if first <= number
         } | {site: reply.answer for site, reply in inbox.replies(number).items()}
     site_column, sites = _network(inbox, frame)
-    live = Live.start(study.formula, site_column, sites, carrier, study.settings)
+    analysis = Analysis.start(study.formula, site_column, sites, carrier, study.settings)
     # The paper's methods all ask the same question, and the target alone needs no answer.
-    live.analysis.offered = ("target", *(m for m in ROUNDS if ROUNDS[m] == study.plan.rounds))
+    analysis.methods.offered = ("target", *(m for m in ROUNDS if ROUNDS[m] == study.plan.rounds))
     try:
-        live.analysis.estimate(study.method)
+        analysis.methods.estimate(study.method)
     except _Unanswered:
         pass
     except np.linalg.LinAlgError as error:
@@ -122,7 +122,7 @@ def replay(inbox: Inbox, frame: pd.DataFrame) -> tuple[Live, dict[str, Document]
         raise MusciError(_CHANGED)
     if not as_sent(carrier.asked | carrier.drafted):
         tell(_CORRECTED)
-    return live, written(carrier.asked, study.round + 1)
+    return analysis, written(carrier.asked, study.round + 1)
 
 
 def split_alone(

@@ -25,7 +25,7 @@ from musci._exchange.replay import Stored, offers_in, replay, split_alone
 from musci._exchange.status import Status
 from musci._exchange.study import Study
 from musci._files.recipes import require_safe_recipe
-from musci._results.live import Live
+from musci._results.analysis import Analysis
 
 
 def start(
@@ -78,7 +78,7 @@ def advance(folder: Path, data: Any, drop: Iterable[Any]) -> Status:
     return Status(inbox)
 
 
-def finish(folder: Path, data: Any) -> tuple[Live, str]:
+def finish(folder: Path, data: Any) -> tuple[Analysis, str]:
     """The finished analysis, and its method."""
     study = Study.open(folder)
     frame, inbox = _same_rows(study, data), Inbox.read(study)
@@ -130,8 +130,8 @@ def _same_rows(study: Study, data: Any) -> pd.DataFrame:
 def _require_feasible(study: Study, complete: pd.DataFrame) -> None:
     """Find what would stop the analysis now, not after the sites have been troubled."""
     column, alone = split_alone(study.plan, Recipe(study.plan.recipe.outcome, Design(())), complete)
-    live = Live.start(study.formula, column, alone, Stored(study.sources), study.settings)
-    if reason := live.analysis.obstacle(study.method):
+    analysis = Analysis.start(study.formula, column, alone, Stored(study.sources), study.settings)
+    if reason := analysis.methods.obstacle(study.method):
         raise MusciError(reason)
 
 

@@ -9,12 +9,15 @@ import numpy as np
 from musci._base import MusciError
 from musci._data.network import Counts
 from musci._data.recipe import Recipe
+from musci._data.scale import Scale
 from musci._data.support import Support
-from musci._estimators.thresholds import Thresholds
-from musci._files import predictors, recipes, schemas
+from musci._files import distributions, predictors, recipes, schemas
 from musci._files.documents import Document, Format, PathLike, blaming
+from musci._files.thresholds import STRATUM, THRESHOLDS, read_thresholds, write_thresholds
 from musci._files.vectors import MOST_COLUMNS, extended, named, vector
 from musci._results.record import Description, Record, SiteRecord
+from musci._scores.custom import CustomModel
+from musci._scores.distribution import Distribution
 from musci._scores.model import ScoreModel
 from musci._settings import MAX_FOLDS, METHODS, POPULATIONS, SCORES, SIDES
 
@@ -37,6 +40,8 @@ _DESCRIPTION = schemas.fields(
     folds=schemas.whole(2, MAX_FOLDS),
     split=schemas.optional(schemas.FRACTION),
     random_state=schemas.whole(),
+    learner=schemas.since(2, schemas.optional(schemas.text())),
+    learner_share=schemas.since(2, schemas.optional(schemas.number(0, 1))),
 )
 _SITE = schemas.fields(
     label=LABEL,
@@ -45,6 +50,10 @@ _SITE = schemas.fields(
     note=schemas.text(),
     before=_DIFFERENCES,
     after=_DIFFERENCES,
+)
+_BAND = schemas.fields(
+    location=predictors.PREDICTOR,
+    folds=schemas.array(schemas.fields(**predictors.YARDSTICK), MAX_FOLDS, 1),
 )
 FIT = Format(
     "musci fit",
@@ -59,20 +68,19 @@ FIT = Format(
             patterns=schemas.array(_LINES, _MANY),
         )
         | {"required": ["levels", "ranges"]},
-        "model": schemas.fields(
-            location=predictors.PREDICTOR,
-            folds=schemas.array(schemas.fields(**predictors.YARDSTICK), MAX_FOLDS, 1),
-        ),
+        "model": {
+            "if": {"required": ["components"]},
+            "then": distributions.DISTRIBUTION,
+            "else": _BAND,
+        },
         "threshold_se": schemas.EXTENDED,
         "effective_size": schemas.number(0),
         "balance_terms": schemas.array(schemas.text(), MOST_COLUMNS),
         "sites": schemas.array(_SITE, _MANY, 1),
         "warnings": _LINES,
         "notes": _LINES,
-        "thresholds": schemas.fields(
-            alphas=schemas.array(schemas.FRACTION, _MANY, 1),
-            values=schemas.array(schemas.EXTENDED, _MANY, 1),
-        ),
+        "thresholds": THRESHOLDS,
+        "strata": schemas.since(2, schemas.mapping(STRATUM, MOST_COLUMNS)),
     },
     megabytes=256,
     remedy="Use a file as Results.save() wrote it.",
@@ -87,13 +95,15 @@ _ABOUT = [
 def save(record: Record, path: PathLike) -> None:
     with blaming(f"Cannot save the fit to {path}"):
         model = record.model
-        if not isinstance(model, ScoreModel):
+        if isinstance(model, CustomModel):
             raise MusciError(
                 f"your own score, {record.description.score}, is code and cannot be written as "
                 "plain numbers. Fit with a built-in score, or pickle the results, which keeps the "
                 "patients' rows too."
             )
-        design = recipes.write_recipe(Recipe(record.outcome, record.design, groups=record.groups))
+        design = recipes.write_recipe(
+            Recipe(record.outcome, record.design, groups=record.groups, within=record.within)
+        )
         names = recipes.column_names(record.design)
         document = FIT.seal(
             _ABOUT,
@@ -102,20 +112,16 @@ def save(record: Record, path: PathLike) -> None:
             levels=record.design.levels,
             text_values=record.seen,
             support={key: part for key, part in asdict(record.support).items() if part is not None},
-            model={
-                "location": predictors.write_predictor(model.location, names),
-                "folds": [predictors.write_yardstick(fold, names) for fold in model.yardsticks],
-            },
+            model=_write_model(model, names),
             threshold_se=extended(record.threshold_se),
             effective_size=float(record.effective_size),
             balance_terms=record.basis,
             sites=[_write_site(site, record.basis) for site in record.sites],
             warnings=record.warnings,
             notes=record.notes,
-            thresholds={
-                "alphas": record.thresholds.alphas.tolist(),
-                "values": [extended(value) for value in record.thresholds.values],
-            },
+            thresholds={"alphas": record.thresholds.alphas.tolist()}
+            | write_thresholds(record.thresholds),
+            strata={level: write_thresholds(own) for level, own in record.strata.items()},
         )
     FIT.write(path, document)
 
@@ -129,21 +135,16 @@ def load(path: PathLike) -> Record:
         names = recipes.column_names(design)
         if set(found["text_values"]) != set(design.columns) & set(design.text):
             raise MusciError("its text_values are not those of the formula's text columns.")
+        alphas = np.array(found["thresholds"]["alphas"], dtype=float)
+        modelled, strata = call.score == "distribution", found.get("strata", {})
         return Record(
             description=call,
             outcome=recipe.outcome,
             design=design,
             seen=found["text_values"],
             support=Support(**found["support"]),
-            model=ScoreModel(
-                predictors.read_predictor(found["model"]["location"], names),
-                [
-                    predictors.read_yardstick(fold, names, call.score, call.side)
-                    for fold in found["model"]["folds"]
-                ],
-                call.side,
-            ),
-            thresholds=_read_thresholds(found["thresholds"]),
+            model=_read_model(found["model"], names, call, recipe.outcome.scale),
+            thresholds=read_thresholds(found["thresholds"], alphas, modelled),
             threshold_se=float(found["threshold_se"]),
             effective_size=float(found["effective_size"]),
             sites=[_read_site(site, basis) for site in found["sites"]],
@@ -151,14 +152,29 @@ def load(path: PathLike) -> Record:
             warnings=found["warnings"],
             notes=found["notes"],
             groups=recipe.groups,
+            within=recipe.within,
+            strata={level: read_thresholds(own, alphas, modelled) for level, own in strata.items()},
         )
 
 
-def _read_thresholds(found: Document) -> Thresholds:
-    alphas, values = (np.array(found[name], dtype=float) for name in ("alphas", "values"))
-    if len(alphas) != len(values) or (np.diff(alphas) <= 0).any() or not (values > -np.inf).all():
-        raise MusciError("its thresholds are not one number for each of increasing alphas.")
-    return Thresholds(alphas, values)
+def _write_model(model: ScoreModel | Distribution, names: list[str]) -> Document:
+    if isinstance(model, Distribution):
+        return distributions.write_distribution(model, names)
+    return {
+        "location": predictors.write_predictor(model.location, names),
+        "folds": [predictors.write_yardstick(fold, names) for fold in model.yardsticks],
+    }
+
+
+def _read_model(
+    found: Document, names: list[str], call: Description, scale: Scale
+) -> ScoreModel | Distribution:
+    if ("components" in found) != (call.score == "distribution"):
+        raise MusciError(f"its model is not that of the score {call.score!r}.")
+    if "components" in found:
+        return distributions.read_distribution(found, names, scale, call.side)
+    folds = [predictors.read_yardstick(f, names, call.score, call.side) for f in found["folds"]]
+    return ScoreModel(predictors.read_predictor(found["location"], names), folds, call.side)
 
 
 def _write_site(site: SiteRecord, basis: list[str]) -> Document:

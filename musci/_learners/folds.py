@@ -45,13 +45,18 @@ class Folds:
         split = settings.split is not None
         return cls(fold, settings.folds + split, split)
 
+    @classmethod
+    def none(cls, rows: int) -> Folds:
+        """One model, which trains on every row that it predicts."""
+        return cls(np.zeros(rows, dtype=np.intp), 1, False)
+
     def take(self, rows: Array) -> Folds:
         return Folds(self.fold[rows], self.count, self.split)
 
     @cached_property
     def train(self) -> Array:
         """One row of booleans for each model."""
-        others = self.fold != np.arange(self.count)[:, None]
+        others = (self.fold != np.arange(self.count)[:, None]) | (self.count == 1)
         return others & ~self.calibrating if self.split else others
 
     @cached_property

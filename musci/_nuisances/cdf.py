@@ -41,12 +41,22 @@ class ConditionalCdf:
 
 
 def fit_cdf(
-    X: Array, scores: Array, folds: Folds, new: Array, new_folds: Folds, settings: Settings
+    X: Array,
+    scores: Array,
+    folds: Folds,
+    new: Array,
+    new_folds: Folds,
+    settings: Settings,
+    levels: Array | None = None,
 ) -> ConditionalCdf:
-    """Fit on out-of-sample ``scores``, and evaluate each ``new`` row with its own fold's model."""
+    """Fit on out-of-sample ``scores``, and evaluate each ``new`` row with its own fold's model.
+
+    The knots are the scores' quantiles at ``levels``; by default, levels that suit the fit's alpha.
+    """
+    levels = 1 - settings.alpha**_KNOT_POWERS if levels is None else levels
     points, counts = np.unique(scores[folds.fitting], return_counts=True)
     ranks = np.cumsum(counts) / counts.sum()
-    at = np.unique(np.searchsorted(ranks, 1 - settings.alpha**_KNOT_POWERS - 1e-12))
+    at = np.unique(np.searchsorted(ranks, levels - 1e-12))
     at = at[at < len(points) - 1]
     inner = np.empty((0, len(new)))
     if len(at):

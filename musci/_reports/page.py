@@ -12,7 +12,7 @@ from typing import Any
 from musci._base import VERSION, MusciError, MusciWarning
 from musci._reports.plots import canvas, checks, kinds, sites
 from musci._reports.summary import Summary
-from musci._results.fit import Fit
+from musci._results.base import BaseResults
 
 _MOST_COVARIATES = 6
 _SECTIONS = {
@@ -72,7 +72,7 @@ footer { margin-top: 2rem; color: #555; font-size: .85rem }
 </style>"""
 
 
-def render(fit: Fit) -> str:
+def render(fit: BaseResults) -> str:
     canvas.require_matplotlib()
     from matplotlib import style
 
@@ -86,16 +86,16 @@ def render(fit: Fit) -> str:
     return (
         f'<!doctype html>\n<html lang="en">\n<head>\n{_HEAD}\n<title>{title}</title>\n</head>\n'
         f"<body>\n<h1>{title}</h1>\n"
-        f'<p class="notice">{_SITE_LEVEL if fit._live is None else _PATIENT_LEVEL}</p>\n'
+        f'<p class="notice">{_SITE_LEVEL if fit._analysis is None else _PATIENT_LEVEL}</p>\n'
         f"{Summary(record)._repr_html_()}\n{sections}\n"
         f"<footer>Made by musci {VERSION}.</footer>\n</body>\n</html>\n"
     )
 
 
-def _sections(fit: Fit) -> Iterator[str]:
+def _sections(fit: BaseResults) -> Iterator[str]:
     said = set(fit._record.warnings)  # the summary has these
     for kind, (heading, caption) in _SECTIONS.items():
-        if fit._live is None and kind in _FROM_ROWS:
+        if fit._analysis is None and kind in _FROM_ROWS:
             continue
         yield f"<h2>{heading}</h2>"
         if reason := _why_not(fit, kind):
@@ -119,7 +119,7 @@ def _sections(fit: Fit) -> Iterator[str]:
                 yield f'<p class="notice">Warning: {escape(text)}</p>'
 
 
-def _why_not(fit: Fit, kind: str) -> str | None:
+def _why_not(fit: BaseResults, kind: str) -> str | None:
     if kind == "weights":
         return sites.why_no_weights(fit)
     if kind == "balance":
@@ -131,7 +131,7 @@ def _why_not(fit: Fit, kind: str) -> str | None:
     return None
 
 
-def _picture(fit: Fit, kind: str, heading: str, options: dict[str, Any]) -> str:
+def _picture(fit: BaseResults, kind: str, heading: str, options: dict[str, Any]) -> str:
     from matplotlib.figure import Figure  # not pyplot, which would keep it and may open a window
 
     width, height = kinds.size(fit, kind)

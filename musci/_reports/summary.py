@@ -12,6 +12,7 @@ from musci._results.record import Record
 
 _WIDTH = 88
 _SCORES = {
+    "distribution": "position in the network model",
     "asr": "absolute residual",
     "local_asr": "scaled absolute residual",
     "cqr": "quantile band",

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -13,32 +13,39 @@ from musci._data import table
 from musci._data.recipe import Recipe
 from musci._estimators.calibration import population_of
 from musci._learners.linear import effective_size
+from musci._nuisances.censoring import DRAWS, spread_over
 from musci._nuisances.missingness import population_weights
 from musci._patients import own_share_below
-from musci._results.live import Live
+from musci._results import forecasts, prediction
+from musci._results.analysis import Analysis
+from musci._results.prediction import Part, Predictions
 from musci._results.record import Record
+from musci._scores.distribution import Curves
 
 _Z = 1.959963984540054  # for 95% confidence
 _MOST_DISTINCT = 10
 _MOST_REUSED = 0.1  # discrete rows can match by chance
 
 
-def labelled_cases(
-    record: Record, frame: pd.DataFrame, intervals: pd.DataFrame, groups: str | None = None
-) -> pd.DataFrame:
+def labelled_cases(predictions: Predictions, frame: pd.DataFrame, alpha: float) -> pd.DataFrame:
     """A row for each row of ``frame``; its weight is zero if it cannot be judged."""
-    y = record.outcome.values(frame)
-    lower, upper = intervals["lower"].to_numpy(), intervals["upper"].to_numpy()
+    record = predictions.record
+    y, groups = record.outcome.values(frame), record.groups
+    _, lower, upper = predictions.at(alpha).to_numpy().T
     usable = ~np.isnan(y) & ~np.isnan(lower)
     if not usable.any():
         raise MusciError(f"No row has both {record.outcome.reported} and every covariate.")
     if not usable.all():
         message = f"{(~usable).sum():,} rows lack the outcome or a covariate, and are not judged."
         tell(message)
-    covered = (lower <= y) & (y <= upper)
-    cases = pd.DataFrame(
-        {"y": y, "lower": lower, "upper": upper, "covered": covered, "weight": usable * 1.0}
-    )
+    cut, draws = record.outcome.censored(frame), y[:, None]
+    if cut is not None and (cut & usable).any():
+        tell(
+            f"{(cut & usable).sum():,} of these stays are unfinished. Each is judged by how the "
+            "rows that were followed for longer turned out, and by the model where none was."
+        )
+        draws = _whole_stays(predictions, frame, y, cut)
+    cases = _cases(draws, lower, upper, usable * 1.0)
     if groups is None:
         return cases
     if groups not in frame.columns:
@@ -52,7 +59,7 @@ def labelled_cases(
     )
 
 
-def warn_if_reused(record: Record, live: Live, frame: pd.DataFrame) -> None:
+def warn_if_reused(record: Record, analysis: Analysis, frame: pd.DataFrame) -> None:
     """Rows that the fit saw make its intervals look better than they are."""
 
     def keys(rows: pd.DataFrame) -> pd.Series:
@@ -60,15 +67,15 @@ def warn_if_reused(record: Record, live: Live, frame: pd.DataFrame) -> None:
         known = pd.DataFrame({**record.design.read(rows)[0], "": y}, rows.index)[~np.isnan(y)]
         return pd.util.hash_pandas_object(known)
 
-    reused = keys(frame).isin(keys(live.network.target_frame))
+    reused = keys(frame).isin(keys(analysis.network.target_frame))
     if reused.mean() > _MOST_REUSED:
         message = (
             f"{reused.sum():,} of these outcomes were used in the fit, which flatters coverage. "
             "Pass other rows, or none for a cross-validated estimate."
         )
         tell(message)
-    elif (groups := live.network.recipe.groups) is not None and groups in frame.columns:
-        fitted = live.network.target_frame[groups][~live.network.target_missing]
+    elif (groups := analysis.network.recipe.groups) is not None and groups in frame.columns:
+        fitted = analysis.network.target_frame[groups][~analysis.network.target_missing]
         known = pd.Series(table.as_labels(frame[groups])).isin(list(table.as_labels(fitted)))
         if known.mean() > _MOST_REUSED:
             tell(
@@ -77,13 +84,13 @@ def warn_if_reused(record: Record, live: Live, frame: pd.DataFrame) -> None:
             )
 
 
-def held_out_cases(record: Record, live: Live, alpha: float) -> pd.DataFrame:
+def held_out_cases(record: Record, analysis: Analysis, alpha: float) -> pd.DataFrame:
     """The target's observed rows, weighted to its population, as the other folds predict them.
 
     Each patient is also taken out of the threshold that their rows are judged by.
     """
-    estimate = live.analysis.estimate(record.description.method)
-    calibration, rows, settings = estimate.calibration, live.analysis.target, live.settings
+    estimate = analysis.methods.estimate(record.description.method)
+    calibration, rows, settings = estimate.calibration, analysis.methods.target, analysis.settings
     count = len(rows.y)  # the target's rows come first, also when all sites are pooled
     folds = calibration.folds.take(np.arange(count))
     if not (rows.observed & folds.calibrating).any():
@@ -97,22 +104,72 @@ def held_out_cases(record: Record, live: Live, alpha: float) -> pd.DataFrame:
         ).values
     else:
         share = weights * estimate.target.weight
+    strata = np.zeros(count, dtype=int) if rows.strata is None else rows.strata
+    if rows.strata is not None:  # a group's threshold rests on its own rows
+        share = weights / np.maximum(np.bincount(strata, weights), 1e-300)[strata]
     scores = np.full(count, np.nan)
     scores[folds.calibrating] = calibration.scores[: folds.calibrating.sum()]
     level = (1 - alpha) * (1 - share)
     if rows.groups is not None:
         whole = np.bincount(rows.groups, share)[rows.groups]
         level = (1 - alpha) * (1 - whole) + own_share_below(scores, share, rows.groups)
-    covered = scores <= record.thresholds.at(1 - level)
-    ends = np.full((2, count), np.nan)
-    _, *band = calibration.held_out.interval(float(record.thresholds.at(alpha)))
-    ends[:, rows.observed] = record.outcome.restore(np.array(band)[:, : rows.observed.sum()])
-    cases = pd.DataFrame(
-        {"lower": ends[0], "upper": ends[1], "covered": covered * 1.0, "weight": weights}
-        | ({} if rows.groups is None else {"patient": rows.groups}),
-        np.flatnonzero(live.network.target_complete),
-    ).reindex(range(len(live.network.target_frame)), fill_value=0)
-    return cases.assign(y=record.outcome.values(live.network.target_frame))
+    seen, bands = rows.take(rows.observed), calibration.bands
+    without, ends = np.empty(count), np.full((2, count), np.nan)
+    for at in np.unique(strata):
+        thresholds, own = prediction.thresholds_of(record, at), strata == at
+        without[own] = thresholds.at(1 - level[own])
+        band = prediction.ends(bands, float(thresholds.at(alpha)), record.outcome)
+        ends[:, own & rows.observed] = band[1:, : len(seen.y)][:, own[rows.observed]]
+    frame, complete = analysis.network.target_frame, analysis.network.target_complete
+    y = record.outcome.values(frame)[complete][:, None]
+    covered = (scores <= without) * 1.0
+    if isinstance(bands, Curves):
+        if seen.censored is not None:
+            y = np.repeat(y, DRAWS, axis=1)
+            cells = bands.cells(seen.y, seen.censored)
+            z = spread_over(*cells, weights[rows.observed], DRAWS)
+            y[rows.observed] = np.where(
+                seen.censored[:, None], _stays(bands, z).T, y[rows.observed]
+            )
+        _, lower, upper = forecasts.interval(bands, without[rows.observed])
+        covered[rows.observed] = _inside(y[rows.observed], lower, upper)
+    cases = _cases(y, *ends, weights).assign(covered=covered).set_axis(np.flatnonzero(complete))
+    cases = cases if rows.groups is None else cases.assign(patient=rows.groups)
+    return cases.reindex(range(len(frame)), fill_value=0)
+
+
+def _cases(y: Array, lower: Array, upper: Array, weights: Array) -> pd.DataFrame:
+    """``y`` is (rows, draws): an unfinished stay has several whole ones."""
+    miss = np.maximum(lower[:, None] - y, 0) + np.maximum(y - upper[:, None], 0)
+    columns = {"y": y.mean(axis=1), "lower": lower, "upper": upper, "miss": miss.mean(axis=1)}
+    return pd.DataFrame(columns | {"covered": _inside(y, lower, upper), "weight": weights})
+
+
+def _inside(y: Array, lower: Array, upper: Array) -> Array:
+    return ((lower[:, None] <= y) & (y <= upper[:, None])).mean(axis=1)
+
+
+def _stays(curves: Curves, positions: Array) -> Array:
+    """(draws, rows): the outcomes at these positions, beyond the follow-up too."""
+    model = curves.model
+    values = np.array([curves.at(z) for z in np.broadcast_to(positions, (len(curves), DRAWS)).T])
+    return model.lattice.nearest(model.transform.reported(values))
+
+
+def _whole_stays(predictions: Predictions, frame: pd.DataFrame, y: Array, cut: Array) -> Array:
+    """(rows, draws), from the Kaplan-Meier curve of these rows' own positions."""
+    modelled = predictions.record.outcome.modelled(frame)
+    known = np.nan_to_num(modelled[predictions.complete]), cut[predictions.complete]
+
+    def cells(part: Part) -> tuple[Array, Array]:
+        return cast(Curves, part.band).cells(*(values[part.rows] for values in known))
+
+    low, high = predictions.gather(cells, 2)
+    usable, z = predictions.complete & ~np.isnan(y), np.zeros((len(y), DRAWS))
+    z[usable] = spread_over(low[usable], high[usable], np.ones(usable.sum()), DRAWS)
+    z = z[predictions.complete]
+    stays = predictions.gather(lambda part: _stays(cast(Curves, part.band), z[part.rows]), DRAWS)
+    return np.where(cut, stays, y).T
 
 
 def tabulate(
@@ -142,9 +199,8 @@ def _group(values: pd.Series, bins: Any) -> pd.Series:
 
 
 def _measure(cases: pd.DataFrame, alpha: float, side: str) -> dict[str, float]:
-    y, lower, upper, covered, weights = (
-        cases[name].to_numpy(dtype=float) for name in ("y", "lower", "upper", "covered", "weight")
-    )
+    names = "y", "lower", "upper", "miss", "covered", "weight"
+    y, lower, upper, miss, covered, weights = (cases[n].to_numpy(dtype=float) for n in names)
     coverage = float(np.average(covered, weights=weights))
     size = effective_size(weights, cases["patient"].to_numpy() if "patient" in cases else None)
     # Wilson's interval, on the effective number of patients.
@@ -156,13 +212,14 @@ def _measure(cases: pd.DataFrame, alpha: float, side: str) -> dict[str, float]:
         "coverage_low": max((coverage + pull / 2 - reach) / (1 + pull), 0.0),
         "coverage_high": min((coverage + pull / 2 + reach) / (1 + pull), 1.0),
         "width": float(np.average(upper - lower, weights=weights)),
-        "interval_score": float(np.average(_score(y, lower, upper, alpha, side), weights=weights)),
+        "interval_score": float(
+            np.average(_score(y, lower, upper, miss, alpha, side), weights=weights)
+        ),
     }
 
 
-def _score(y: Array, lower: Array, upper: Array, alpha: float, side: str) -> Array:
+def _score(y: Array, lower: Array, upper: Array, miss: Array, alpha: float, side: str) -> Array:
     """Winkler's score; for one side, the quantile loss on the same footing."""
-    miss = np.maximum(lower - y, 0) + np.maximum(y - upper, 0)
     if side == "both":
         return upper - lower + 2 / alpha * miss
     return (upper - y if side == "upper" else y - lower) + miss / alpha

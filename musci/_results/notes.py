@@ -11,7 +11,9 @@ from musci._base import Array
 from musci._data import gaps, table
 from musci._data.network import Counts, Network
 from musci._data.rows import Rows
-from musci._estimators.estimate import Estimate
+from musci._estimators.calibration import Calibration
+from musci._estimators.estimate import Estimate, Verdict
+from musci._results import leaning
 from musci._results.record import SiteRecord
 from musci._sites.messages import Tilt
 
@@ -20,6 +22,18 @@ _THIN_SHARE = 0.2  # effective rows, as a share of observed rows
 _UNSUPPORTED_SHARE = 0.05
 _WILD_SHARE = 0.9  # of the outcome's variation
 _FEW_MISSES = 5  # calibration scores expected above the threshold
+VERDICTS = {
+    Verdict.NOT_ASKED: "not consulted by this method",
+    Verdict.NO_OVERLAP: "too little overlap to compare; it lent slopes only",
+    Verdict.AGREES: "agrees with the target",
+    Verdict.PERHAPS_SMALLER: "perhaps smaller errors",
+    Verdict.PERHAPS_LARGER: "perhaps larger errors",
+    Verdict.SMALLER: "smaller errors than the target's",
+    Verdict.LARGER: "larger errors than the target's",
+    Verdict.TOGETHER_SMALLER: "the sources together have smaller errors",
+    Verdict.TOGETHER_LARGER: "the sources together have larger errors",
+    Verdict.STANDS_IN: "stands in for the target",
+}
 
 
 def infinite_bound(alpha: float) -> str:
@@ -42,7 +56,7 @@ def warnings(network: Network, estimate: Estimate, method: str, widened: bool) -
             f"for a missing covariate{rare}. The sites table has each site's count."
             + (f" {gaps.blame(network.lacking)}" if network.lacking else "")
         )
-    if widened:
+    if widened and network.recipe.outcome.event is None:  # unfinished stays need no missing one
         count = f"only {own.missing} missing outcomes" if own.missing else "no missing outcome"
         if lost := int((network.target_missing & ~network.target_complete).sum()):
             count = f"{lost + (own.missing or 0):,} missing outcomes, but {lost:,} lack a covariate"
@@ -63,8 +77,10 @@ def warnings(network: Network, estimate: Estimate, method: str, widened: bool) -
             f"{outcomes:,} calibration outcomes count as "
             f"{calibration.size:,.0f}. The intervals rest on few rows there, and may not cover."
         )
-    yield from _unstable(network, estimate)
-    yield from _uninformative(network, calibration.rows)
+    yield from leaning.warnings(network, estimate)
+    if outcomes:
+        yield from _unstable(network, estimate)
+        yield from _uninformative(network, calibration.rows)
 
 
 def _unstable(network: Network, estimate: Estimate) -> Iterator[str]:
@@ -81,6 +97,8 @@ def _unstable(network: Network, estimate: Estimate) -> Iterator[str]:
             f"Check it ({network.recipe.outcome.source} is {calibration.rows.y[at]:g} there), "
             "or transform the outcome."
         )
+    if not isinstance(calibration, Calibration):
+        return
     threshold = estimate.thresholds.at(alpha)
     final = calibration.weighting.values[observed] @ (calibration.final_scores <= threshold)
     held_out = calibration.weights @ (calibration.scores <= threshold)
@@ -122,7 +140,8 @@ def remarks(
         yield "There is no source site, so nothing is borrowed."
     if method == "pooled" and len(sites) > 1:
         yield "Pooling assumes that, given the covariates, outcomes are alike at every site."
-    if method != "adaptive" and calibration.size * calibration.settings.alpha < _FEW_MISSES:
+    uncorrected = method != "adaptive" and isinstance(calibration, Calibration)
+    if uncorrected and calibration.size * calibration.settings.alpha < _FEW_MISSES:
         yield (
             f"The paper's methods make no small-sample correction, and on {calibration.size:.0f} "
             "effective rows they tend to cover too little. method='adaptive' corrects for that."

@@ -2,21 +2,46 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from musci._base import Array, MusciError, tell
 from musci._data import gaps, table
-from musci._data.design import take
+from musci._data.design import Matrix, take
 from musci._data.expressions import Factor
+from musci._data.outcome import Outcome
+from musci._estimators.thresholds import Thresholds
+from musci._results import forecasts, leaning
+from musci._results.forecasts import Forecast
 from musci._results.notes import infinite_bound
 from musci._results.record import Record
 from musci._scores.custom import CustomBand
+from musci._scores.distribution import Curves
 from musci._scores.model import Band
 
 _MOST_COLLAPSED = 0.05
+
+
+@dataclass(frozen=True)
+class Part:
+    """Rows that share their thresholds, and are all unfinished stays or all not."""
+
+    rows: Array | slice  # among the complete ones
+    band: Band | CustomBand | Curves
+    thresholds: Thresholds
+    so_far: Array | None = None
+
+    @cached_property
+    def forecast(self) -> Forecast | None:
+        recalibration = self.thresholds.recalibration
+        if isinstance(self.band, Curves) and recalibration is not None:
+            return Forecast(self.band, recalibration, self.so_far)
+        return None
 
 
 @dataclass(frozen=True)
@@ -24,36 +49,61 @@ class Predictions:
     """The score's band on some rows, ready for any alpha."""
 
     record: Record
-    bands: list[Band | CustomBand]  # for consecutive runs of the complete rows
+    parts: list[Part]
     complete: Array
     index: pd.Index
     doubts: list[str]
 
     def at(self, alpha: float) -> pd.DataFrame:
-        threshold = float(self.record.thresholds.at(alpha))
-        ends = [self.record.outcome.restore(np.array(b.interval(threshold))) for b in self.bands]
-        values = np.hstack([np.empty((3, 0)), *ends])
-        if not self.complete.all():
-            values, known = np.full((3, len(self.index)), np.nan), values
-            values[:, self.complete] = known
+        def of(part: Part) -> Array:
+            threshold = float(part.thresholds.at(alpha))
+            if part.forecast:
+                return part.forecast.interval(alpha, threshold)
+            return ends(part.band, threshold, self.record.outcome)
+
         columns = ["prediction", "lower", "upper"]
-        return pd.DataFrame(values.T, self.index, columns, copy=False)
+        return pd.DataFrame(self.gather(of, 3).T, self.index, columns, copy=False)
+
+    def forecast(self, ask: Callable[[Forecast], Any], width: int) -> Array:
+        """(width, rows): what ``ask`` gives of each row's predictive distribution."""
+        return self.gather(lambda part: part.forecast and ask(part.forecast), width)
+
+    def gather(self, of: Callable[[Part], Any], width: int) -> Array:
+        """(width, rows), with NaN for a row that lacks a covariate."""
+        known = np.empty((width, int(self.complete.sum())))
+        for part in self.parts:
+            known[:, part.rows] = of(part)
+        if self.complete.all():
+            return known
+        values = np.full((width, len(self.index)), np.nan)
+        values[:, self.complete] = known
+        return values
 
     def collapsed(self, alpha: float) -> int:
         """How many bands a negative threshold closes altogether."""
-        threshold = self.record.thresholds.at(alpha)
-        if threshold >= 0 or self.record.description.side != "both":
-            return 0
-        bands = [band for band in self.bands if isinstance(band, Band)]
-        return sum(int((band.upper - band.lower < -2 * threshold).sum()) for band in bands)
+        return sum(
+            int((part.band.upper - part.band.lower < -2 * threshold).sum())
+            for part in self.parts
+            if isinstance(part.band, Band)
+            and part.band.side == "both"
+            and (threshold := part.thresholds.at(alpha)) < 0
+        )
 
 
-def prepare(record: Record, frame: pd.DataFrame) -> Predictions:
+def ends(band: Band | CustomBand | Curves, threshold: float, outcome: Outcome) -> Array:
+    """Prediction, lower and upper, on the reported scale."""
+    if isinstance(band, Curves):
+        return forecasts.interval(band, threshold)
+    return outcome.restore(np.array(band.interval(threshold)))
+
+
+def prepare(record: Record, frame: pd.DataFrame, ongoing: bool = False) -> Predictions:
+    """If ``ongoing``, the rows that the formula's Surv() calls unfinished have lasted so long."""
     design = record.design
     columns, complete = design.read(frame)
     columns = take(columns, complete)
     index = frame.index if complete.all() else frame.index[complete]
-    bands, doubts = [], []
+    parts, doubts = [], []
     if complete.any():
         for name, levels in record.seen.items():
             _require_seen(name, columns[name], levels, index)
@@ -61,9 +111,37 @@ def prepare(record: Record, frame: pd.DataFrame) -> Predictions:
         for source, value in values.items():
             if isinstance(value, Factor) and source not in record.seen:
                 _require_seen(source, value.labels, design.levels.get(source, []), index)
-        bands = [record.model.band(X) for X in design.matrix(values, len(index)).blocks()]
+        strata = record.within.codes(design, values) if record.within else None
+        cut = record.outcome.censored(frame) if ongoing else None
+        so_far = (
+            None if cut is None else np.where(cut, record.outcome.modelled(frame), np.nan)[complete]
+        )
+        parts = list(_parts(record, design.matrix(values, len(index)), strata, so_far))
         doubts = list(record.support.doubts(columns, values))
-    return Predictions(record, bands, complete, frame.index, doubts)
+    return Predictions(record, parts, complete, frame.index, doubts)
+
+
+def thresholds_of(record: Record, stratum: int) -> Thresholds:
+    """Those of the level of ``within`` at this position."""
+    levels = record.design.levels[record.within.source] if record.within else [""]
+    return record.strata.get(levels[stratum], record.thresholds)
+
+
+def _parts(
+    record: Record, matrix: Matrix, strata: Array | None, so_far: Array | None
+) -> Iterator[Part]:
+    end = 0
+    for X in matrix.blocks():
+        start, end = end, end + len(X)
+        if strata is None and so_far is None:
+            yield Part(slice(start, end), record.model.band(X), record.thresholds)
+            continue
+        times = np.full(len(X), np.nan) if so_far is None else so_far[start:end]
+        kinds = 2 * (0 if strata is None else strata[start:end]) + ~np.isnan(times)
+        for kind in np.unique(kinds):
+            rows, thresholds = np.flatnonzero(kinds == kind), thresholds_of(record, kind // 2)
+            band = record.model.band(X[rows])
+            yield Part(start + rows, band, thresholds, times[rows] if kind % 2 else None)
 
 
 def warn_of(predictions: Predictions, frame: pd.DataFrame, alphas: list[float]) -> None:
@@ -83,7 +161,8 @@ def warn_of(predictions: Predictions, frame: pd.DataFrame, alphas: list[float]) 
                 f"of the target, {target!r}; fit again with another target for those."
             )
     messages += [infinite_bound(a) for a in alphas if np.isinf(record.thresholds.at(a))]
-    if (empty := predictions.collapsed(max(alphas))) > _MOST_COLLAPSED * len(frame):
+    messages += leaning.beyond_the_target(record.thresholds, alphas, record.description.alpha)
+    if alphas and (empty := predictions.collapsed(max(alphas))) > _MOST_COLLAPSED * len(frame):
         messages.append(
             f"{empty:,} intervals shrank to a point at alpha = {max(alphas):g}, so coverage is "
             "uneven. Fit again at that alpha, or use score='local_asr'."

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from musci._base import Array
 from musci._data.design import Design
 from musci._data.network import Counts
 from musci._data.outcome import Outcome
+from musci._data.strata import Within
 from musci._data.support import Support
 from musci._estimators.thresholds import Thresholds
 from musci._scores.custom import CustomModel
+from musci._scores.distribution import Distribution
 from musci._scores.model import ScoreModel
 
 
@@ -42,6 +44,8 @@ class Description:
     folds: int
     split: float | None
     random_state: int
+    learner: str | None = None  # the name of the user's
+    learner_share: float | None = None  # of the variation in the network model's predictions
 
 
 @dataclass(frozen=True)
@@ -51,7 +55,7 @@ class Record:
     design: Design
     seen: dict[str, list[str]]
     support: Support
-    model: ScoreModel | CustomModel
+    model: ScoreModel | CustomModel | Distribution
     thresholds: Thresholds
     threshold_se: float
     effective_size: float
@@ -60,3 +64,5 @@ class Record:
     warnings: list[str]
     notes: list[str]
     groups: str | None = None  # the column that says which rows are one patient's
+    within: Within | None = None
+    strata: dict[str, Thresholds] = field(default_factory=dict)  # by level; others take the whole's

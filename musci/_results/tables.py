@@ -8,8 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from musci._base import Array
 from musci._estimators.calibration import population_of
-from musci._results.live import Live
+from musci._estimators.estimate import Estimate
+from musci._results.analysis import Analysis
+from musci._results.prediction import ends
 from musci._results.record import Record
 from musci._settings import METHODS
 
@@ -44,17 +47,15 @@ def balance(record: Record) -> pd.DataFrame:
     return pd.DataFrame(columns, index.set_names("term", level=1))
 
 
-def comparison(live: Live) -> pd.DataFrame:
-    analysis, settings = live.analysis, live.settings
-    X = analysis.target.X[population_of(analysis.target, settings)]
+def comparison(analysis: Analysis) -> pd.DataFrame:
+    methods, settings = analysis.methods, analysis.settings
 
     def row(method: str) -> dict[str, Any]:
-        if reason := analysis.obstacle(method):
+        if reason := methods.obstacle(method):
             return {"note": reason}
-        estimate = analysis.estimate(method)
+        estimate = methods.estimate(method)
         threshold = float(estimate.thresholds.at(settings.alpha))
-        _, *ends = estimate.calibration.model.band(X).interval(threshold)
-        lower, upper = live.network.recipe.outcome.restore(np.array(ends))
+        _, lower, upper = population_intervals(analysis, estimate)
         return {
             "threshold": threshold,
             "threshold_se": estimate.threshold_se if np.isfinite(threshold) else np.inf,
@@ -68,15 +69,31 @@ def comparison(live: Live) -> pd.DataFrame:
     return pd.DataFrame(map(row, METHODS), pd.Index(METHODS, name="method"), columns)
 
 
-def leave_one_out(record: Record, live: Live) -> pd.DataFrame:
-    estimate, alpha = live.analysis.estimate(record.description.method), record.description.alpha
+def population_intervals(analysis: Analysis, estimate: Estimate) -> Array:
+    """Prediction, lower and upper, for the target's rows that are calibrated for."""
+    rows, settings = analysis.methods.target, analysis.settings
+    rows = rows.take(population_of(rows, settings))
+    strata = np.zeros(len(rows.y), dtype=int) if rows.strata is None else rows.strata
+    values = np.empty((3, len(strata)))
+    for at in np.unique(strata):
+        thresholds = estimate.strata[at][0] if estimate.strata else estimate.thresholds
+        band = estimate.calibration.model.band(rows.X[strata == at])
+        threshold = float(thresholds.at(settings.alpha))
+        values[:, strata == at] = ends(band, threshold, analysis.network.recipe.outcome)
+    return values
+
+
+def leave_one_out(record: Record, analysis: Analysis) -> pd.DataFrame:
+    estimate, alpha = analysis.methods.estimate(record.description.method), record.description.alpha
 
     def threshold(site: str) -> float:
         without = estimate.without(site) if estimate.without else estimate
         return float(without.thresholds.at(alpha))
 
     whole = float(estimate.thresholds.at(alpha))
-    values = [threshold(site) for site in live.network.counts if site != live.network.target]
+    values = [
+        threshold(site) for site in analysis.network.counts if site != analysis.network.target
+    ]
     changes = [0.0 if value == whole else value - whole for value in values]
     return pd.DataFrame({"threshold": values, "change": changes}, _index(record)[1:])
 

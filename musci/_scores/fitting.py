@@ -14,6 +14,7 @@ from musci._learners.folds import Folds
 from musci._learners.least_squares import LeastSquares
 from musci._learners.linear import Basis, linear_predictor, masked_mean
 from musci._learners.predictors import Blend, Linear, Positive, Predictor, average
+from musci._learners.resistant import SCALE_RANGE, typical_size
 from musci._scores import spread
 from musci._scores.custom import CustomBand, CustomModel, fit_custom
 from musci._scores.model import Band, ScoreModel, Yardstick, assemble
@@ -115,8 +116,8 @@ class Fitter:
         return Part(self.folds.held_out(by_fold), by_fold, [model])
 
     def scale(self, residuals: Array) -> Part:
-        typical = spread.typical_size(residuals, self.folds.train)
-        low, high = typical / spread.SCALE_RANGE, typical * spread.SCALE_RANGE
+        typical = typical_size(residuals, self.folds.train)
+        low, high = typical / SCALE_RANGE, typical * SCALE_RANGE
         if self.settings.scale is None:
             # Always shrunk: an overfitted scale makes some intervals absurdly wide.
             regress = partial(self.solver.shrunk, borrowed=(self.borrowed or Borrowed()).scale)

@@ -8,27 +8,17 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
-from scipy.special import ndtri
 
 from musci._base import Array
 from musci._learners.linear import linear_predictor, masked_mean
 from musci._learners.logistic import logistic
+from musci._learners.resistant import SCALE_RANGE, working_log_scale
 
 Regress = Callable[[Array], Array]
 
-# The scale solves mean log(1 + |e| / (2 scale)) = _LEVEL, which gives the mean absolute deviation
-# of normal errors. One wild residual barely moves it, and a zero does no harm.
-_NODES = 2000  # of the midpoint rule for those normal means
-_HALVES = ndtri(0.5 + (np.arange(_NODES) + 0.5) / (2 * _NODES)) / np.sqrt(2 / np.pi) / 2
-_LEVEL = np.log1p(_HALVES).mean()
-_SLOPE = (_HALVES / (1 + _HALVES)).mean()
-SCALE_RANGE = 20.0  # the scale stays within this factor of the typical residual
 # Each fit starts from a consistent constant, so a few steps leave less error than sampling does.
 _SCALE_STEPS = 3
 _QUANTILE_STEPS = 2
-_WILD = 5  # median sizes: 3.4 standard deviations of a normal error, so that little else is cut
-_ROUNDING = 1e-10  # of the largest residual
-_MOSTLY = 0.75  # with fewer residuals above rounding, the zeros would drag the median to nothing
 # The density is measured between the levels this share of the tail to either side of the quantile:
 # wide, for the sake of small samples, yet short of the sample's extreme.
 _WINDOW = 0.8
@@ -41,28 +31,13 @@ _BLUR = 0.35
 _BLUR_ROWS = 500  # beyond so many rows, the blur shrinks at the usual rate of rows^(-1/3)
 
 
-def typical_size(residuals: Array, rows: Array) -> float:
-    """A positive, outlier-resistant size of the residuals."""
-    sizes = np.abs(residuals[rows])
-    if not sizes.any():
-        return 1.0
-    # A row alone in its level is fitted exactly, and rounding decides whether that leaves 0.
-    real = sizes > _ROUNDING * sizes.max()
-    middle = np.median(sizes if real.mean() > _MOSTLY else sizes[real])
-    return float(np.minimum(sizes, _WILD * middle).mean())
-
-
 def fit_log_scale(
     X: Array, residuals: Array, typical: float, regress: Regress
 ) -> tuple[Array, Array]:
-    """Coefficients of the log scale, and the working response that they were regressed on.
-
-    Each step regresses log s + (log(1 + |e| / (2 s)) - _LEVEL) / _SLOPE, for the current scale s.
-    """
-    halves = np.abs(residuals) / 2
+    """Coefficients of the log scale, and the working response that they were regressed on."""
     fitted = np.full_like(residuals, np.log(typical))
     for _ in range(_SCALE_STEPS):
-        working = fitted + (np.log1p(halves * np.exp(-fitted)) - _LEVEL) / _SLOPE
+        working = working_log_scale(residuals, fitted)
         coefficients = regress(working)
         fitted = log_scale(coefficients, X, typical)
     return coefficients, working

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -21,6 +21,8 @@ from musci._scores.fitting import Borrowed, Fitter, fit_score
 from musci._settings import Settings
 from musci._sites import messages
 from musci._sites.messages import PENALTY_FOLDS, Declined, Means, Tilt
+from musci._sites.moments import moments_of
+from musci._sites.outline import outline_of
 from musci._sites.summaries import means_of, slopes_of
 
 FEWEST_OUTCOMES = 5
@@ -38,8 +40,10 @@ class Source:
     settings: Settings
 
     def answer(self, request: messages.Request) -> messages.Reply:
-        rows = self.rows.take(self.rows.observed)
-        folds, least = Folds.draw(rows, self.settings), self.settings.min_cell
+        rows = self.rows if self.rows.observed.all() else self.rows.take(self.rows.observed)
+        least = self.settings.min_cell
+        modelling = isinstance(request, messages.OutlineRequest | messages.MomentsRequest)
+        folds = Folds.none(len(rows.y)) if modelling else Folds.draw(rows, self.settings)
         if not len(rows.y) and least == 1:
             return Declined("no observed outcome")
         parts, fewest = (folds.fitting, folds.calibrating), max(FEWEST_OUTCOMES, least)
@@ -50,10 +54,14 @@ class Source:
             return Declined(f"fewer than {fewest_rows} observed outcomes{where}")
         if min(patients_in(part, rows.groups) for part in parts) < fewest:
             return Declined(f"fewer than {fewest} patients with an outcome{where}")
-        if wild_outcomes(rows.y, rows.X, least, rows.groups):
+        if rows.censored is not None and patients_in(~rows.censored, rows.groups) < fewest:
+            return Declined(f"fewer than {fewest} finished stays")
+        if not modelling and wild_outcomes(rows.y, rows.X, least, rows.groups):
             return _WILD
         try:
-            return self._dispatch(request, rows, folds)
+            return replace(self, settings=self.settings.scored("cqr"))._dispatch(
+                request, rows, folds
+            )
         except LearnerError as error:
             # The learner's own words could quote a row.
             detail = f" ({error})" if self.settings.min_cell == 1 else ""
@@ -67,6 +75,11 @@ class Source:
                 return self._model(request, rows)
             case messages.ScoreRequest():
                 return self._scores(request, rows, folds)
+            case messages.OutlineRequest():
+                return outline_of(rows, self.settings.min_cell)
+            case messages.MomentsRequest():
+                moments = moments_of(rows, request, self.settings.min_cell)
+                return _WILD if np.isnan(moments.levels).all() else moments
 
     def _residuals(
         self, request: messages.ResidualRequest, rows: Rows, folds: Folds

@@ -11,6 +11,7 @@ from musci._data.rows import Rows
 from musci._disclosure import inner_level, safe_columns, safe_pairs
 from musci._learners.least_squares import LeastSquares
 from musci._learners.linear import linear_predictor
+from musci._learners.resistant import typical_size
 from musci._patients import patients_in, rows_for
 from musci._scores import spread
 from musci._settings import Settings
@@ -34,7 +35,7 @@ def slopes_of(observed: Rows, settings: Settings) -> Slopes:
     responses, shape = [observed.y[None]], []
     if settings.score in ("local_asr", "cqr"):
         residuals = observed.y - linear_predictor(regress(observed.y), X)
-        typical = spread.typical_size(residuals, rows)
+        typical = typical_size(residuals, rows)
         fit, working = spread.fit_log_scale(X, residuals, typical, regress)
         responses.append(working)
         if settings.score == "cqr":

@@ -230,7 +230,7 @@ def test_shrinkage_is_the_posterior_mean(regression):
 def test_summaries_have_the_same_size_for_any_number_of_rows(fit, network):
     sizes = []
     for count in (100, 3000):
-        live = fit(network((count, count)), method="fed2")._live
-        reply = live.analysis._federation.replies["B"]
+        analysis = fit(network((count, count)), method="fed2")._analysis
+        reply = analysis.methods._federation.replies["B"]
         sizes.append((reply.residuals.shape, reply.squares.shape, reply.tilt.after.shape))
     assert sizes == [((TERMS + 1,), (5,), (4,))] * 2

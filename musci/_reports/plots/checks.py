@@ -10,7 +10,7 @@ import pandas as pd
 from musci._base import Array, MusciError
 from musci._reports.plots import canvas
 from musci._reports.plots.canvas import BLUE, GREY, LITERAL, RED
-from musci._results.fit import Fit
+from musci._results.base import BaseResults
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -23,7 +23,7 @@ _NAMED = 0.25
 
 def coverage(
     ax: Axes,
-    fit: Fit,
+    fit: BaseResults,
     labelled: Any = None,
     by: str | None = None,
     bins: Any = None,
@@ -64,7 +64,7 @@ def _group_name(key: Any, bins: Any) -> str:
     return f"{key:.10g}" if isinstance(key, float) else canvas.name(key)
 
 
-def balance(ax: Axes, fit: Fit) -> None:
+def balance(ax: Axes, fit: BaseResults) -> None:
     title, axis = "Covariate balance", "Difference from the target's population, in its s.d."
     if reason := why_no_balance(fit):
         canvas.say(ax, reason)
@@ -104,7 +104,7 @@ def balance(ax: Axes, fit: Fit) -> None:
     canvas.label(ax, f"{title} before and after reweighting", axis, remarks=remarks)
 
 
-def why_no_balance(fit: Fit) -> str | None:
+def why_no_balance(fit: BaseResults) -> str | None:
     """Why there is no difference to draw, if there is none."""
     return None if fit.balance["after"].notna().any() else "There is no covariate to balance."
 
@@ -122,7 +122,7 @@ def _strips(ax: Axes, gaps: Array, stage: str, shift: float) -> None:
             ax.plot(x, y, marker, color=colour, mfc=face, ms=5, alpha=0.8, label=words, gid=words)
 
 
-def _balance_remarks(fit: Fit, after: Array) -> list[str]:
+def _balance_remarks(fit: BaseResults, after: Array) -> list[str]:
     remarks = [f"Each mark is a site's observed rows. The band is ±{_BALANCED}."]
     unknown = np.isnan(after[:, ~np.isnan(after).all(axis=0)])
     if absent := int(unknown.all(axis=1).sum()):

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from musci._base import MusciError
 from musci._reports.plots import canvas, checks, patients, sites
-from musci._results.fit import Fit
+from musci._results.base import BaseResults
 from musci._settings import require_one_of
 
 if TYPE_CHECKING:
@@ -25,7 +25,7 @@ KINDS: dict[str, Callable[..., None]] = {
 }
 
 
-def plot(fit: Fit, kind: str, ax: Axes | None, options: dict[str, Any]) -> Axes:
+def plot(fit: BaseResults, kind: str, ax: Axes | None, options: dict[str, Any]) -> Axes:
     require_one_of("kind", kind, KINDS)
     given = {name: value for name, value in options.items() if value is not None}
     _check_options(fit, kind, given)
@@ -48,7 +48,7 @@ def plot(fit: Fit, kind: str, ax: Axes | None, options: dict[str, Any]) -> Axes:
     return ax
 
 
-def size(fit: Fit, kind: str) -> tuple[float, float]:
+def size(fit: BaseResults, kind: str) -> tuple[float, float]:
     """Inches, tall enough for every row's label."""
     if kind == "sites":
         rows = len(fit._record.sites) + 1
@@ -59,13 +59,13 @@ def size(fit: Fit, kind: str) -> tuple[float, float]:
     return canvas.WIDTH, canvas.HEIGHT
 
 
-def _check_options(fit: Fit, kind: str, given: dict[str, Any]) -> None:
+def _check_options(fit: BaseResults, kind: str, given: dict[str, Any]) -> None:
     takes = list(inspect.signature(KINDS[kind]).parameters)[2:]
     if idle := [name for name in given if name not in takes]:
         offer = f"It takes {', '.join(takes)}." if takes else "It takes no options."
         raise MusciError(f"The {kind!r} plot has no use for {idle[0]}=; leave it out. {offer}")
     rows = [name for name in takes if name in ("new", "labelled")]
-    if rows and fit._live is None and not any(name in given for name in rows):
+    if rows and fit._analysis is None and not any(name in given for name in rows):
         raise MusciError(
             f"The {kind!r} plot needs the target's rows, and a saved fit holds none. "
             f"Pass them as {' or '.join(f'{name}=' for name in rows)}."

@@ -11,7 +11,7 @@ from musci._base import Array, MusciError
 from musci._reports.plots import canvas
 from musci._reports.plots.canvas import BLACK, BLUE, GREEN, GREY, PURPLE, RED, SKY
 from musci._results import evaluation, prediction
-from musci._results.fit import Fit
+from musci._results.base import BaseResults
 from musci._results.record import Record
 
 if TYPE_CHECKING:
@@ -28,7 +28,7 @@ _ENDS = ["prediction", "lower", "upper"]
 
 
 def intervals(
-    ax: Axes, fit: Fit, new: Any = None, labelled: Any = None, alpha: float | None = None
+    ax: Axes, fit: BaseResults, new: Any = None, labelled: Any = None, alpha: float | None = None
 ) -> None:
     if new is not None and labelled is not None:
         raise MusciError("Give new or labelled, not both: labelled rows also show their outcomes.")
@@ -37,8 +37,10 @@ def intervals(
     _require_some(found)
     cases = found.reset_index(drop=True)
     if labelled is not None:
-        judged = evaluation.labelled_cases(fit._record, frame, found)
-        cases = cases.assign(y=judged["y"], covered=judged["covered"])
+        judged = evaluation.labelled_cases(
+            prediction.prepare(fit._record, frame), frame, fit._alpha(alpha)
+        )
+        cases = cases.assign(y=judged["y"], covered=judged["covered"] > 0.5)
     cases = cases.dropna(subset="lower").sort_values(_ENDS, kind="stable")
     ranks = np.unique(np.linspace(0, len(cases) - 1, _MOST_PATIENTS).round().astype(int))
     shown, x = cases.iloc[ranks], ranks + 1
@@ -65,7 +67,7 @@ def _outcomes(ax: Axes, x: Array, cases: pd.DataFrame) -> None:
     ax.plot(x[missed], y[missed], "x", color=RED, ms=5, label="outcome outside", gid="missed")
 
 
-def patient(ax: Axes, fit: Fit, new: Any = None, alpha: Any = None) -> None:
+def patient(ax: Axes, fit: BaseResults, new: Any = None, alpha: Any = None) -> None:
     wanted = sorted({fit.alpha, *_ALPHAS}) if alpha is None else np.atleast_1d(alpha).tolist()
     if not (alphas := [fit._alpha(value) for value in wanted]):
         raise MusciError(f"alpha must be one or more numbers between 0 and 1; got {alpha!r}.")
@@ -89,7 +91,7 @@ def patient(ax: Axes, fit: Fit, new: Any = None, alpha: Any = None) -> None:
     canvas.label(ax, title, "alpha (coverage aimed at)", _outcome(fit), remarks)
 
 
-def _one_row(fit: Fit, new: Any) -> pd.DataFrame:
+def _one_row(fit: BaseResults, new: Any) -> pd.DataFrame:
     frame = fit._rows(new)
     if new is not None and len(frame) != 1:
         raise MusciError(
@@ -101,16 +103,16 @@ def _one_row(fit: Fit, new: Any) -> pd.DataFrame:
     return frame.iloc[[np.argsort(centre, kind="stable")[(~np.isnan(centre)).sum() // 2]]]
 
 
-def _records(fit: Fit) -> list[Record]:
+def _records(fit: BaseResults) -> list[Record]:
     """The fit's own method, then those of the others that the rows at hand allow."""
-    if (live := fit._live) is None:
+    if (analysis := fit._analysis) is None:
         return [fit._record]
-    others = [m for m in _COMPARED if m != fit.method and not live.analysis.obstacle(m)]
-    return [fit._record, *map(live.record, others)]
+    others = [m for m in _COMPARED if m != fit.method and not analysis.methods.obstacle(m)]
+    return [fit._record, *map(analysis.record, others)]
 
 
 def sensitivity(
-    ax: Axes, fit: Fit, new: Any = None, gamma: Any = _GAMMAS, alpha: float | None = None
+    ax: Axes, fit: BaseResults, new: Any = None, gamma: Any = _GAMMAS, alpha: float | None = None
 ) -> None:
     frame = fit._rows(new)
     found = fit.sensitivity(gamma, frame, alpha=alpha)
@@ -149,5 +151,5 @@ def _require_some(found: pd.DataFrame) -> None:
         raise MusciError(f"Nothing to plot: {why}. Pass rows with every covariate as new=.")
 
 
-def _outcome(fit: Fit) -> str:
+def _outcome(fit: BaseResults) -> str:
     return canvas.name(fit._record.outcome.reported)

@@ -9,7 +9,7 @@ import numpy as np
 from musci._base import Array
 from musci._reports.plots import canvas
 from musci._reports.plots.canvas import BLACK, BLUE, GREY, LITERAL, RED
-from musci._results.fit import Fit
+from musci._results.base import BaseResults
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -19,7 +19,7 @@ _MOST_NAMES = 12
 _LONG = 20  # sites
 
 
-def forest(ax: Axes, fit: Fit) -> None:
+def forest(ax: Axes, fit: BaseResults) -> None:
     sites = fit.sites
     count = len(sites)
     if count > _LONG:  # in order, many sites show their spread and their outliers
@@ -82,7 +82,7 @@ def _weight_column(ax: Axes, shares: Array) -> None:
     ax.annotate("Weight", (1, 1), (3, 2), "axes fraction", "offset points", fontsize="small")
 
 
-def weights(ax: Axes, fit: Fit) -> None:
+def weights(ax: Axes, fit: BaseResults) -> None:
     sites = fit.sites
     x, y = sites["discrepancy"].to_numpy(), sites["weight"].to_numpy()
     shown, remarks = np.isfinite(x), []
@@ -105,7 +105,7 @@ def weights(ax: Axes, fit: Fit) -> None:
     canvas.label(ax, title, "Distance from the target's threshold", "Weight", remarks)
 
 
-def why_no_weights(fit: Fit) -> str | None:
+def why_no_weights(fit: BaseResults) -> str | None:
     """Why there is no discrepancy to draw, if there is none."""
     sites = fit.sites
     if np.isfinite(sites["discrepancy"].iloc[1:]).any():

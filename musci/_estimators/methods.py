@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,6 +11,8 @@ from musci._base import MusciError
 from musci._data.rows import Rows
 from musci._disclosure import wild_outcomes
 from musci._estimators.adaptive import adaptive
+from musci._estimators.borrowing.estimator import FEWEST_OUTCOMES, TooSmall, estimate_distribution
+from musci._estimators.borrowing.rehearsal import FEWEST_SITES
 from musci._estimators.calibration import Calibration, calibrate, population_of
 from musci._estimators.estimate import Estimate, target_only
 from musci._estimators.federated import Federation, consult
@@ -21,11 +23,9 @@ from musci._patients import patients_in
 from musci._settings import METHODS, Settings, require_one_of
 from musci._sites.carrier import Carrier, InMemory
 
-FEWEST_OUTCOMES = 2
-
 
 @dataclass
-class Analysis:
+class Methods:
     name: str
     target: Rows
     carrier: Carrier
@@ -42,27 +42,65 @@ class Analysis:
                 self._estimates[method] = self._compute(method)
         return self._estimates[method]
 
+    def settings_for(self, method: str) -> Settings:
+        """With the score that ``method`` takes unless the user chose one."""
+        modelled = method == "adaptive" or self.target.censored is not None
+        return self.settings.scored("distribution" if modelled else "cqr")
+
     def obstacle(self, method: str) -> str | None:
         """Why ``method`` cannot be used, if it cannot."""
         if method not in self.offered:
             return f"The sites were not asked for what {method!r} needs; start a study for it."
-        observed = _with_outcome(self.target)
-        grouped = self.target.groups is not None
+        if reason := self._mismatch(method):
+            return reason
+        observed, modelled = _with_outcome(self.target), self._modelled(method)
         if method == "pooled":
             total = observed + sum(map(_with_outcome, self._sources.values()))
-            what = "patients with an outcome" if grouped else "observed outcomes"
+            what = "observed outcomes" if self.target.groups is None else "patients with an outcome"
             few = f"The sites have {total} {what} in all: too few for any method."
             return few if total < FEWEST_OUTCOMES else None
-        if observed < FEWEST_OUTCOMES:
-            what = "patient with an outcome and" if grouped else "observed outcome with"
-            return (
-                f"The target {self.name!r} has {'one' if observed else 'no'} {what} "
-                "complete covariates. Only method='pooled' can serve it, by assuming that outcomes "
-                "follow one distribution at every site."
-            )
-        if method != "target" and self.carrier.sites and self.settings.min_cell > 1:
+        served = modelled and method == "adaptive" and len(self.carrier.sites) >= FEWEST_SITES
+        if observed < FEWEST_OUTCOMES and not served:
+            return self._too_small()
+        if (
+            method != "target"
+            and not modelled
+            and self.carrier.sites
+            and self.settings.min_cell > 1
+        ):
             return self._too_small_to_describe()
         return None
+
+    def _modelled(self, method: str) -> bool:
+        return self.settings_for(method).score == "distribution"
+
+    def _mismatch(self, method: str) -> str | None:
+        """Choices that cannot be made valid together."""
+        own = method in ("adaptive", "target")
+        if self.target.censored is not None and not (own and self._modelled(method)):
+            return (
+                "Surv() needs score='distribution' with method='adaptive' or 'target': the other "
+                "scores and methods would take the time so far for the whole stay."
+            )
+        if self._modelled(method) and not own:
+            return (
+                f"method={method!r} is the paper's, and cannot use score='distribution'. Leave "
+                "out score=, or use method='adaptive' or 'target'."
+            )
+        if self.target.strata is not None and not own:
+            return f"method={method!r} has one threshold for all, so it cannot serve within=."
+        return None
+
+    def _too_small(self) -> str:
+        what = (
+            "observed outcome with" if self.target.groups is None else "patient with an outcome and"
+        )
+        return (
+            f"The target {self.name!r} has {'one' if _with_outcome(self.target) else 'no'} {what} "
+            f"complete covariates. The default method and score can serve it if {FEWEST_SITES} or "
+            "more sources have enough outcomes. Otherwise only method='pooled' can, by assuming "
+            "that outcomes follow one distribution at every site."
+        )
 
     def _too_small_to_describe(self) -> str | None:
         folds, least = Folds.draw(self.target, self.settings), self.settings.min_cell
@@ -89,12 +127,19 @@ class Analysis:
         return None
 
     def _compute(self, method: str) -> Estimate:
+        settings = self.settings_for(method)
+        if self._modelled(method):
+            carrier = self.carrier if method == "adaptive" else InMemory({})
+            try:
+                return estimate_distribution(self.target, carrier, settings)
+            except TooSmall:
+                raise MusciError(self._too_small()) from None
         if method == "adaptive":
-            return adaptive(self.target, self.carrier, self.settings)
+            return _with_strata(adaptive(self.target, self.carrier, settings))
         if method == "pooled":
-            return pooled(self.target, self._sources, self.settings)
+            return pooled(self.target, self._sources, settings)
         if method == "target":
-            return target_only(self._calibration)
+            return _with_strata(target_only(self._calibration))
         return self._federation.estimate(method)
 
     @property
@@ -106,7 +151,8 @@ class Analysis:
     @cached_property
     def _calibration(self) -> Calibration:
         folds = Folds.draw(self.target, self.settings)
-        return calibrate(self.target, np.full(len(self.target.y), True), folds, self.settings)
+        everyone = np.full(len(self.target.y), True)
+        return calibrate(self.target, everyone, folds, self.settings_for("target"))
 
     @cached_property
     def _federation(self) -> Federation:
@@ -115,3 +161,11 @@ class Analysis:
 
 def _with_outcome(rows: Rows) -> int:
     return patients_in(rows.observed, rows.groups)
+
+
+def _with_strata(estimate: Estimate) -> Estimate:
+    calibration, strata = estimate.calibration, estimate.calibration.rows.strata
+    if strata is None or not isinstance(calibration, Calibration):
+        return estimate
+    groups = (strata == at for at in range(strata.max() + 1))
+    return replace(estimate, strata=[calibration.within(g, estimate.thresholds) for g in groups])

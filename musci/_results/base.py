@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from numbers import Real
 from typing import Any, Self
@@ -10,27 +11,29 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from musci._base import MusciError, tell
+from musci._base import Array, MusciError, tell
 from musci._data import table
+from musci._data.outcome import Outcome
+from musci._estimators.thresholds import Recalibration
 from musci._learners import cautions
-from musci._results import evaluation, plateaus, prediction, tables
-from musci._results.live import Live
+from musci._results import evaluation, leaning, plateaus, prediction, tables
+from musci._results.analysis import Analysis
 from musci._results.record import Record
 from musci._settings import require_fraction
 
 
-class Fit:
-    def __init__(self, record: Record, live: Live | None = None) -> None:
-        self._record, self._live = record, live
+class BaseResults:
+    def __init__(self, record: Record, analysis: Analysis | None = None) -> None:
+        self._record, self._analysis = record, analysis
 
     @classmethod
-    def _of(cls, live: Live, method: str) -> Self:
-        record, network = live.record(method), live.network
-        doubts = cautions.after_fit(live.settings, record.model, network.rows, network.target)
+    def _of(cls, analysis: Analysis, method: str) -> Self:
+        record, network = analysis.record(method), analysis.network
+        doubts = cautions.after_fit(analysis.settings, record.model, network.rows, network.target)
         record = replace(record, warnings=[*doubts, *record.warnings])
         for message in record.warnings:
             tell(message)
-        return cls(record, live)
+        return cls(record, analysis)
 
     def __repr__(self) -> str:
         return (
@@ -89,17 +92,22 @@ class Fit:
         """
         return tables.balance(self._record)
 
-    def predict(self, new: Any = None, alpha: float | None = None) -> pd.DataFrame:
+    def predict(
+        self, new: Any = None, alpha: float | None = None, *, ongoing: bool = False
+    ) -> pd.DataFrame:
         """Prediction intervals for patients of the target.
 
         Parameters
         ----------
         new : DataFrame, optional
-            By default, the target's rows with a missing outcome.
+            New admissions. By default, the target's rows with a missing outcome, and under
+            ``Surv()`` its unfinished stays, whose intervals begin no earlier than the time so far.
         alpha : float, optional
             By default, the fit's. Another value needs no refitting, and is rounded down to a
             multiple of 0.001 (0.0001 below 0.01). The score model and the sites' weights stay
             those tuned for the fit's alpha.
+        ongoing : bool
+            Under ``Surv()``, read the time so far of the unfinished stays among ``new``.
 
         Returns
         -------
@@ -116,11 +124,104 @@ class Fit:
            prediction  lower  upper
         0         3.0    1.0    4.0
         """
-        alpha, frame = self._alpha(alpha), self._rows(new)
-        predictions = prediction.prepare(self._record, frame)
-        prediction.warn_of(predictions, frame, [alpha])
+        alpha = self._alpha(alpha)
+        intervals = self._prepare(new, [alpha], ongoing).at(alpha)
         self._warn_of_ceiling([alpha])
-        return predictions.at(alpha)
+        if self._record.description.side != "lower" and np.isfinite(
+            self._record.thresholds.at(alpha)
+        ):
+            self._warn_of_follow_up(intervals["upper"].to_numpy(), "upper ends")
+        return intervals
+
+    def quantiles(
+        self, levels: float | Sequence[float], new: Any = None, *, ongoing: bool = False
+    ) -> pd.DataFrame:
+        """Quantiles of each patient's outcome, calibrated for the same population as the intervals.
+
+        The quantile at 0.9 is the upper bound that ``side="upper"`` gives at ``alpha=0.1``.
+
+        Parameters
+        ----------
+        levels : float or sequence of float
+            Each strictly between 0 and 1.
+        new, ongoing : optional
+            As for :meth:`predict`.
+
+        Returns
+        -------
+        DataFrame
+            A column for each level, and the rows of :meth:`predict`.
+
+        Examples
+        --------
+        >>> import musci
+        >>> data = musci.datasets.paper_design()
+        >>> results = musci.MuSCI("y ~ x + I(x**2)", data, site="site", target=0).fit()
+        >>> results.quantiles([0.1, 0.5, 0.9], {"x": [0.5]}).round()
+           0.1  0.5  0.9
+        0  1.0  3.0  4.0
+        """
+        wanted = list(np.ravel(np.asarray(levels, dtype=object)))
+        for level in wanted or [levels]:
+            require_fraction("Each of levels", level)
+        wanted = [float(level) for level in wanted]
+        recalibration = self._recalibration("quantiles()")
+        predictions = self._prepare(new, [], ongoing)
+        for message in leaning.of_quantiles(recalibration, wanted):
+            tell(message)
+        values = predictions.forecast(lambda own: [own.quantile(p) for p in wanted], len(wanted))
+        self._warn_of_follow_up(
+            values[np.subtract(1, wanted) >= recalibration.least_tail], "quantiles"
+        )
+        return pd.DataFrame(values.T, predictions.index, wanted)
+
+    def probability(
+        self,
+        new: Any = None,
+        *,
+        above: float | None = None,
+        below: float | None = None,
+        ongoing: bool = False,
+    ) -> pd.Series:
+        """Each patient's chance of an outcome beyond a value, from the same distribution.
+
+        Parameters
+        ----------
+        new, ongoing : optional
+            As for :meth:`predict`.
+        above, below : float
+            Give one. ``above=14`` is more than 14, and ``below=14`` is at most 14.
+
+        Returns
+        -------
+        Series
+            For the rows of :meth:`predict`.
+
+        Examples
+        --------
+        >>> import musci
+        >>> data = musci.datasets.paper_design()
+        >>> results = musci.MuSCI("y ~ x + I(x**2)", data, site="site", target=0).fit()
+        >>> results.probability({"x": [0.1, 0.5]}, above=2.75).round(1).tolist()
+        [0.0, 0.5]
+        """
+        value = below if above is None else above
+        if (above is None) == (below is None):
+            raise MusciError("Give either above= or below=, such as probability(above=14).")
+        if (
+            not isinstance(value, Real)
+            or isinstance(value, bool)
+            or np.isnan(limit := float(value))
+        ):
+            raise MusciError(f"above= and below= take one number; got {value!r}.")
+        recalibration = self._recalibration("probability()")
+        predictions = self._prepare(new, [], ongoing)
+        for message in leaning.of_chances(recalibration, self._record.model, limit):
+            tell(message)
+        (chances,) = predictions.forecast(lambda own: own.above(limit), 1)
+        return pd.Series(
+            1 - chances if above is None else chances, predictions.index, name="probability"
+        )
 
     def with_method(self, method: str) -> Self:
         """The results of another method on the same folds, reusing what is already fitted."""
@@ -187,15 +288,18 @@ class Fit:
         """
         alpha, record = self._alpha(alpha), self._record
         if labelled is None:
-            live = self._rows_at_hand("evaluate() without labelled rows")
-            frame, cases = live.network.target_frame, evaluation.held_out_cases(record, live, alpha)
+            analysis = self._rows_at_hand("evaluate() without labelled rows")
+            frame, cases = (
+                analysis.network.target_frame,
+                evaluation.held_out_cases(record, analysis, alpha),
+            )
         else:
             frame = table.as_frame(labelled)
             predictions = prediction.prepare(record, frame)
             prediction.warn_of(predictions, frame, [alpha])
-            if self._live is not None:
-                evaluation.warn_if_reused(record, self._live, frame)
-            cases = evaluation.labelled_cases(record, frame, predictions.at(alpha), record.groups)
+            if self._analysis is not None:
+                evaluation.warn_if_reused(record, self._analysis, frame)
+            cases = evaluation.labelled_cases(predictions, frame, alpha)
         self._warn_of_ceiling([alpha])
         groups = None if by is None else table.column(frame, by)
         return evaluation.tabulate(cases, groups, bins, alpha, record.description.side)
@@ -242,10 +346,9 @@ class Fit:
         gammas = list(np.atleast_1d(np.asarray(gamma, dtype=object)))
         if not gammas or not all(isinstance(g, Real) and 1 <= float(g) < np.inf for g in gammas):
             raise MusciError(f"gamma must be one or more numbers of at least 1; got {gamma!r}.")
-        alpha, frame = self._alpha(alpha), self._rows(new)
+        alpha = self._alpha(alpha)
         alphas = [max(alpha / g, 1 - g * (1 - alpha)) for g in gammas]
-        predictions = prediction.prepare(self._record, frame)
-        prediction.warn_of(predictions, frame, alphas)
+        predictions = self._prepare(new, alphas, False)
         self._warn_of_ceiling(alphas)
         for message in plateaus.unmoved(self._record.thresholds, gammas, alphas):
             tell(message)
@@ -253,6 +356,31 @@ class Fit:
             predictions.at(a).assign(gamma=float(g), threshold=float(self._record.thresholds.at(a)))
             for g, a in zip(gammas, alphas, strict=True)
         )
+
+    def _prepare(self, new: Any, alphas: list[float], ongoing: bool) -> prediction.Predictions:
+        frame, outcome = self._rows(new), self._record.outcome
+        if ongoing and outcome.event is None:
+            raise MusciError("ongoing=True needs a fit whose formula begins Surv(time, event).")
+        predictions = prediction.prepare(self._record, frame, ongoing or new is None)
+        prediction.warn_of(predictions, frame, alphas)
+        if new is not None and not ongoing and (count := _unfinished(outcome, frame)):
+            tell(
+                f"{count:,} of these stays are unfinished, but are predicted as on admission. To "
+                "allow for the time so far, pass ongoing=True, or --ongoing on the command line."
+            )
+        return predictions
+
+    def _recalibration(self, purpose: str) -> Recalibration:
+        if (found := self._record.thresholds.recalibration) is None:
+            raise MusciError(
+                f"{purpose} needs score='distribution', the default under method='adaptive', and "
+                f"this fit has score={self._record.description.score!r}. Fit again with it."
+            )
+        return found
+
+    def _warn_of_follow_up(self, values: Array, what: str) -> None:
+        for message in leaning.past_follow_up(self._record.model, values, what):
+            tell(message)
 
     def _warn_of_ceiling(self, alphas: list[float]) -> None:
         for message in plateaus.at_ceiling(self._record.thresholds, alphas):
@@ -268,12 +396,20 @@ class Fit:
         if new is not None:
             return table.as_frame(new)
         network = self._rows_at_hand("Predicting without new rows").network
-        return network.target_frame[network.target_missing]
+        cut = self._record.outcome.censored(network.target_frame)
+        return network.target_frame[network.target_missing | (False if cut is None else cut)]
 
-    def _rows_at_hand(self, purpose: str) -> Live:
-        if self._live is None:
+    def _rows_at_hand(self, purpose: str) -> Analysis:
+        if self._analysis is None:
             raise MusciError(
                 f"{purpose} needs the target's rows, and a saved fit holds none. "
                 "Pass the rows if the call takes them, or fit again from the data."
             )
-        return self._live
+        return self._analysis
+
+
+def _unfinished(outcome: Outcome, frame: pd.DataFrame) -> int:
+    """New admissions need no time or event, so whatever those columns hold is no error."""
+    with suppress(MusciError):
+        return 0 if (cut := outcome.censored(frame)) is None else int(cut.sum())
+    return 0

@@ -1,4 +1,4 @@
-"""A fit that still has the target's rows, and how it becomes a record."""
+"""One target's rows and sources, and how an estimate from them becomes a record."""
 
 from __future__ import annotations
 
@@ -12,11 +12,12 @@ from musci._base import Array
 from musci._data import table
 from musci._data.network import Network
 from musci._data.support import Support
-from musci._estimators.analysis import Analysis
 from musci._estimators.calibration import population_of
-from musci._estimators.estimate import Contribution, Estimate
+from musci._estimators.estimate import Contribution, Estimate, Verdict
+from musci._estimators.methods import Methods
 from musci._results import notes
 from musci._results.record import Description, Record, SiteRecord
+from musci._scores.distribution import Distribution
 from musci._settings import Settings
 from musci._sites.carrier import Carrier
 
@@ -24,27 +25,33 @@ FEWEST_MISSING = 5
 
 
 @dataclass(frozen=True)
-class Live:
+class Analysis:
     formula: str
     site: str
     network: Network
-    analysis: Analysis
+    methods: Methods
     widened: bool  # whether the whole target stands in for too few missing rows
 
     @classmethod
     def start(
         cls, formula: str, site: str, network: Network, carrier: Carrier, settings: Settings
-    ) -> Live:
+    ) -> Analysis:
         rows = network.rows[network.target]
         widened = settings.population == "missing" and (~rows.observed).sum() < FEWEST_MISSING
         if widened:
             settings = replace(settings, population="all")
         return cls(
-            formula, site, network, Analysis(network.target, rows, carrier, settings), widened
+            formula, site, network, Methods(network.target, rows, carrier, settings), widened
         )
 
     def record(self, method: str) -> Record:
-        estimate, network, settings = self.analysis.estimate(method), self.network, self.settings
+        estimate, network = self.methods.estimate(method), self.network
+        settings, model, within = (
+            estimate.calibration.settings,
+            estimate.calibration.model,
+            network.recipe.within,
+        )
+        levels = network.recipe.design.levels[within.source] if within else []
         own = isinstance(settings.score, str)
         description = Description(
             self.formula,
@@ -57,6 +64,8 @@ class Live:
             int(settings.folds),
             None if settings.split is None else float(settings.split),
             int(settings.random_state),
+            None if settings.learner is None else type(settings.learner).__name__,
+            model.learner_share(self.methods.target.X) if isinstance(model, Distribution) else None,
         )
         sites = [self._target_record(estimate)] + [
             self._source_record(site, estimate, method)
@@ -69,7 +78,7 @@ class Live:
             network.recipe.design,
             network.seen,
             Support() if method == "pooled" else self._support,
-            estimate.calibration.model,
+            model,
             estimate.thresholds,
             estimate.threshold_se,
             estimate.effective_size,
@@ -78,11 +87,13 @@ class Live:
             list(notes.warnings(network, estimate, method, self.widened)),
             list(notes.remarks(network, estimate, method, sites)),
             network.recipe.groups,
+            within,
+            {level: own for level, (own, _) in zip(levels, estimate.strata, strict=False)},
         )
 
     @property
     def settings(self) -> Settings:
-        return self.analysis.settings
+        return self.methods.settings
 
     @cached_property
     def _support(self) -> Support:
@@ -92,7 +103,7 @@ class Live:
 
     @cached_property
     def _reference(self) -> tuple[Array, Array]:
-        rows = self.analysis.target
+        rows = self.methods.target
         mean, spread = rows.H[population_of(rows, self.settings)].mean(axis=0), rows.H.std(axis=0)
         return mean, np.where(spread > 1e-9 * np.abs(mean), spread, np.nan)
 
@@ -101,7 +112,7 @@ class Live:
         return np.where(usable, (means - mean) / spread, np.nan)
 
     def _target_record(self, estimate: Estimate) -> SiteRecord:
-        rows, part = self.analysis.target, estimate.target
+        rows, part = self.methods.target, estimate.target
         weights = estimate.calibration.weighting.values[: len(rows.y)]
         before = after = None
         if weights.any():
@@ -110,12 +121,12 @@ class Live:
         return self._site_record(self.network.target, part, [part.note], before, after)
 
     def _source_record(self, site: str, estimate: Estimate, method: str) -> SiteRecord:
-        part = estimate.sources.get(site) or Contribution(note="not consulted by this method")
+        part = estimate.sources.get(site) or Contribution(verdict=Verdict.NOT_ASKED)
         if np.isinf(estimate.thresholds.at(self.settings.alpha)):
             # A source's threshold would lie beyond the target's scores, where nothing resolves it.
             part = replace(part, threshold=np.nan, threshold_se=np.nan)
         before = after = None
-        remarks = [part.note]
+        remarks = [notes.VERDICTS.get(part.verdict, ""), part.note]
         if tilt := part.tilt:
             before = self._standardised(tilt.before.values, tilt.before.usable)
             after = self._standardised(tilt.after, tilt.before.usable)

@@ -1,0 +1,1 @@
+"""The network model: learnt at the sources, adapted to the target, and calibrated there."""

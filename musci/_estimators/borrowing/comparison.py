@@ -1,0 +1,85 @@
+"""Compare the size of each source's errors with the target's, and borrow from those that agree."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from musci._base import Array
+from musci._estimators.ratings import ALONE, MAX_IMBALANCE, joint_rating, rating
+from musci._learners.expansion import Expansion
+from musci._learners.linear import solve
+from musci._sites.messages import Means, Moments, Tilt
+
+_RIDGE = 0.02  # on the reweighting, in standard units
+_FARTHEST = 2.0  # standard deviations that a source is reweighted; farther is extrapolation
+
+
+@dataclass(frozen=True)
+class Reweighted:
+    """Each source with the linear weights 1 + (h - its mean)' v that move it to the target."""
+
+    directions: Array  # (sources, balanced columns): v
+    sizes: Array  # what its patients are then worth
+    comparable: Array  # booleans
+    tilts: list[Tilt]
+
+
+def reweight(
+    given: Sequence[Moments],
+    sites: Sequence[Moments],
+    expansion: Expansion,
+    H: Array,
+    wanted: Array,
+) -> Reweighted:
+    """``sites`` are the ``given`` moments with their gaps filled. ``wanted`` is a mean of ``H``."""
+    count, width = len(sites), H.shape[1]
+    at = slice(len(expansion.centre) - width, len(expansion.centre))
+    centre, gain = expansion.centre[at], expansion.gain[at]
+    patients = np.array([site.patients for site in sites])
+    means = np.reshape([site.means[at] for site in sites], (count, width))
+    covariances = np.reshape([s.gram[at, at] / s.patients for s in sites], (count, width, width))
+    directions = solve(covariances + _RIDGE * np.eye(width), (wanted - centre) * gain - means)
+    moves = np.einsum("kij,kj->ki", covariances, directions)
+    distances = np.sqrt(np.maximum((moves * directions).sum(axis=1), 0))
+    damping = _FARTHEST / np.maximum(distances, _FARTHEST)
+    sizes = patients / (1 + (damping * distances) ** 2)
+    unit = np.divide(1, gain, out=np.zeros(width), where=gain > 0)
+    before, after = centre + unit * means, centre + unit * (means + damping[:, None] * moves)
+    usable = np.reshape([~np.isnan(site.means[at]) for site in given], (count, width)).astype(bool)
+    spread = H.std(axis=0)
+    judged = usable & (spread > 1e-9 * np.abs(wanted))
+    comparable = ~(judged & (np.abs(after - wanted) > MAX_IMBALANCE * spread)).any(axis=1)
+    tilts = [
+        Tilt(Means(np.where(known, first, 0.0), known), np.where(known, last, 0.0), float(size))
+        for first, last, known, size in zip(before, after, usable, sizes, strict=True)
+    ]
+    return Reweighted(damping[:, None] * directions, sizes, comparable, tilts)
+
+
+@dataclass(frozen=True)
+class Scales:
+    """Estimates of the log of the factor by which the target's fitted scale should be enlarged."""
+
+    own: float
+    own_variance: float
+    gaps: Array  # each source's estimate less the target's; NaN if it cannot be compared
+    variances: Array
+
+    def ratings(self) -> Array:
+        distances = np.abs(self.gaps) / np.sqrt(self.own_variance + self.variances)
+        return np.nan_to_num(rating(distances, ALONE))
+
+    def shares(self) -> tuple[Array, float]:
+        """The c_k in own + sum of c_k gap_k, and the rating of the sources together.
+
+        They minimise the variance, with a low rating counted as extra variance.
+        """
+        ratings, gaps = self.ratings(), np.nan_to_num(self.gaps)
+        precisions = ratings / (self.variances + (1 - ratings) * self.own_variance)
+        shares = precisions / (precisions.sum() + 1 / self.own_variance)
+        variance = shares.sum() ** 2 * self.own_variance + shares**2 @ self.variances
+        together = joint_rating(-np.array([shares @ gaps]), variance)
+        return together * shares, together

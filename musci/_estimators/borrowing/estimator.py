@@ -1,0 +1,222 @@
+"""The estimate under score="distribution": the network model, calibrated at the target."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from musci._base import Array, MusciError
+from musci._data.rows import Rows
+from musci._estimators.borrowing.comparison import Reweighted, Scales, reweight
+from musci._estimators.borrowing.model import Adaptation, Consultation, consult, fit_distribution
+from musci._estimators.borrowing.positions import Positions, score_at
+from musci._estimators.borrowing.recalibration import Recalibrator
+from musci._estimators.borrowing.rehearsal import FEWEST_SITES, rehearse
+from musci._estimators.calibration import HeldOut, population_of
+from musci._estimators.estimate import Contribution, Estimate, Verdict
+from musci._estimators.ratings import verdict
+from musci._estimators.thresholds import alpha_grid, coverage_error
+from musci._learners.folds import Folds
+from musci._learners.resistant import LOG_SCALE_VARIANCE
+from musci._nuisances.cdf import fit_cdf
+from musci._nuisances.censoring import DRAWS, spread_over
+from musci._nuisances.missingness import Weights, population_weights
+from musci._patients import among, patients_in
+from musci._scores.distribution import score_of
+from musci._settings import Settings
+from musci._sites.carrier import Carrier
+from musci._sites.messages import Declined
+
+FEWEST_OUTCOMES = 2
+_KNOTS = np.array([0.05, 0.2, 0.5, 0.8, 0.95])  # levels at which m(z, x) is fitted
+_TIE_STEPS = 4  # of Turnbull's algorithm, which converges at once if ranges are short
+_DIGITS = 6  # positions that agree this far are tied
+
+
+class TooSmall(MusciError):
+    """The target has too few outcomes, and there are too few sources to stand in for it."""
+
+
+def estimate_distribution(rows: Rows, carrier: Carrier, settings: Settings) -> Estimate:
+    folds = Folds.draw(rows, settings)
+    heard = consult(rows, carrier, settings)
+    outcomes = patients_in(rows.observed, rows.groups)
+    if outcomes < FEWEST_OUTCOMES and len(heard.filled) < FEWEST_SITES:
+        raise TooSmall
+    fit = fit_distribution(rows, folds, heard, settings)
+    held_out, positions = _calibrate(rows, folds, fit, settings)
+    wanted = rows.H[population_of(rows, settings)].mean(axis=0)
+    moved = reweight(
+        list(heard.given.values()), heard.filled, heard.request.expansion, rows.H, wanted
+    )
+    shares = np.array([part.share for part in fit.model.components])
+    recalibrator = Recalibrator(
+        positions,
+        _scales(held_out, fit, heard, moved) if heard.filled and positions.size else None,
+        shares @ [part.shape for part in fit.model.components],
+        float(shares @ [part.misfit for part in fit.parts]),
+        _rehearsals(fit, heard, patients_in(rows.observed & folds.fitting, rows.groups)),
+    )
+    return _estimate(held_out, recalibrator, heard, moved)
+
+
+def _calibrate(
+    rows: Rows, folds: Folds, fit: Adaptation, settings: Settings
+) -> tuple[HeldOut, Positions]:
+    observed, calibrating = rows.observed, folds.calibrating
+    seen, population = rows.take(observed), population_of(rows, settings)
+    scores, z, cdf = np.full(len(observed), np.nan), np.empty((0, 1)), None
+    weighting = Weights(np.zeros(len(observed)), 0, 0.0)
+
+    def folds_for(role: str) -> Folds:
+        # The default models are too simple to overfit, and folds would only add their noise.
+        crossed = folds.split or getattr(settings, role) is not None
+        return folds if crossed else Folds.none(len(observed))
+
+    if (observed & calibrating).any():
+        everyone = np.full(len(observed), True)
+        weighting = population_weights(
+            rows.X, observed, everyone, population, folds_for("propensity"), settings
+        )
+        low, high = fit.held_out.cells(seen.y, seen.censored)
+        steps = {} if seen.censored is not None else {"steps": _TIE_STEPS}
+        z = spread_over(low, high, weighting.values[observed], DRAWS, **steps)
+        scores[observed] = score_of(z, settings.side).mean(axis=1)
+        own, middle = folds_for("cdf"), z.mean(axis=1).round(_DIGITS)
+        new = rows.X[calibrating], own.take(calibrating)
+        cdf = fit_cdf(seen.X, middle, own.take(observed), *new, settings, _KNOTS)
+        z = z[calibrating[observed]]
+    held_out = HeldOut(
+        rows, folds, settings, fit.model, fit.held_out, weighting, scores[calibrating]
+    )
+    share = population[calibrating] / max(population[calibrating].sum(), 1)
+    groups = among(rows.groups, observed & calibrating)
+    return held_out, Positions(z, held_out.weights, share, held_out.observed, groups, cdf)
+
+
+def _scales(held_out: HeldOut, fit: Adaptation, heard: Consultation, moved: Reweighted) -> Scales:
+    """Each site's log scale for the target's patients, averaged over the transforms."""
+    weights = held_out.weighting.values[held_out.rows.observed]
+    expansion, count = heard.request.expansion, len(weights)
+    used = expansion.parents < len(fit.model.expansion.centre)
+    balanced = slice(len(expansion.centre) - moved.directions.shape[1], len(expansion.centre))
+    own, noise, lent, gaps = 0.0, 0.0, *np.zeros((2, len(heard.filled)))
+    for (at, prior), part, slant, component in zip(
+        fit.priors.items(), fit.parts, fit.slants, fit.model.components, strict=True
+    ):
+        errors = (part.working - part.log_scales)[:count]
+        own += component.share * (weights @ errors)
+        level = weights @ (part.working[:count] - slant) - part.inflation
+        for k, theirs in zip(prior.sites, prior.levels, strict=True):
+            site = heard.filled[k]
+            left = site.products[at, 1, balanced] - site.gram[balanced][:, used] @ prior.log_scale
+            gaps[k] += component.share * (
+                theirs + moved.directions[k] @ left / site.patients - level
+            )
+            lent[k] += component.share
+        variances = [heard.filled[k].variances[at, 1] for k in prior.sites]
+        noise += component.share * max(float(np.median(variances or [0])), LOG_SCALE_VARIANCE)
+    gaps = np.divide(
+        gaps, lent, out=np.full(len(gaps), np.nan), where=moved.comparable & (lent > 0)
+    )
+    finished = np.array([(site.finished or site.patients) / site.patients for site in heard.filled])
+    return Scales(float(own), noise / held_out.size, gaps, noise / (moved.sizes * finished))
+
+
+def _rehearsals(fit: Adaptation, heard: Consultation, outcomes: int) -> Array | None:
+    used = heard.request.expansion.parents < len(fit.model.expansion.centre)
+    total, lent = np.zeros(()), np.zeros(len(heard.filled))
+    for (at, prior), component in zip(fit.priors.items(), fit.model.components, strict=True):
+        if len(prior.sites) >= FEWEST_SITES:
+            share = component.share * (np.arange(len(lent))[:, None] == prior.sites)
+            total = total + share @ rehearse(prior, at, heard.filled, used, outcomes)
+            lent += share.sum(axis=1)
+    return total[lent > 0] / lent[lent > 0, None] if lent.any() else None
+
+
+def _estimate(
+    held_out: HeldOut, recalibrator: Recalibrator, heard: Consultation, moved: Reweighted
+) -> Estimate:
+    settings, own, scales = held_out.settings, recalibrator.own, recalibrator.scales
+    alpha, side, alphas = settings.alpha, settings.side, alpha_grid(settings.alpha)
+    thresholds = recalibrator.thresholds(alphas, side)
+    size, reliance = recalibrator.effective_size(alpha), float(recalibrator.reliance(alpha))
+    folded, sign = side == "both", -1 if side == "lower" else 1
+    level = np.array([alpha if side == "lower" else 1 - alpha])
+    # The slope of the threshold in the level, were the model right.
+    threshold = float(thresholds.at(alpha))
+    nominal = float(score_at(level, folded)[0])
+    slope = np.sqrt(2 * np.pi) * np.exp(nominal**2 / 2) / (1 + folded)
+
+    def error(rows: float) -> float:
+        return float(slope * coverage_error(alpha, rows)) if rows else np.nan
+
+    alone, unguarded = np.inf, None
+    if alpha * (own.size + 1) >= 1 - 1e-9:
+        alone = sign * float(own.quantiles(level, folded)[0])
+        (free,), (held,) = (
+            recalibrator.unguarded(level, folded),
+            recalibrator.guarded(level, folded),
+        )
+        unguarded = sign * float(free) if free != held and reliance == 1 else None
+    sources = {
+        site: Contribution(verdict=Verdict.DECLINED, note=reply.reason)
+        for site, reply in heard.replies.items()
+        if isinstance(reply, Declined)
+    }
+    count = len(heard.given)
+    weights = np.full(count, (1 - reliance) / max(count, 1))
+    for k, site in enumerate(heard.given):
+        part = Contribution(
+            weights[k], moved.sizes[k], tilt=moved.tilts[k], verdict=Verdict.STANDS_IN
+        )
+        sources[site] = part
+    if scales is not None and reliance:
+        shares, together = scales.shares()
+        weights = weights + reliance * recalibrator.trust * shares
+        ratings, jointly = scales.ratings(), float(shares @ np.nan_to_num(scales.gaps))
+        theirs = sign * recalibrator.stretch(np.array(sign * min(alone, 1e3)), scales.gaps, folded)
+        for k, site in enumerate(heard.given):
+            sources[site] = replace(
+                sources[site],
+                weight=weights[k],
+                threshold=theirs[k] if np.isfinite(alone) else np.nan,
+                threshold_se=error(moved.sizes[k]),
+                rating=ratings[k] * together,
+                verdict=verdict(ratings[k], together, scales.gaps[k], jointly),
+            )
+    strata = held_out.rows.strata
+    groups = (
+        []
+        if strata is None
+        else [strata[held_out.folds.calibrating] == at for at in range(strata.max() + 1)]
+    )
+    return Estimate(
+        held_out,
+        thresholds,
+        error(size) if np.isfinite(threshold) else np.inf,
+        size,
+        Contribution(1 - weights.sum(), own.size, alone, error(own.size), 1.0),
+        sources,
+        partial(_without, held_out, recalibrator, heard, moved),
+        unguarded,
+        [(recalibrator.thresholds(alphas, side, rows), own.among(rows).size) for rows in groups],
+        reliance,
+    )
+
+
+def _without(
+    held_out: HeldOut, recalibrator: Recalibrator, heard: Consultation, moved: Reweighted, site: str
+) -> Estimate:
+    """The same model, with one source out of the calibration."""
+    out = np.array([name == site for name in heard.given], dtype=bool)
+    scales, rehearsed = recalibrator.scales, recalibrator.rehearsed
+    if scales is not None:
+        scales = replace(scales, gaps=np.where(out, np.nan, scales.gaps))
+    if rehearsed is not None and len(rehearsed) == len(out):
+        rehearsed = rehearsed[~out]
+    return _estimate(
+        held_out, replace(recalibrator, scales=scales, rehearsed=rehearsed), heard, moved
+    )

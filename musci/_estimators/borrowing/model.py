@@ -1,0 +1,191 @@
+"""Ask the sources for their moments, and make of them the target's own distribution."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import ndtr
+
+from musci._base import Array
+from musci._data.rows import Rows
+from musci._disclosure import MIN_CELL, window_quantiles
+from musci._estimators.borrowing import learning, units, withheld
+from musci._estimators.borrowing.adaptation import Adapted, Sample, adapt
+from musci._estimators.borrowing.prior import Prior, fit_priors
+from musci._learners.folds import Folds
+from musci._learners.predictors import Predictor
+from musci._learners.ridge import softmax
+from musci._nuisances.censoring import Completed, complete
+from musci._patients import by_patient
+from musci._scores.distribution import NODES, Curves, Distribution
+from musci._scores.lattice import Lattice, step_of
+from musci._scores.power import KNEE
+from musci._settings import Settings
+from musci._sites.carrier import Carrier, InMemory, broadcast
+from musci._sites.messages import Moments, MomentsRequest, Outline, OutlineRequest, Reply
+from musci._sites.moments import LOSS_LEVELS, cut_short, quantile_loss
+from musci._sites.outline import columns_of, never_negative, outline_of
+from musci._sites.source import Source
+
+# A transform's log odds fall by this many times the log of its quantile loss: at the sources, and
+# for each patient of the target. Both are mild, since an average beats the best single transform.
+_SOURCES_WEIGHT = 30.0
+_PATIENT_WEIGHT = 0.5
+_OWN_LATTICE = 20  # outcomes, from which the target's own show how it rounds them
+
+
+@dataclass(frozen=True)
+class Consultation:
+    """What was asked of the sources, and what they said."""
+
+    request: MomentsRequest
+    replies: dict[str, Reply]
+    given: dict[str, Moments]  # in the order of the sites' names, for the sake of the rounding
+    filled: list[Moments]  # the same, without gaps
+    learner: Predictor | None
+    learned: Array | None  # its held-out predictions for the target's observed rows
+    pooled: bool  # whether the sources' rows trained it
+
+
+@dataclass(frozen=True)
+class Adaptation:
+    """The target's model, and each component's place in the network."""
+
+    model: Distribution
+    held_out: Curves  # for the observed rows
+    priors: dict[int, Prior]  # by position among the request's powers
+    parts: list[Adapted]
+    slants: Array  # (components, observed rows): the sources' log scale B s
+
+
+def consult(rows: Rows, carrier: Carrier, settings: Settings) -> Consultation:
+    observed, learner, learned, pooled = rows.take(rows.observed), None, None, False
+    if settings.learner is not None:
+        sources = {}
+        if isinstance(carrier, InMemory) and settings.min_cell == 1:
+            sources = {name: s.rows.take(s.rows.observed) for name, s in carrier.sources.items()}
+        others = [sources[name] for name in sorted(sources) if len(sources[name].y)]
+        if others or len(observed.y):
+            learner, (learned, *columns) = learning.learn(observed, others, settings)
+        if pooled := bool(others):
+            observed = learning.with_column(observed, np.asarray(learned))
+            for name, column in zip(
+                [n for n in sorted(sources) if len(sources[n].y)], columns, strict=True
+            ):
+                sources[name] = learning.with_column(sources[name], column)
+            carrier = InMemory(
+                {n: Source(r, settings) for n, r in sources.items()}, settings.n_jobs
+            )
+    if settings.rounds == 1:
+        outlines: list[Reply] = [outline_of(rows, settings.min_cell)]
+    else:
+        outlines = [*broadcast(carrier, OutlineRequest())[1].values()]
+        outlines.append(Source(observed, settings).answer(OutlineRequest()))
+    draft = units.request_for(
+        [outline for outline in outlines if isinstance(outline, Outline)],
+        observed.X.shape[1],
+        columns_of(observed)[0].shape[1],
+        rows.scale.transform is None,
+    )
+    request, replies = broadcast(carrier, draft)
+    given = {name: r for name in sorted(replies) if isinstance(r := replies[name], Moments)}
+    filled = withheld.filled(list(given.values()), request.expansion)
+    return Consultation(request, replies, given, filled, learner, learned, pooled)
+
+
+def fit_distribution(
+    rows: Rows, folds: Folds, heard: Consultation, settings: Settings
+) -> Adaptation:
+    observed, own, request = rows.take(rows.observed), folds.take(rows.observed), heard.request
+    X, seen = rows.X, observed.X
+    if heard.pooled and heard.learner is not None:
+        X = np.column_stack([X, heard.learner(X)])
+        seen = np.column_stack([seen, np.asarray(heard.learned)])
+    expansion = units.completed(request.expansion, X)
+    nonnegative = never_negative(rows) and all(site.nonnegative for site in heard.filled)
+    everyone = fit_priors(heard.filled, request.powers, request.expansion, X.shape[1])
+    priors = {at: p for at, p in enumerate(everyone) if nonnegative or p.power.exponent == 1}
+    priors = {at: p for at, p in priors.items() if p.sites} or priors
+
+    whole, count = complete(observed, own.fitting), len(seen)
+    learned = None if heard.learned is None else heard.learned[whole.rows]
+    B, centre = expansion(seen), expansion(X).mean(axis=0)
+    sample = Sample(whole, B[whole.rows], centre, observed.X, own, learned, heard.pooled)
+    parts = [adapt(prior, sample, settings) for prior in priors.values()]
+    tops = [site.top for site in heard.filled]
+    tops += window_quantiles(observed.y, np.ones(1), 1).tolist() if count else []
+    model = Distribution(
+        expansion,
+        [part.component for part in parts],
+        KNEE * max(*tops, 0.0),
+        _lattice(observed, heard.filled, nonnegative),
+        rows.scale,
+        settings.side,
+        _horizon(observed, heard.filled),
+        heard.learner,
+    )
+    curves = Curves(
+        model,
+        np.array([part.locations for part in parts]),
+        np.exp([part.log_scales for part in parts]),
+        np.array([part.shapes for part in parts]),
+        np.ones((len(parts), 1)),
+    )
+    shares, each = _shares(curves, whole, np.array([prior.loss for prior in priors.values()]))
+    components = [replace(p.component, share=float(s)) for p, s in zip(parts, shares, strict=True)]
+    model = replace(model, components=components)
+    held_out = replace(curves, model=model, shares=each).take(np.arange(count))
+    slants = np.array([B @ prior.log_scale for prior in priors.values()])
+    return Adaptation(model, held_out, priors, parts, slants)
+
+
+def _shares(curves: Curves, whole: Completed, source_losses: Array) -> tuple[Array, Array]:
+    """Each transform's share, and for each row the shares that the other patients would give."""
+    nodes = np.searchsorted(ndtr(NODES), LOSS_LEVELS - 0.02)
+    losses = whole.weights * np.array(
+        [
+            quantile_loss(
+                whole.y,
+                part.power.inverse(
+                    location[:, None] + scale[:, None] * shape[:, nodes], curves.model.knee
+                ),
+                ndtr(NODES[nodes]),
+            )
+            for part, location, scale, shape in zip(
+                curves.model.components, curves.locations, curves.scales, curves.shapes, strict=True
+            )
+        ]
+    )
+    total = losses.sum(axis=1, keepdims=True)
+    own = losses if whole.units is None else by_patient(losses, whole.units)[:, whole.units]
+    left = np.column_stack([total, np.maximum(total - own, 1e-9 * total)]) + 1e-300
+    patients = max(whole.weights.sum() - 1, 0)
+    shares = softmax(
+        -_SOURCES_WEIGHT * source_losses[:, None] - _PATIENT_WEIGHT * patients * np.log(left)
+    )
+    return shares[:, 0], shares[:, 1:]
+
+
+def _lattice(observed: Rows, sites: list[Moments], nonnegative: bool) -> Lattice:
+    ended = observed.y if observed.censored is None else observed.y[~observed.censored]
+    values = observed.scale.recorded(ended)
+    step = step_of(values)
+    if len(values) < _OWN_LATTICE and sites:
+        theirs = np.sort([site.step for site in sites])[len(sites) // 2]
+        step = step_of(np.r_[values, theirs]) if theirs else 0.0
+    low, high = observed.scale.limits
+    return Lattice.of(values, step, max(low, 0.0) if nonnegative else low, high)
+
+
+def _horizon(observed: Rows, sites: list[Moments]) -> float:
+    """The longest follow-up, if at every site many stays outlast it."""
+    if observed.censored is None or not all(site.cut_short for site in sites):
+        return np.inf
+    if (
+        len(observed.y)
+        and not cut_short(observed, MIN_CELL)
+        and (len(observed.y) > 5 * MIN_CELL or not sites)
+    ):
+        return np.inf
+    return float(max([*(site.top for site in sites), observed.y.max(initial=-np.inf)]))

@@ -1,0 +1,98 @@
+"""What the sources together say of the outcome, before any of the target's is seen."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from itertools import product
+
+import numpy as np
+
+from musci._base import Array
+from musci._learners.expansion import Expansion
+from musci._learners.resistant import NORMAL_VARIANCE
+from musci._learners.ridge import softmax
+from musci._nuisances.censoring import normal_scores
+from musci._scores.distribution import NODES
+from musci._scores.power import Power
+from musci._sites.messages import Moments
+from musci._sites.moments import SHAPE_SERIES
+
+# The prior variances that are tried, over the noise's: of a straight line's slope, and a curve's.
+_VARIANCES = np.array(list(product([1e-4, 1e-3, 0.01, 0.1, 3, 1e4], [0, 0.003, 0.1, 10])))
+_SITE_ROWS = 1000.0  # sites' slopes differ, so even a huge site is worth no more patients than this
+_SEEN = 2.5  # the normal score out to which a shape's series resolves it; beyond, it goes straight
+_RESIDUALS = SHAPE_SERIES.grid(np.array([-40.0, 40.0]))
+_KERNEL = SHAPE_SERIES.kernel(_RESIDUALS)
+
+
+@dataclass(frozen=True)
+class Prior:
+    """g(Y) = a_site + B mu + exp(l_site + B s) U under one transform, at the ``sites`` given."""
+
+    power: Power
+    location: Array  # mu
+    log_scale: Array  # s
+    shape: Array  # U's quantiles at the nodes
+    loss: float = 0.0  # the mean log of the sites' quantile losses, less that under the identity
+    sites: list[int] = field(default_factory=list)  # the sources that gave moments under it
+    intercepts: Array = field(default_factory=lambda: np.empty(0))  # each a_site
+    levels: Array = field(default_factory=lambda: np.empty(0))  # each l_site
+
+
+def fit_priors(
+    sites: Sequence[Moments], powers: Sequence[Power], expansion: Expansion, width: int
+) -> list[Prior]:
+    """One for each power. Only the first ``width`` columns of the design enter the model."""
+    used = expansion.parents < width
+    variances = _VARIANCES[:, (expansion.degrees[used] > 0).astype(int)]
+    losses = np.reshape([site.losses for site in sites], (-1, len(powers)))
+    losses = np.log(losses[(losses > 0).all(axis=1)])
+    excess = (losses - losses[:, -1:]).sum(axis=0) / max(len(losses), 1)
+    priors = []
+    for at, power in enumerate(powers):
+        members = [k for k, site in enumerate(sites) if not np.isnan(site.levels[at, 0])]
+        if not members:
+            zeros = np.zeros(used.sum())
+            priors.append(Prior(power, zeros, zeros, np.sqrt(NORMAL_VARIANCE) * NODES))
+            continue
+        own = [sites[k] for k in members]
+        patients = np.array([site.patients for site in own])
+        worth = 1 / (1 + patients / _SITE_ROWS)
+        grams = np.array([site.gram[np.ix_(used, used)] for site in own])
+        products = np.array([site.products[at][:, used] for site in own])
+        noise = np.array([site.variances[at] for site in own])
+        slopes = np.array(
+            [_slopes(grams, products[:, j], noise[:, j], worth, variances) for j in (0, 1)]
+        )
+        offsets = np.array([site.levels[at] - slopes @ site.means[used] for site in own])
+        series = np.average([site.shapes[at] for site in own], axis=0, weights=worth * patients)
+        priors.append(Prior(power, *slopes, shape_of(series), excess[at], members, *offsets.T))
+    return priors
+
+
+def shape_of(series: Array) -> Array:
+    """The quantiles at the nodes of the distribution whose series this is."""
+    scores = normal_scores(np.sort(series @ _KERNEL))
+    inner = np.interp(np.clip(NODES, -_SEEN, _SEEN), scores, _RESIDUALS)
+    low, lower, upper, high = np.interp([-_SEEN, 1 - _SEEN, _SEEN - 1, _SEEN], NODES, inner)
+    below, above = np.minimum(NODES + _SEEN, 0), np.maximum(NODES - _SEEN, 0)
+    return inner + (lower - low) * below + (high - upper) * above
+
+
+def _slopes(grams: Array, products: Array, noise: Array, worth: Array, variances: Array) -> Array:
+    """The ridge fit of site-centred data, averaged over its penalties by marginal likelihood.
+
+    A noisy site counts for less. A quiet one counts for no more, as it may be in other units.
+    """
+    usual = np.median(noise) or noise.max()
+    if not usual or not products.shape[1]:
+        return np.zeros(products.shape[1])
+    weights = worth * usual / np.maximum(noise, usual)
+    roots = np.sqrt(variances)
+    matrices = roots[:, :, None] * np.tensordot(weights, grams, 1) * roots[:, None, :]
+    matrices += np.eye(products.shape[1])
+    pulls = roots * (weights @ products)
+    solved = np.linalg.solve(matrices, pulls[..., None])[..., 0]
+    evidence = (solved * pulls).sum(axis=1) / usual - np.linalg.slogdet(matrices)[1]
+    return softmax(evidence / 2) @ (roots * solved)

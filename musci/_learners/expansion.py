@@ -1,0 +1,54 @@
+"""The design in standard units, with a few smooth curves of each measurement beside it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from musci._base import Array
+
+DEGREE = 3  # curves for each measurement; on real data, more gained nothing
+_REACH = 1.5  # standard deviations, beyond which the curves level off
+# Each curve's size beside the straight line's, so that one ridge penalises wiggles more.
+_SIZES = np.array([0.3, 0.3, 0.2])
+
+
+@dataclass(frozen=True)
+class Expansion:
+    """B(x): every z = gain (x - centre), then T_j(tanh(z / 1.5)) of the curved ones, by degree j.
+
+    T_j is Chebyshev's polynomial. Like a penalised spline's, these columns bend where the data
+    are. Unlike it they need no knots, are bounded, and involve every row, so that none of their
+    sums rests on a few patients.
+    """
+
+    centre: Array
+    gain: Array  # one over the unit; zero for a column that nothing is known of
+    curved: Array  # booleans
+
+    @property
+    def parents(self) -> Array:
+        """The column of the design behind each column of B."""
+        return np.r_[np.arange(len(self.centre)), np.tile(np.flatnonzero(self.curved), DEGREE)]
+
+    @property
+    def degrees(self) -> Array:
+        """Of each column of B; zero for the straight lines."""
+        return np.repeat(np.arange(DEGREE + 1), [len(self.centre), *[self.curved.sum()] * DEGREE])
+
+    def __call__(self, X: Array) -> Array:
+        count, bent = len(self.centre), int(self.curved.sum())
+        B = np.empty((count + DEGREE * bent, len(X)))
+        np.subtract(X.T, self.centre[:, None], out=B[:count])
+        B[:count] *= self.gain[:, None]
+        t = np.tanh(B[:count][self.curved] / _REACH)
+        second = 2 * t * t - 1
+        for degree, curve in enumerate((t, second, t * (2 * second - 1))):
+            start = count + degree * bent
+            np.multiply(curve, _SIZES[degree], out=B[start : start + bent])
+        return B.T
+
+    def first(self, count: int) -> Expansion:
+        """The same for the design's first ``count`` columns."""
+        return Expansion(self.centre[:count], self.gain[:count], self.curved[:count])

@@ -1,0 +1,108 @@
+"""Outcomes known only to lie in a range: unfinished stays, whole numbers and masses at zero."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import log_ndtr, ndtr, ndtri, ndtri_exp
+
+from musci._base import Array
+from musci._data.rows import Rows
+from musci._learners.linear import Basis, effective_size
+from musci._patients import renumbered
+from musci._scores.power import KNEE, SHIFT, Power
+
+DRAWS = 8  # values that stand for one range in calibration
+_FITTING_DRAWS = 4  # and in a regression, which needs only their mean and spread
+_STEPS = 20  # of the EM algorithm: each leaves about the share of the rows that is censored
+# The normal counts as so many rows, which decides the shape where no outcome is known.
+_PRIOR_ROWS = 3.0
+_RIDGE_ROWS = 15.0  # the penalty of the working model, as rows that show no slope
+_GRID = np.linspace(-7, 7, 141)
+_GRID_LEVELS = ndtr(_GRID)
+
+
+def spread_over(low: Array, high: Array, weights: Array, draws: int, steps: int = _STEPS) -> Array:
+    """(rows, draws): evenly spaced quantiles of each row's range, on the scale of normal scores.
+
+    They are quantiles of the distribution that they themselves make up, which is Turnbull's
+    self-consistent estimate; for unfinished stays alone it is Kaplan and Meier's.
+    """
+    ranged = low < high
+    if not ranged.any():
+        return low[:, None]
+    z = np.repeat(np.where(ranged, 0.0, low)[:, None], draws, axis=1)
+    low, high, levels = low[ranged, None], high[ranged, None], (np.arange(draws) + 0.5) / draws
+    size = effective_size(weights)
+    masses = np.repeat(weights / weights.sum() * size / draws, draws)
+    cdf = _GRID_LEVELS
+    for _ in range(steps + 1):
+        start, end = np.interp(low, _GRID, cdf), np.interp(high, _GRID, cdf)
+        z[ranged] = np.clip(np.interp(start + levels * (end - start), cdf, _GRID), low, high)
+        # Each value is shared between its two neighbours on the grid, to keep this continuous.
+        place = np.interp(z.ravel(), _GRID, np.arange(len(_GRID)))
+        cell = place.astype(int)
+        binned = np.bincount(cell, masses * (1 + cell - place), len(_GRID) + 1)
+        binned += np.bincount(cell + 1, masses * (place - cell), len(_GRID) + 1)
+        below = (np.cumsum(binned) - binned / 2)[:-1]
+        cdf = (below + _PRIOR_ROWS * _GRID_LEVELS) / (size + _PRIOR_ROWS)
+    return z
+
+
+def beyond(scores: Array, levels: Array | float) -> Array:
+    """The normal's quantiles at ``levels``, given that it exceeds ``scores``."""
+    return -ndtri_exp(log_ndtr(-scores) + np.log1p(-np.asarray(levels)))
+
+
+@dataclass(frozen=True)
+class Completed:
+    """Observed rows as regressions take them: an unfinished stay stands as several whole ones."""
+
+    rows: Array  # the row behind each entry; the first entries are the rows themselves
+    y: Array
+    weights: Array  # which sum to one for each patient
+    units: Array | None  # each entry's patient, if any has several
+
+
+def complete(observed: Rows, training: Array | None = None) -> Completed:
+    """Only the ``training`` rows, by default all, get weight or shape what is filled in."""
+    count, y = len(observed.y), observed.y
+    rows, weights, units = np.arange(count), np.ones(count), None
+    if observed.groups is not None and count:
+        units = renumbered(observed.groups)
+        weights = 1 / np.bincount(units)[units]
+    if training is not None:
+        weights = weights * training
+    if observed.censored is None or not weights[observed.censored].any():
+        return Completed(rows, y, weights, units)
+    cut = np.flatnonzero(observed.censored)
+    whole = _whole_stays(observed, weights)[cut]
+    y, rows = np.r_[y, whole[:, 1:].ravel()], np.r_[rows, np.repeat(cut, _FITTING_DRAWS - 1)]
+    y[cut] = whole[:, 0]
+    weights = (weights / np.where(observed.censored, _FITTING_DRAWS, 1))[rows]
+    return Completed(rows, y, weights, rows if units is None else units[rows])
+
+
+def _whole_stays(observed: Rows, weights: Array) -> Array:
+    """From a log-normal regression fitted by EM, with the Kaplan-Meier curve of its residuals."""
+    y, cut = observed.y, np.asarray(observed.censored)
+    plain = observed.scale.transform is None and y.min() >= 0 and y.max() > 0
+    power = Power(0.0, SHIFT * y.mean()) if plain else Power()
+    known, total = power(y), weights.sum()
+    Z = Basis.of(observed.X).coordinates(observed.X)
+    ridge = _RIDGE_ROWS * np.diag(np.arange(len(Z)) > 0)
+    gains = np.linalg.solve((Z * weights) @ Z.T + ridge, Z * weights)
+    filled = np.repeat(known[:, None], DRAWS, axis=1)
+    levels = (np.arange(DRAWS) + 0.5) / DRAWS
+    for _ in range(_STEPS):
+        fitted = gains @ filled.mean(axis=1) @ Z
+        spread = np.sqrt(weights @ np.square(filled - fitted[:, None]).mean(axis=1) / total) or 1.0
+        scores = (known - fitted) / spread
+        filled[cut] = fitted[cut, None] + spread * beyond(scores[cut, None], levels)
+    z = spread_over(scores, np.where(cut, np.inf, scores), weights, _FITTING_DRAWS)
+    return power.inverse(fitted[:, None] + spread * z, KNEE * y.max())
+
+
+def normal_scores(levels: Array) -> Array:
+    return ndtri(np.clip(levels, 1e-12, 1 - 1e-12))

@@ -1,0 +1,124 @@
+"""Warnings that an answer leans on the network, or on a model, where the target's rows run out."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from musci._base import Array
+from musci._data import table
+from musci._data.network import Network
+from musci._estimators.estimate import Estimate
+from musci._estimators.thresholds import Recalibration, Thresholds, self_reliance
+from musci._scores.distribution import Curves, Distribution
+
+_AVERAGE = "an average over hospitals like those of the network, and may be lower at this one"
+_CALIBRATED_CHANCE = 0.1  # a target that cannot place this quantile says nothing of chances
+_FEWEST_LONG = 2  # finished stays beyond the upper end's usual place, for it to rest on them
+
+
+def warnings(network: Network, estimate: Estimate) -> Iterator[str]:
+    held_out, alpha = estimate.calibration, estimate.calibration.settings.alpha
+    if np.isinf(estimate.thresholds.at(alpha)):
+        return
+    if estimate.reliance < 1:
+        count, size = int(held_out.observed.sum()), held_out.size
+        worth = f", which count as {size:.0f}" if round(size) != count else ""
+        rest = "so the other sites stand in for it. Its coverage is"
+        if estimate.reliance:
+            rest = (
+                f"so the other sites do {1 - estimate.reliance:.0%} of that. Its coverage is partly"
+            )
+        yield (
+            f"The target has {count:,} outcome{'s' * (count != 1)}{worth}: too few to calibrate "
+            f"its own intervals, {rest} {_AVERAGE}. With {_enough(alpha)} it would stand alone."
+        )
+    if (within := network.recipe.within) is not None:
+        levels = network.recipe.design.levels[within.source]
+        present = np.unique(np.asarray(held_out.rows.strata))
+        if small := [
+            levels[at] for at in present if self_reliance(alpha, estimate.strata[at][1]) < 1
+        ]:
+            yield (
+                f"In {within.column} = {table.listing(small)}, the target has fewer than "
+                f"{_enough(alpha)} effective outcomes. Those intervals lean on the network and on "
+                "the target's other groups, and their coverage within the group is not assured."
+            )
+    yield from _unfinished_tail(estimate)
+
+
+def beyond_the_target(thresholds: Thresholds, alphas: Sequence[float], fitted: float) -> list[str]:
+    """For levels other than the fit's, of which the fit has already warned."""
+    known = thresholds.recalibration
+    served = [a for a in alphas if a != fitted and np.isfinite(thresholds.at(a))]
+    if known is None or not (far := [a for a in served if not self_reliance(a, known.outcomes)]):
+        return []
+    return [
+        f"The target has too few outcomes for alpha = {max(far):.3g}, so the other sites stand in "
+        f"for it. That coverage is {_AVERAGE}."
+    ]
+
+
+def of_quantiles(known: Recalibration, levels: Sequence[float]) -> Iterator[str]:
+    tails = {level: min(level, 1 - level) * (1 + 1e-9) for level in levels}
+    if unknown := [f"{p:g}" for p, tail in tails.items() if tail < known.least_tail]:
+        yield (
+            f"There are too few outcomes to place the quantiles at {', '.join(unknown)}, so they "
+            f"are unbounded. A level must be at least {known.least_tail:.3g} from both 0 and 1."
+        )
+    served = [p for p, tail in tails.items() if tail >= known.least_tail]
+    if far := [f"{p:g}" for p in served if tails[p] * (known.outcomes + 1) < 1]:
+        yield (
+            f"The target has too few outcomes for the quantiles at {', '.join(far)}, so the other "
+            f"sites stand in for it. Their calibration is {_AVERAGE}."
+        )
+
+
+def of_chances(known: Recalibration, model: Any, value: float) -> Iterator[str]:
+    if known.least_tail > _CALIBRATED_CHANCE:
+        yield (
+            "The target has too few outcomes to calibrate these chances, and there are too few "
+            "sources to stand in for it. They are the model's own, and may be far off."
+        )
+    if value > (horizon := _horizon(model)):
+        yield (
+            f"No site has followed enough stays beyond about {horizon:.3g}, so chances at "
+            f"{value:g} rest on the model's tail alone."
+        )
+
+
+def past_follow_up(model: Any, values: Array, what: str) -> Iterator[str]:
+    if np.isfinite(horizon := _horizon(model)) and (count := int(np.isposinf(values).sum())):
+        yield (
+            f"Follow-up is too short to place {count:,} {what}: no site has followed enough stays "
+            f"beyond about {horizon:.3g}, so they are infinite, and a mean prediction is a guess. "
+            "side='lower' and the lower quantiles still serve."
+        )
+
+
+def _unfinished_tail(estimate: Estimate) -> Iterator[str]:
+    held_out, settings = estimate.calibration, estimate.calibration.settings
+    seen = held_out.rows.take(held_out.rows.observed)
+    if seen.censored is None or not isinstance(held_out.bands, Curves) or settings.side == "lower":
+        return
+    known, _ = held_out.bands.cells(seen.y, seen.censored)
+    # Where one stay in five is longer, some should have been followed if the tail is to be seen.
+    usual = estimate.thresholds.recalibration.at(0.8) if estimate.thresholds.recalibration else 0
+    if estimate.reliance == 1 and seen.censored.any() and (known > usual).sum() < _FEWEST_LONG:
+        yield (
+            "Follow-up at the target is too short to see its long stays, so the upper ends rest on "
+            "the model and on the other sites, and the target's rows cannot check them."
+        )
+
+
+def _horizon(model: Any) -> float:
+    if not isinstance(model, Distribution):
+        return np.inf
+    return float(model.transform.reported(np.array(model.horizon)))
+
+
+def _enough(alpha: float) -> int:
+    return math.ceil(2 / alpha - 1 - 1e-9)

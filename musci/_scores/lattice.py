@@ -1,0 +1,69 @@
+"""The values that an outcome takes: whole days, say, and never less than zero."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from musci._base import Array
+
+_TOLERANCE = 1e-6  # of a step, within which a value counts as on the lattice
+_MOST_STEPS = 1e5  # a finer lattice is as good as none
+_MOST_SKIPPED = 12  # steps between the two nearest values of a small sample
+
+
+def step_of(values: Array) -> float:
+    """The largest number of which every value is a multiple, or zero if there is none."""
+    sizes = np.unique(np.r_[0.0, np.abs(values)])
+    gaps = np.diff(sizes)
+    gaps = gaps[gaps > 1e-3 * _TOLERANCE * sizes[-1]]
+    for step in gaps.min() / np.arange(1, _MOST_SKIPPED + 1) if len(gaps) else ():
+        if sizes[-1] > _MOST_STEPS * step:
+            break
+        counts = np.round(sizes / step)
+        step = float(f"{counts @ sizes / (counts @ counts):.11g}")
+        if np.abs(sizes - counts * step).max() <= _TOLERANCE * step:
+            return step
+    return 0.0
+
+
+@dataclass(frozen=True)
+class Lattice:
+    """An outcome is a continuous one, rounded to ``step`` and held within ``low`` and ``high``.
+
+    All are on the reported scale.
+    """
+
+    step: float = 0.0
+    low: float = -np.inf
+    high: float = np.inf
+    slack: float = 0.0  # by which recorded values may miss the multiples of the step
+
+    @classmethod
+    def of(cls, values: Array, step: float, low: float, high: float) -> Lattice:
+        exact = cls(step, low, high)
+        if np.array_equal(exact.nearest(values), values):
+            return exact
+        return cls(step, low, high, 2 * _TOLERANCE * step)
+
+    def nearest(self, values: Array, lean: float = 0) -> Array:
+        """The possible value; ``lean`` is -1 for a lower end and 1 for an upper."""
+        if self.step:
+            counts, each = np.floor(values / self.step + 0.5), round(1 / self.step)
+            # 3 / 10 is the number that 0.3 is read as, and 3 * 0.1 is not.
+            divides = abs(each * self.step - 1) < _TOLERANCE
+            values = (counts / each if divides else counts * self.step) + lean * self.slack
+        return np.clip(values, self.low, self.high)
+
+    def top(self, values: Array) -> Array:
+        """The largest continuous outcome that is recorded as at most each value."""
+        edges = values
+        if self.step:
+            edges = (np.floor(values / self.step + 2 * _TOLERANCE) + 0.5) * self.step
+        return np.where(values >= self.high, np.inf, np.where(values < self.low, -np.inf, edges))
+
+    def cells(self, values: Array) -> tuple[Array, Array]:
+        """The continuous outcomes that are recorded as each value lie between these."""
+        floor = values <= self.low + _TOLERANCE * self.step
+        return np.where(floor, -np.inf, values - self.step / 2), self.top(values)

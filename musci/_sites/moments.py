@@ -1,0 +1,145 @@
+"""A site's moments: the cross-products from which the target fits the network model."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from musci._base import Array
+from musci._data.rows import Rows
+from musci._disclosure import MIN_CELL, dominated, safe_columns, safe_pairs, window_quantiles
+from musci._learners import resistant
+from musci._learners.expansion import DEGREE, Expansion
+from musci._learners.ridge import Ridge
+from musci._nuisances.censoring import Completed, complete
+from musci._nuisances.curves import Series, Steps
+from musci._patients import among, patients_in, rows_for
+from musci._scores.lattice import step_of
+from musci._scores.power import KNEE, Power
+from musci._sites.messages import Moments, MomentsRequest
+from musci._sites.outline import columns_of, never_negative
+
+SHAPE_SERIES = Series(0.0, 2.0)  # for residuals of mean size one: finest out to the 5% tails
+LOSS_LEVELS = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
+# The prior variances of a standardised slope, over the noise's, that a site's own fit tries.
+_SLOPE_VARIANCES = np.array([0, 0.003, 0.02, 0.1, 1, 30, 1e3, 1e6])
+_FLAT = 1e6  # the same for its intercept
+_ROWS_PER_COLUMN = 50  # with more, residuals in the sample are within 1% of the errors
+_UNFOLLOWED = 0.05  # the share of stays that may outlast follow-up before it counts as short
+
+
+def moments_of(observed: Rows, request: MomentsRequest, min_cell: int) -> Moments:
+    """Withheld columns are blanked before anything is fitted, so nothing sent depends on them."""
+    W, terms = columns_of(observed)
+    expansion, groups = request.expansion, observed.groups
+    B, cell = expansion(W), rows_for(min_cell, groups)
+    usable = _usable(W, B, expansion, min_cell, groups)
+    parents, width = expansion.parents, observed.X.shape[1]
+    safe = safe_pairs(W, terms, cell)[np.ix_(parents, parents)] & np.outer(usable, usable)
+    X = observed.X if usable.all() else observed.X[:, usable[:width]]
+    whole = complete(Rows(X, X, observed.y, terms, groups, observed.censored, None, observed.scale))
+    weights = whole.weights / whole.weights.sum()
+
+    A = np.ones((len(whole.y), 1 + len(usable)), order="F")
+    A[:, 1:] = B if len(whole.y) == len(B) else B[whole.rows]
+    A[:, 1:][:, ~usable] = 0.0
+    means = weights @ A[:, 1:]
+    A[:, 1:] -= means
+    variances = np.outer(_SLOPE_VARIANCES, np.r_[0, parents < width])
+    variances[:, 0] = _FLAT
+    ridge = Ridge(A, whole.weights, variances, np.zeros(len(variances)), whole.units)
+    responses, left, shapes, losses = _regress(ridge, whole, request.powers)
+    levels = responses @ weights
+    centred = responses - levels[..., None]
+
+    nonnegative, patients = never_negative(observed), among(groups, whole.rows)
+    applies = np.array(
+        [
+            (nonnegative or power.exponent == 1)
+            and not any(dominated(row, min_cell, None, patients) for row in pair)
+            for power, pair in zip(request.powers, responses, strict=True)
+        ]
+    )
+
+    def shown(values: Array) -> Array:
+        return np.where(applies, values.T, np.nan).T
+
+    finished = np.full(len(W), True) if observed.censored is None else ~observed.censored
+    count = patients_in(finished, groups)
+    ended = observed.scale.recorded(observed.y[finished])
+    return Moments(
+        patients_in(observed.observed, groups),
+        None if finished.all() or patients_in(~finished, groups) < min_cell else count,
+        np.where(usable, means, np.nan),
+        np.where(safe, ridge.gram[1:, 1:], np.nan),
+        shown(levels),
+        shown(np.where(usable, (centred * whole.weights) @ A[:, 1:], np.nan)),
+        shown(np.square(left) @ weights),
+        shown(np.square(centred[:, 0]) @ weights),
+        shown(shapes),
+        # A loss is on the outcome's own scale, where one patient can be most of it.
+        shown(np.where(dominated(observed.y, min_cell, None, groups), np.nan, losses)),
+        step_of(ended),
+        float(window_quantiles(observed.y, np.ones(1), cell)[0]),
+        cut_short(observed, max(cell, MIN_CELL)),
+        nonnegative,
+    )
+
+
+def cut_short(observed: Rows, last: int) -> bool:
+    """Whether many stays outlast the follow-up: Kaplan and Meier's share of stays that are among
+    the ``last`` longest, times the share of those that are unfinished.
+    """
+    if observed.censored is None or not observed.censored.any():
+        return False
+    cut = observed.censored[np.lexsort([observed.censored, observed.y])]
+    at_risk = np.arange(len(cut), 0, -1)
+    surviving = np.prod((1 - ~cut / at_risk)[:-last])
+    return bool(surviving * cut[-last:].mean() > _UNFOLLOWED)
+
+
+def quantile_loss(y: Array, quantiles: Array, levels: Array) -> Array:
+    """Each row's pinball loss, averaged over the last axis of ``quantiles``."""
+    errors = y[:, None] - quantiles
+    return (errors * (levels - (errors < 0))).mean(axis=-1)
+
+
+def _regress(ridge: Ridge, whole: Completed, powers: list[Power]) -> tuple[Array, ...]:
+    """The two responses under each power, what the fits leave of them, the shapes and losses."""
+    weights = whole.weights / whole.weights.sum()
+    outcomes = np.array([power(whole.y) for power in powers])
+    middle = np.median(outcomes, axis=1, keepdims=True)
+    tamed = resistant.tamed(ridge, outcomes - middle)
+    fitted = ridge.fitted(tamed)
+    if whole.weights.sum() < _ROWS_PER_COLUMN * ridge.A.shape[1]:
+        # Residuals in the sample are too small, and held-out ones too large, by about as much.
+        fitted = (fitted + ridge.held_out(tamed)) / 2
+    residuals = outcomes - middle - fitted
+    unit = np.array([[resistant.typical_size(row, weights > 0)] for row in residuals])
+    working = resistant.working_log_scales(ridge, residuals / unit)
+    log_scales = resistant.within_range(ridge.fitted(working), 0.0)
+    scales = unit * np.exp(log_scales)
+    shapes, losses = [], []
+    for at, (power, errors) in enumerate(zip(powers, residuals / scales, strict=True)):
+        shapes.append(SHAPE_SERIES.summarise(Steps(errors, weights)))
+        quantiles = (middle + fitted)[at, :, None] + np.outer(
+            scales[at], np.quantile(errors, LOSS_LEVELS)
+        )
+        quantiles = power.inverse(quantiles, KNEE * max(whole.y.max(), 0))
+        losses.append(weights @ quantile_loss(whole.y, quantiles, LOSS_LEVELS))
+    responses = np.stack([middle + tamed, np.log(unit) + working], axis=1)
+    left = np.stack([tamed - fitted, working - log_scales], axis=1)
+    return responses, left, np.array(shapes), np.array(losses)
+
+
+def _usable(W: Array, B: Array, expansion: Expansion, min_cell: int, groups: Array | None) -> Array:
+    """The columns of B that may be described. A curve is given up before a straight line is."""
+    if min_cell <= 1:
+        return np.full(B.shape[1], True)
+    offered = safe_columns(W, min_cell, groups)[expansion.parents]
+    straight = offered & (expansion.degrees == 0)
+    for degree in range(DEGREE, 0, -1):
+        usable = offered & (expansion.degrees <= degree)
+        usable[usable] = safe_columns(B[:, usable], min_cell, groups)
+        if usable[straight].all():
+            return usable
+    return straight

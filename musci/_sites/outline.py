@@ -1,0 +1,54 @@
+"""A site's outline: the size of its columns and of its outcome."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from musci._base import Array
+from musci._data.rows import Rows
+from musci._disclosure import safe_columns, window_quantiles
+from musci._patients import among, patients_in, rows_for
+from musci._sites.messages import Outline
+
+_TYPICAL_LEVELS = np.array([0.5, 0.7, 0.9])  # the median alone may be zero
+_CONSTANT = 1e-9  # a standard deviation below this share of the mean is rounding
+# Kurtosis less squared skewness is 1 for a column of two values, and more for any other.
+_CURVED = 1.05
+
+
+def columns_of(rows: Rows) -> tuple[Array, Array]:
+    """The design with any terms of ``balance`` after it, and the term of each column."""
+    if rows.H is rows.X:
+        return rows.X, rows.terms
+    extra = rows.terms.max(initial=0) + 1 + np.arange(rows.H.shape[1])
+    return np.hstack([rows.X, rows.H]), np.r_[rows.terms, extra]
+
+
+def outline_of(rows: Rows, min_cell: int) -> Outline:
+    W, _ = columns_of(rows)
+    means = W.mean(axis=0)
+    centred = W - means
+    squares = centred * centred
+    deviations = np.sqrt(squares.mean(axis=0))
+    varies = deviations > _CONSTANT * np.abs(means)
+    unit = np.where(varies, deviations, 1.0)
+    skewness = np.einsum("np,np->p", squares, centred) / len(W) / unit**3
+    kurtosis = np.einsum("np,np->p", squares, squares) / len(W) / unit**4
+    usable = safe_columns(W, min_cell, rows.groups)
+    y, typical = rows.y[rows.observed], np.nan
+    if patients_in(rows.observed, rows.groups) >= min_cell:
+        cell = rows_for(min_cell, among(rows.groups, rows.observed))
+        typical = float(window_quantiles(y, _TYPICAL_LEVELS, cell).mean())
+    return Outline(
+        np.where(usable, means, np.nan),
+        np.where(usable, np.where(varies, deviations, 0.0), np.nan),
+        usable & varies & (kurtosis - skewness**2 > _CURVED),
+        typical,
+        np.isnan(typical) or never_negative(rows),
+    )
+
+
+def never_negative(rows: Rows) -> bool:
+    """Of the reported outcome; undoing a transform may leave a zero just below."""
+    zero = rows.scale.modelled(np.zeros(()))
+    return bool((rows.y[rows.observed] >= zero - 1e-12 * np.abs(zero)).all())
