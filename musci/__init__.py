@@ -10,8 +10,9 @@ from musci._base import MusciError, MusciWarning
 
 if TYPE_CHECKING:
     from musci import compat, datasets, federate
+    from musci._api.loading import load
     from musci._api.model import MuSCI
-    from musci._api.results import Results, load
+    from musci._api.results import Results
     from musci._files.tables import read_table
     from musci._learners.super_learner import SuperLearner
     from musci._scores.custom import Score
@@ -37,7 +38,7 @@ _HOMES = {
     "Results": "_api.results",
     "Score": "_scores.custom",
     "SuperLearner": "_learners.super_learner",
-    "load": "_api.results",
+    "load": "_api.loading",
     "read_table": "_files.tables",
 }
 

@@ -59,6 +59,7 @@ class Plan:
         recipe, settings = read_recipe(found["design"]), read_settings(found["settings"])
         if not set(found["common_levels"]) <= set(recipe.whole.factors):
             raise MusciError("it has levels of a factor that is not in its formula.")
+        recipe = recipe.update(expected=found["common_levels"])
         address = found["target"], found["site_column"], int(found["rounds"])
         return cls(*address, recipe, settings, found["common_levels"])
 

@@ -94,67 +94,75 @@ _ABOUT = [
 
 def save(record: Record, path: PathLike) -> None:
     with blaming(f"Cannot save the fit to {path}"):
-        model = record.model
-        if isinstance(model, CustomModel):
-            raise MusciError(
-                f"your own score, {record.description.score}, is code and cannot be written as "
-                "plain numbers. Fit with a built-in score, or pickle the results, which keeps the "
-                "patients' rows too."
-            )
-        design = recipes.write_recipe(
-            Recipe(record.outcome, record.design, groups=record.groups, within=record.within)
-        )
-        names = recipes.column_names(record.design)
-        document = FIT.seal(
-            _ABOUT,
-            description=asdict(record.description),
-            design=design,
-            levels=record.design.levels,
-            text_values=record.seen,
-            support={key: part for key, part in asdict(record.support).items() if part is not None},
-            model=_write_model(model, names),
-            threshold_se=extended(record.threshold_se),
-            effective_size=float(record.effective_size),
-            balance_terms=record.basis,
-            sites=[_write_site(site, record.basis) for site in record.sites],
-            warnings=record.warnings,
-            notes=record.notes,
-            thresholds={"alphas": record.thresholds.alphas.tolist()}
-            | write_thresholds(record.thresholds),
-            strata={level: write_thresholds(own) for level, own in record.strata.items()},
-        )
+        document = write_record(record)
     FIT.write(path, document)
 
 
 def load(path: PathLike) -> Record:
     found = FIT.read(path)
     with FIT.refusing(path):
-        call, basis = Description(**found["description"]), found["balance_terms"]
-        recipe = recipes.read_recipe(found["design"]).update(levels=found["levels"])
-        design = recipe.design
-        names = recipes.column_names(design)
-        if set(found["text_values"]) != set(design.columns) & set(design.text):
-            raise MusciError("its text_values are not those of the formula's text columns.")
-        alphas = np.array(found["thresholds"]["alphas"], dtype=float)
-        modelled, strata = call.score == "distribution", found.get("strata", {})
-        return Record(
-            description=call,
-            outcome=recipe.outcome,
-            design=design,
-            seen=found["text_values"],
-            support=Support(**found["support"]),
-            model=_read_model(found["model"], names, call, recipe.outcome.scale),
-            thresholds=read_thresholds(found["thresholds"], alphas, modelled),
-            threshold_se=float(found["threshold_se"]),
-            effective_size=float(found["effective_size"]),
-            sites=[_read_site(site, basis) for site in found["sites"]],
-            basis=basis,
-            warnings=found["warnings"],
-            notes=found["notes"],
-            groups=recipe.groups,
-            within=recipe.within,
-            strata={level: read_thresholds(own, alphas, modelled) for level, own in strata.items()},
+        return read_record(found)
+
+
+def write_record(record: Record) -> Document:
+    model = record.model
+    if isinstance(model, CustomModel):
+        raise MusciError(
+            f"your own score, {record.description.score}, is code and cannot be written as "
+            "plain numbers. Fit with a built-in score, or pickle the results, which keeps the "
+            "patients' rows too."
         )
+    design = recipes.write_recipe(
+        Recipe(record.outcome, record.design, groups=record.groups, within=record.within)
+    )
+    names = recipes.column_names(record.design)
+    return FIT.seal(
+        _ABOUT,
+        description=asdict(record.description),
+        design=design,
+        levels=record.design.levels,
+        text_values=record.seen,
+        support={key: part for key, part in asdict(record.support).items() if part is not None},
+        model=_write_model(model, names),
+        threshold_se=extended(record.threshold_se),
+        effective_size=float(record.effective_size),
+        balance_terms=record.basis,
+        sites=[_write_site(site, record.basis) for site in record.sites],
+        warnings=record.warnings,
+        notes=record.notes,
+        thresholds={"alphas": record.thresholds.alphas.tolist()}
+        | write_thresholds(record.thresholds),
+        strata={level: write_thresholds(own) for level, own in record.strata.items()},
+    )
+
+
+def read_record(found: Document) -> Record:
+    call, basis = Description(**found["description"]), found["balance_terms"]
+    recipe = recipes.read_recipe(found["design"]).update(levels=found["levels"])
+    design = recipe.design
+    names = recipes.column_names(design)
+    if set(found["text_values"]) != set(design.columns) & set(design.text):
+        raise MusciError("its text_values are not those of the formula's text columns.")
+    alphas = np.array(found["thresholds"]["alphas"], dtype=float)
+    modelled, strata = call.score == "distribution", found.get("strata", {})
+    return Record(
+        description=call,
+        outcome=recipe.outcome,
+        design=design,
+        seen=found["text_values"],
+        support=Support(**found["support"]),
+        model=_read_model(found["model"], names, call, recipe.outcome.scale),
+        thresholds=read_thresholds(found["thresholds"], alphas, modelled),
+        threshold_se=float(found["threshold_se"]),
+        effective_size=float(found["effective_size"]),
+        sites=[_read_site(site, basis) for site in found["sites"]],
+        basis=basis,
+        warnings=found["warnings"],
+        notes=found["notes"],
+        groups=recipe.groups,
+        within=recipe.within,
+        strata={level: read_thresholds(own, alphas, modelled) for level, own in strata.items()},
+    )
 
 
 def _write_model(model: ScoreModel | Distribution, names: list[str]) -> Document:

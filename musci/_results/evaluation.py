@@ -133,7 +133,11 @@ def held_out_cases(record: Record, analysis: Analysis, alpha: float) -> pd.DataF
             )
         _, lower, upper = forecasts.interval(bands, without[rows.observed])
         covered[rows.observed] = _inside(y[rows.observed], lower, upper)
-    cases = _cases(y, *ends, weights).assign(covered=covered).set_axis(np.flatnonzero(complete))
+    cases = (
+        _cases(y, ends[0], ends[1], weights)
+        .assign(covered=covered)
+        .set_axis(np.flatnonzero(complete))
+    )
     cases = cases if rows.groups is None else cases.assign(patient=rows.groups)
     return cases.reindex(range(len(frame)), fill_value=0)
 

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from musci._base import Array, MusciError, tell
-from musci._data import gaps, table
+from musci._data import gaps, spelling, table
 from musci._data.design import Matrix, take
 from musci._data.expressions import Factor
 from musci._data.outcome import Outcome
@@ -154,7 +154,7 @@ def warn_of(predictions: Predictions, frame: pd.DataFrame, alphas: list[float]) 
         )
     if record.description.site in frame.columns:
         target = table.label(record.sites[0].label)
-        labels = table.as_labels(table.column(frame, record.description.site)).categories
+        labels = spelling.labels(table.column(frame, record.description.site), [target]).categories
         if others := [label for label in labels if label != target]:
             messages.append(
                 f"Some rows are from {table.listing(others, 3)}. The intervals hold for patients "

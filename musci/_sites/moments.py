@@ -7,23 +7,18 @@ import numpy as np
 from musci._base import Array
 from musci._data.rows import Rows
 from musci._disclosure import MIN_CELL, dominated, safe_columns, safe_pairs, window_quantiles
-from musci._learners import resistant
 from musci._learners.expansion import DEGREE, Expansion
 from musci._learners.ridge import Ridge
-from musci._nuisances.censoring import Completed, complete
-from musci._nuisances.curves import Series, Steps
+from musci._nuisances.censoring import complete
 from musci._patients import among, patients_in, rows_for
 from musci._scores.lattice import step_of
-from musci._scores.power import KNEE, Power
 from musci._sites.messages import Moments, MomentsRequest
 from musci._sites.outline import columns_of, never_negative
+from musci._sites.regressions import regress
 
-SHAPE_SERIES = Series(0.0, 2.0)  # for residuals of mean size one: finest out to the 5% tails
-LOSS_LEVELS = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
 # The prior variances of a standardised slope, over the noise's, that a site's own fit tries.
 _SLOPE_VARIANCES = np.array([0, 0.003, 0.02, 0.1, 1, 30, 1e3, 1e6])
 _FLAT = 1e6  # the same for its intercept
-_ROWS_PER_COLUMN = 50  # with more, residuals in the sample are within 1% of the errors
 _UNFOLLOWED = 0.05  # the share of stays that may outlast follow-up before it counts as short
 
 
@@ -47,7 +42,7 @@ def moments_of(observed: Rows, request: MomentsRequest, min_cell: int) -> Moment
     variances = np.outer(_SLOPE_VARIANCES, np.r_[0, parents < width])
     variances[:, 0] = _FLAT
     ridge = Ridge(A, whole.weights, variances, np.zeros(len(variances)), whole.units)
-    responses, left, shapes, losses = _regress(ridge, whole, request.powers)
+    responses, left, shapes, losses = regress(ridge, whole, request.powers)
     levels = responses @ weights
     centred = responses - levels[..., None]
 
@@ -95,40 +90,6 @@ def cut_short(observed: Rows, last: int) -> bool:
     at_risk = np.arange(len(cut), 0, -1)
     surviving = np.prod((1 - ~cut / at_risk)[:-last])
     return bool(surviving * cut[-last:].mean() > _UNFOLLOWED)
-
-
-def quantile_loss(y: Array, quantiles: Array, levels: Array) -> Array:
-    """Each row's pinball loss, averaged over the last axis of ``quantiles``."""
-    errors = y[:, None] - quantiles
-    return (errors * (levels - (errors < 0))).mean(axis=-1)
-
-
-def _regress(ridge: Ridge, whole: Completed, powers: list[Power]) -> tuple[Array, ...]:
-    """The two responses under each power, what the fits leave of them, the shapes and losses."""
-    weights = whole.weights / whole.weights.sum()
-    outcomes = np.array([power(whole.y) for power in powers])
-    middle = np.median(outcomes, axis=1, keepdims=True)
-    tamed = resistant.tamed(ridge, outcomes - middle)
-    fitted = ridge.fitted(tamed)
-    if whole.weights.sum() < _ROWS_PER_COLUMN * ridge.A.shape[1]:
-        # Residuals in the sample are too small, and held-out ones too large, by about as much.
-        fitted = (fitted + ridge.held_out(tamed)) / 2
-    residuals = outcomes - middle - fitted
-    unit = np.array([[resistant.typical_size(row, weights > 0)] for row in residuals])
-    working = resistant.working_log_scales(ridge, residuals / unit)
-    log_scales = resistant.within_range(ridge.fitted(working), 0.0)
-    scales = unit * np.exp(log_scales)
-    shapes, losses = [], []
-    for at, (power, errors) in enumerate(zip(powers, residuals / scales, strict=True)):
-        shapes.append(SHAPE_SERIES.summarise(Steps(errors, weights)))
-        quantiles = (middle + fitted)[at, :, None] + np.outer(
-            scales[at], np.quantile(errors, LOSS_LEVELS)
-        )
-        quantiles = power.inverse(quantiles, KNEE * max(whole.y.max(), 0))
-        losses.append(weights @ quantile_loss(whole.y, quantiles, LOSS_LEVELS))
-    responses = np.stack([middle + tamed, np.log(unit) + working], axis=1)
-    left = np.stack([tamed - fitted, working - log_scales], axis=1)
-    return responses, left, np.array(shapes), np.array(losses)
 
 
 def _usable(W: Array, B: Array, expansion: Expansion, min_cell: int, groups: Array | None) -> Array:

@@ -94,7 +94,8 @@ def adapt(prior: Prior, sample: Sample, settings: Settings) -> Adapted:
         start, variance = between(prior.intercepts, NORMAL_VARIANCE * np.exp(2 * level))
         start = start + sample.centre @ prior.location
     else:
-        start, level_variance, variance = np.median(outcome[taught]), _FREE, _FREE
+        start, variance = np.median(outcome[taught]), np.array(_FREE)
+        level_variance = variance
         level = np.log(resistant.typical_size(outcome - start, taught))
     unit, B = np.exp(level), B - sample.centre
     mean, slant = B @ prior.location, B @ prior.log_scale

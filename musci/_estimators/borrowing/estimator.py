@@ -10,7 +10,8 @@ import numpy as np
 from musci._base import Array, MusciError
 from musci._data.rows import Rows
 from musci._estimators.borrowing.comparison import Reweighted, Scales, reweight
-from musci._estimators.borrowing.model import Adaptation, Consultation, consult, fit_distribution
+from musci._estimators.borrowing.consultation import Consultation, consult
+from musci._estimators.borrowing.model import Adaptation, fit_distribution
 from musci._estimators.borrowing.positions import Positions, score_at
 from musci._estimators.borrowing.recalibration import Recalibrator
 from musci._estimators.borrowing.rehearsal import FEWEST_SITES, rehearse

@@ -1,4 +1,4 @@
-"""Ask the sources for their moments, and make of them the target's own distribution."""
+"""Make the target's own distribution from the sources' moments and its rows."""
 
 from __future__ import annotations
 
@@ -10,11 +10,11 @@ from scipy.special import ndtr
 from musci._base import Array
 from musci._data.rows import Rows
 from musci._disclosure import MIN_CELL, window_quantiles
-from musci._estimators.borrowing import learning, units, withheld
+from musci._estimators.borrowing import units
 from musci._estimators.borrowing.adaptation import Adapted, Sample, adapt
+from musci._estimators.borrowing.consultation import Consultation
 from musci._estimators.borrowing.prior import Prior, fit_priors
 from musci._learners.folds import Folds
-from musci._learners.predictors import Predictor
 from musci._learners.ridge import softmax
 from musci._nuisances.censoring import Completed, complete
 from musci._patients import by_patient
@@ -22,30 +22,16 @@ from musci._scores.distribution import NODES, Curves, Distribution
 from musci._scores.lattice import Lattice, step_of
 from musci._scores.power import KNEE
 from musci._settings import Settings
-from musci._sites.carrier import Carrier, InMemory, broadcast
-from musci._sites.messages import Moments, MomentsRequest, Outline, OutlineRequest, Reply
-from musci._sites.moments import LOSS_LEVELS, cut_short, quantile_loss
-from musci._sites.outline import columns_of, never_negative, outline_of
-from musci._sites.source import Source
+from musci._sites.messages import Moments
+from musci._sites.moments import cut_short
+from musci._sites.outline import never_negative
+from musci._sites.regressions import LOSS_LEVELS, quantile_loss
 
 # A transform's log odds fall by this many times the log of its quantile loss: at the sources, and
 # for each patient of the target. Both are mild, since an average beats the best single transform.
 _SOURCES_WEIGHT = 30.0
 _PATIENT_WEIGHT = 0.5
 _OWN_LATTICE = 20  # outcomes, from which the target's own show how it rounds them
-
-
-@dataclass(frozen=True)
-class Consultation:
-    """What was asked of the sources, and what they said."""
-
-    request: MomentsRequest
-    replies: dict[str, Reply]
-    given: dict[str, Moments]  # in the order of the sites' names, for the sake of the rounding
-    filled: list[Moments]  # the same, without gaps
-    learner: Predictor | None
-    learned: Array | None  # its held-out predictions for the target's observed rows
-    pooled: bool  # whether the sources' rows trained it
 
 
 @dataclass(frozen=True)
@@ -57,41 +43,6 @@ class Adaptation:
     priors: dict[int, Prior]  # by position among the request's powers
     parts: list[Adapted]
     slants: Array  # (components, observed rows): the sources' log scale B s
-
-
-def consult(rows: Rows, carrier: Carrier, settings: Settings) -> Consultation:
-    observed, learner, learned, pooled = rows.take(rows.observed), None, None, False
-    if settings.learner is not None:
-        sources = {}
-        if isinstance(carrier, InMemory) and settings.min_cell == 1:
-            sources = {name: s.rows.take(s.rows.observed) for name, s in carrier.sources.items()}
-        others = [sources[name] for name in sorted(sources) if len(sources[name].y)]
-        if others or len(observed.y):
-            learner, (learned, *columns) = learning.learn(observed, others, settings)
-        if pooled := bool(others):
-            observed = learning.with_column(observed, np.asarray(learned))
-            for name, column in zip(
-                [n for n in sorted(sources) if len(sources[n].y)], columns, strict=True
-            ):
-                sources[name] = learning.with_column(sources[name], column)
-            carrier = InMemory(
-                {n: Source(r, settings) for n, r in sources.items()}, settings.n_jobs
-            )
-    if settings.rounds == 1:
-        outlines: list[Reply] = [outline_of(rows, settings.min_cell)]
-    else:
-        outlines = [*broadcast(carrier, OutlineRequest())[1].values()]
-        outlines.append(Source(observed, settings).answer(OutlineRequest()))
-    draft = units.request_for(
-        [outline for outline in outlines if isinstance(outline, Outline)],
-        observed.X.shape[1],
-        columns_of(observed)[0].shape[1],
-        rows.scale.transform is None,
-    )
-    request, replies = broadcast(carrier, draft)
-    given = {name: r for name in sorted(replies) if isinstance(r := replies[name], Moments)}
-    filled = withheld.filled(list(given.values()), request.expansion)
-    return Consultation(request, replies, given, filled, learner, learned, pooled)
 
 
 def fit_distribution(

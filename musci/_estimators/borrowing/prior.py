@@ -16,7 +16,7 @@ from musci._nuisances.censoring import normal_scores
 from musci._scores.distribution import NODES
 from musci._scores.power import Power
 from musci._sites.messages import Moments
-from musci._sites.moments import SHAPE_SERIES
+from musci._sites.regressions import SHAPE_SERIES
 
 # The prior variances that are tried, over the noise's: of a straight line's slope, and a curve's.
 _VARIANCES = np.array(list(product([1e-4, 1e-3, 0.01, 0.1, 3, 1e4], [0, 0.003, 0.1, 10])))
@@ -67,7 +67,8 @@ def fit_priors(
         )
         offsets = np.array([site.levels[at] - slopes @ site.means[used] for site in own])
         series = np.average([site.shapes[at] for site in own], axis=0, weights=worth * patients)
-        priors.append(Prior(power, *slopes, shape_of(series), excess[at], members, *offsets.T))
+        shared = slopes[0], slopes[1], shape_of(series), excess[at]
+        priors.append(Prior(power, *shared, members, offsets[:, 0], offsets[:, 1]))
     return priors
 
 
