@@ -21,7 +21,7 @@ class Results(BaseResults):
 
     def summary(self) -> Summary:
         """The fit in words and a table of sites: text in a terminal, HTML in a notebook."""
-        return Summary(self._record)
+        return Summary(self._described)
 
     def plot(
         self,
@@ -144,4 +144,5 @@ class Results(BaseResults):
         """
         from musci._files import saved  # jsonschema is slow to import
 
-        saved.save(self._record, path)
+        saved.require_savable(self._record, path)  # before the summary's work
+        saved.save(self._described, path)

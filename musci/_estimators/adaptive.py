@@ -8,7 +8,7 @@ from musci._base import Array
 from musci._data.rows import Rows
 from musci._estimators.calibration import calibrate, population_of
 from musci._estimators.consensus import Consensus
-from musci._estimators.estimate import Contribution, Estimate
+from musci._estimators.estimate import Contribution, Estimate, Verdict
 from musci._estimators.pooling import Comparison, Pool
 from musci._estimators.score_requests import asked_otherwise, overlap_weights, score_requests
 from musci._learners.folds import Folds
@@ -38,7 +38,7 @@ def adaptive(rows: Rows, carrier: Carrier, settings: Settings) -> Estimate:
     target = calibrate(rows, np.full(len(rows.y), True), folds, settings, borrowed)
 
     unused = {
-        site: Contribution(note=reply.reason)
+        site: Contribution(note=reply.reason, verdict=Verdict.DECLINED)
         for site, reply in replies.items()
         if isinstance(reply, Declined)
     }
@@ -49,7 +49,7 @@ def adaptive(rows: Rows, carrier: Carrier, settings: Settings) -> Estimate:
     spread = rows.H.std(axis=0)
     comparisons = {}
     for site, model in models.items():
-        answer = answers.get(site, Declined("too little overlap to compare"))
+        answer = answers.get(site)
         if isinstance(answer, ScoreReply) and site in outdated:
             answer = Declined("its scores answer a request that has since been corrected")
         if isinstance(answer, ScoreReply):
@@ -57,8 +57,11 @@ def adaptive(rows: Rows, carrier: Carrier, settings: Settings) -> Estimate:
             imbalance = _imbalance(answer, requests[site].target, spread)
             comparisons[site] = Comparison(weights, answer, imbalance, model.tilt)
         elif isinstance(answer, Declined):
-            note = f"{answer.reason}; it lent slopes only"
-            unused[site] = Contribution(note=note, tilt=model.tilt)
+            unused[site] = Contribution(
+                note=answer.reason, tilt=model.tilt, verdict=Verdict.NOT_COMPARED
+            )
+        else:
+            unused[site] = Contribution(tilt=model.tilt, verdict=Verdict.NO_OVERLAP)
     series = next((request.series for request in requests.values()), target.series)
     return Pool(target, comparisons, unused, series).estimate()
 

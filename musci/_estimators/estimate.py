@@ -14,19 +14,24 @@ from musci._sites.messages import Tilt
 
 
 class Verdict(Enum):
-    """What was found of a source. The words for it are made from this."""
+    """What was found of a source. The words for it are made from this, and saved fits name it."""
 
     USED = auto()  # by a method that does not judge its sources
     NOT_ASKED = auto()
     DECLINED = auto()  # the note has its reason
+    NO_OUTCOME = auto()  # among the rows that pooling calibrates on
+    NOT_COMPARED = auto()  # it shaped the model, and then gave no scores; the note has its reason
     NO_OVERLAP = auto()  # it shaped the model, but its errors could not be compared
     AGREES = auto()
     PERHAPS_SMALLER = auto()
     PERHAPS_LARGER = auto()
     SMALLER = auto()
     LARGER = auto()
+    PERHAPS_DIFFERENT = auto()  # these two: larger in one part of their range, smaller in another
+    DIFFERENT = auto()
     TOGETHER_SMALLER = auto()  # alone it passes, but the sources together do not
     TOGETHER_LARGER = auto()
+    TOGETHER_DIFFERENT = auto()  # the same, for a source that does not lean their way
     STANDS_IN = auto()  # for a target too small to be compared with it
 
 
@@ -39,7 +44,7 @@ class Contribution:
     threshold: float = np.nan
     threshold_se: float = np.nan
     rating: float = np.nan
-    note: str = ""
+    note: str = ""  # the reason that the site itself gave
     tilt: Tilt | None = None
     verdict: Verdict = Verdict.USED
 

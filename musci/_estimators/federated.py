@@ -10,7 +10,7 @@ import numpy as np
 from musci._base import Array
 from musci._disclosure import window_quantiles
 from musci._estimators.calibration import Calibration, population_of
-from musci._estimators.estimate import Contribution, Estimate, target_only
+from musci._estimators.estimate import Contribution, Estimate, Verdict, target_only
 from musci._estimators.thresholds import Equation
 from musci._estimators.weights import federated_weights
 from musci._patients import among, patients_in
@@ -87,7 +87,9 @@ class Federation:
         weights = self.weights(method)
         size = self._size(weights)
         sources = {
-            site: Contribution(note=reply.reason if isinstance(reply, Declined) else "")
+            site: Contribution(note=reply.reason, verdict=Verdict.DECLINED)
+            if isinstance(reply, Declined)
+            else Contribution()
             for site, reply in self.replies.items()
         }
         for at, (site, reply) in enumerate(self.answers.items(), start=1):

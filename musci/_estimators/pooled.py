@@ -10,7 +10,7 @@ import numpy as np
 
 from musci._data.rows import Rows
 from musci._estimators.calibration import calibrate
-from musci._estimators.estimate import Contribution, Estimate, target_only
+from musci._estimators.estimate import Contribution, Estimate, Verdict, target_only
 from musci._learners.folds import Folds
 from musci._learners.linear import effective_size
 from musci._settings import Settings
@@ -31,7 +31,7 @@ def pooled(target: Rows, sources: Mapping[str, Rows], settings: Settings) -> Est
 
     def contribution(site: Rows, weights: np.ndarray) -> Contribution:
         if not weights.any():
-            return Contribution(note="no observed outcome to calibrate on")
+            return Contribution(verdict=Verdict.NO_OUTCOME)
         before = Means(site.H[site.observed].mean(axis=0), np.full(H.shape[1], True))
         tilt = Tilt(before, weights @ site.H / weights.sum(), effective_size(weights, site.groups))
         return Contribution(weights.sum(), tilt.effective_size, tilt=tilt)

@@ -11,7 +11,7 @@ from musci._data.network import Counts
 from musci._data.recipe import Recipe
 from musci._data.scale import Scale
 from musci._data.support import Support
-from musci._files import distributions, predictors, recipes, schemas
+from musci._files import distributions, findings, predictors, recipes, schemas
 from musci._files.documents import Document, Format, PathLike, blaming
 from musci._files.thresholds import STRATUM, THRESHOLDS, read_thresholds, write_thresholds
 from musci._files.vectors import MOST_COLUMNS, extended, named, vector
@@ -19,7 +19,7 @@ from musci._results.record import Description, Record, SiteRecord
 from musci._scores.custom import CustomModel
 from musci._scores.distribution import Distribution
 from musci._scores.model import ScoreModel
-from musci._settings import MAX_FOLDS, METHODS, POPULATIONS, SCORES, SIDES
+from musci._settings import LEARNER_ROLES, MAX_FOLDS, METHODS, POPULATIONS, SCORES, SIDES
 
 _MANY = 1_000_000
 _FIGURES = ("effective_size", "threshold", "threshold_se", "rating", "weight")
@@ -42,6 +42,7 @@ _DESCRIPTION = schemas.fields(
     random_state=schemas.whole(),
     learner=schemas.since(2, schemas.optional(schemas.text())),
     learner_share=schemas.since(2, schemas.optional(schemas.number(0, 1))),
+    cross_fitted=schemas.since(2, schemas.array(schemas.one_of(LEARNER_ROLES), len(LEARNER_ROLES))),
 )
 _SITE = schemas.fields(
     label=LABEL,
@@ -50,6 +51,7 @@ _SITE = schemas.fields(
     note=schemas.text(),
     before=_DIFFERENCES,
     after=_DIFFERENCES,
+    status=schemas.since(2, findings.STATUS),
 )
 _BAND = schemas.fields(
     location=predictors.PREDICTOR,
@@ -81,6 +83,7 @@ FIT = Format(
         "notes": _LINES,
         "thresholds": THRESHOLDS,
         "strata": schemas.since(2, schemas.mapping(STRATUM, MOST_COLUMNS)),
+        **findings.FIELDS,
     },
     megabytes=256,
     remedy="Use a file as Results.save() wrote it.",
@@ -90,6 +93,11 @@ _ABOUT = [
     "each error rate, and a summary of each site.",
     "It holds no patient's row, but small cells are not suppressed: it is for the target's use.",
 ]
+
+
+def require_savable(record: Record, path: PathLike) -> None:
+    with blaming(f"Cannot save the fit to {path}"):
+        write_record(record)
 
 
 def save(record: Record, path: PathLike) -> None:
@@ -133,6 +141,7 @@ def write_record(record: Record) -> Document:
         thresholds={"alphas": record.thresholds.alphas.tolist()}
         | write_thresholds(record.thresholds),
         strata={level: write_thresholds(own) for level, own in record.strata.items()},
+        **findings.write(record),
     )
 
 
@@ -162,6 +171,7 @@ def read_record(found: Document) -> Record:
         groups=recipe.groups,
         within=recipe.within,
         strata={level: read_thresholds(own, alphas, modelled) for level, own in strata.items()},
+        **findings.read(found),
     )
 
 
@@ -193,7 +203,7 @@ def _write_site(site: SiteRecord, basis: list[str]) -> Document:
         "note": site.note,
         "before": None if site.before is None else named(basis, map(extended, site.before)),
         "after": None if site.after is None else named(basis, map(extended, site.after)),
-    }
+    } | ({"status": findings.write_status(site.status)} if site.status else {})
 
 
 def _read_site(found: Document, basis: list[str]) -> SiteRecord:
@@ -208,4 +218,5 @@ def _read_site(found: Document, basis: list[str]) -> SiteRecord:
         note=found["note"],
         before=before,
         after=after,
+        status=findings.read_status(found["status"]) if "status" in found else None,
     )

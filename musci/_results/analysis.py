@@ -2,23 +2,24 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from musci._base import Array
+from musci._base import Array, MusciError
 from musci._data import table
 from musci._data.network import Network
 from musci._data.support import Support
 from musci._estimators.calibration import population_of
 from musci._estimators.estimate import Contribution, Estimate, Verdict
 from musci._estimators.methods import Methods
-from musci._results import notes
-from musci._results.record import Description, Record, SiteRecord
+from musci._results import notes, statuses
+from musci._results.record import Description, Record, SiteRecord, Status
 from musci._scores.distribution import Distribution
-from musci._settings import Settings
+from musci._settings import LEARNER_ROLES, Settings
 from musci._sites.carrier import Carrier
 
 FEWEST_MISSING = 5
@@ -66,6 +67,7 @@ class Analysis:
             int(settings.random_state),
             None if settings.learner is None else type(settings.learner).__name__,
             model.learner_share(self.methods.target.X) if isinstance(model, Distribution) else None,
+            [role for role in LEARNER_ROLES if getattr(settings, role) is not None],
         )
         sites = [self._target_record(estimate)] + [
             self._source_record(site, estimate, method)
@@ -89,11 +91,22 @@ class Analysis:
             network.recipe.groups,
             within,
             {level: own for level, (own, _) in zip(levels, estimate.strata, strict=False)},
+            estimate.reliance,
+            estimate.unguarded,
         )
 
     @property
     def settings(self) -> Settings:
         return self.methods.settings
+
+    @cached_property
+    def alone(self) -> Estimate | None:
+        """The target's own estimate, if it has one. Nobody asked for its learners' warnings."""
+        with warnings.catch_warnings(action="ignore"):
+            try:
+                return self.methods.estimate("target")
+            except MusciError:
+                return None
 
     @cached_property
     def _support(self) -> Support:
@@ -118,7 +131,9 @@ class Analysis:
         if weights.any():
             before = self._standardised(rows.H[rows.observed].mean(axis=0))
             after = self._standardised(weights @ rows.H / weights.sum())
-        return self._site_record(self.network.target, part, [part.note], before, after)
+        return self._site_record(
+            self.network.target, part, Status(part.verdict, part.note), before, after
+        )
 
     def _source_record(self, site: str, estimate: Estimate, method: str) -> SiteRecord:
         part = estimate.sources.get(site) or Contribution(verdict=Verdict.NOT_ASKED)
@@ -126,19 +141,18 @@ class Analysis:
             # A source's threshold would lie beyond the target's scores, where nothing resolves it.
             part = replace(part, threshold=np.nan, threshold_se=np.nan)
         before = after = None
-        remarks = [notes.VERDICTS.get(part.verdict, ""), part.note]
+        status = statuses.of_source(part, estimate.target.threshold)
         if tilt := part.tilt:
             before = self._standardised(tilt.before.values, tilt.before.usable)
             after = self._standardised(tilt.after, tilt.before.usable)
             if method != "pooled":  # pooling balances the sites together, not one by one
-                counts = self.network.counts[site]
-                if self.network.recipe.groups:  # its rows are no measure for a size in patients
-                    counts = replace(counts, observed=None)
-                remarks += notes.tilt_remarks(tilt, after, counts, self.network.basis)
-        return self._site_record(site, part, remarks, before, after)
+                # Rows are no measure for a size in patients.
+                rows = None if self.network.recipe.groups else self.network.counts[site].observed
+                status = statuses.with_tilt(status, tilt, after, rows, self.network.basis)
+        return self._site_record(site, part, status, before, after)
 
     def _site_record(
-        self, site: str, part: Contribution, remarks: list[str], before: Any, after: Any
+        self, site: str, part: Contribution, status: Status, before: Any, after: Any
     ) -> SiteRecord:
         label = self.network.labels[site]
         return SiteRecord(
@@ -149,7 +163,8 @@ class Analysis:
             float(part.threshold_se),
             float(part.rating),
             float(part.weight),
-            "; ".join(filter(None, remarks)),
+            statuses.words(status),
             before,
             after,
+            status,
         )

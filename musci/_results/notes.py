@@ -7,33 +7,18 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from musci._base import Array
 from musci._data import gaps, table
-from musci._data.network import Counts, Network
+from musci._data.network import Network
 from musci._data.rows import Rows
 from musci._estimators.calibration import Calibration
-from musci._estimators.estimate import Estimate, Verdict
-from musci._results import leaning
+from musci._estimators.estimate import Estimate
+from musci._results import leaning, plain
 from musci._results.record import SiteRecord
-from musci._sites.messages import Tilt
 
-_IMBALANCE = 0.5  # standard deviations left after tilting
 _THIN_SHARE = 0.2  # effective rows, as a share of observed rows
 _UNSUPPORTED_SHARE = 0.05
 _WILD_SHARE = 0.9  # of the outcome's variation
 _FEW_MISSES = 5  # calibration scores expected above the threshold
-VERDICTS = {
-    Verdict.NOT_ASKED: "not consulted by this method",
-    Verdict.NO_OVERLAP: "too little overlap to compare; it lent slopes only",
-    Verdict.AGREES: "agrees with the target",
-    Verdict.PERHAPS_SMALLER: "perhaps smaller errors",
-    Verdict.PERHAPS_LARGER: "perhaps larger errors",
-    Verdict.SMALLER: "smaller errors than the target's",
-    Verdict.LARGER: "larger errors than the target's",
-    Verdict.TOGETHER_SMALLER: "the sources together have smaller errors",
-    Verdict.TOGETHER_LARGER: "the sources together have larger errors",
-    Verdict.STANDS_IN: "stands in for the target",
-}
 
 
 def infinite_bound(alpha: float) -> str:
@@ -122,7 +107,9 @@ def _uninformative(network: Network, rows: Rows) -> Iterator[str]:
         typical = rows.X[rows.observed.argmax(), constant]
         unlearned = (network.rows[network.target].X[:, constant] != typical).any(axis=0)
         if unlearned.any():
-            names = table.listing(np.array(network.names)[constant][unlearned].tolist())
+            names = table.listing(
+                map(plain.term, np.array(network.names)[constant][unlearned].tolist())
+            )
             yield (
                 f"{names} varies only among rows with a missing outcome, so the intervals of the "
                 "patients it picks out could not be checked against any like them."
@@ -149,26 +136,14 @@ def remarks(
     if estimate.unguarded is not None:
         threshold = estimate.thresholds.at(calibration.settings.alpha)
         yield (
-            f"The guard acted: the sources pulled the threshold to {estimate.unguarded:.4g}, and "
-            f"it was held at {threshold:.4g}, as far as the target's own outcomes allow."
+            f"The sources suggest {'narrower' if estimate.unguarded < threshold else 'wider'} "
+            "intervals than the target's own outcomes support, so they were followed only part of "
+            f"the way: to a threshold of {threshold:.4g}, not {estimate.unguarded:.4g}."
         )
-    if poor := [str(site.label) for site in sites if "overlap" in site.note]:
+    if poor := [str(site.label) for site in sites if site.status and site.status.poor_overlap]:
         yield (
             f"Poor overlap: the patients of {table.listing(poor)} are so unlike the target's that "
             "reweighting leaves few of them, or cannot match the two."
         )
     if capped := calibration.weighting.capped:
         yield f"The odds of being missing were extreme in {capped} observed rows, and were capped."
-
-
-def tilt_remarks(tilt: Tilt, after: Array, counts: Counts, basis: list[str]) -> list[str]:
-    found = []
-    apart = np.nan_to_num(np.abs(after))
-    if apart.max(initial=0) > _IMBALANCE:
-        found.append(f"poor overlap on {basis[int(apart.argmax())]}")
-    elif tilt.effective_size < _THIN_SHARE / 2 * (counts.observed or 0):
-        found.append("poor overlap")
-    if not tilt.before.usable.all():
-        withheld = np.array(basis)[~tilt.before.usable].tolist()
-        found.append(f"withheld {table.listing(withheld, 3)}")
-    return found

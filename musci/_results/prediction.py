@@ -15,6 +15,7 @@ from musci._data import gaps, spelling, table
 from musci._data.design import Matrix, take
 from musci._data.expressions import Factor
 from musci._data.outcome import Outcome
+from musci._data.rows import Rows
 from musci._estimators.thresholds import Thresholds
 from musci._results import forecasts, leaning
 from musci._results.forecasts import Forecast
@@ -119,6 +120,16 @@ def prepare(record: Record, frame: pd.DataFrame, ongoing: bool = False) -> Predi
         parts = list(_parts(record, design.matrix(values, len(index)), strata, so_far))
         doubts = list(record.support.doubts(columns, values))
     return Predictions(record, parts, complete, frame.index, doubts)
+
+
+def of_rows(record: Record, rows: Rows, ongoing: bool = False) -> Predictions:
+    """The same for rows that the fit has already coded."""
+    count = len(rows.y)
+    so_far = (
+        np.where(rows.censored, rows.y, np.nan) if ongoing and rows.censored is not None else None
+    )
+    parts = _parts(record, Matrix(list(rows.X.T), count, [], rows.terms), rows.strata, so_far)
+    return Predictions(record, list(parts), np.full(count, True), pd.RangeIndex(count), [])
 
 
 def thresholds_of(record: Record, stratum: int) -> Thresholds:

@@ -10,10 +10,22 @@ from musci._data.network import Counts
 from musci._data.outcome import Outcome
 from musci._data.strata import Within
 from musci._data.support import Support
+from musci._estimators.estimate import Verdict
 from musci._estimators.thresholds import Thresholds
 from musci._scores.custom import CustomModel
 from musci._scores.distribution import Distribution
 from musci._scores.model import ScoreModel
+
+
+@dataclass(frozen=True)
+class Status:
+    """What was found of a site. Its note is these facts in words."""
+
+    verdict: Verdict = Verdict.USED
+    reason: str = ""  # as the site gave it
+    poor_overlap: bool = False
+    unmatched: str | None = None  # the term that reweighting left farthest from the target's
+    withheld: list[str] = field(default_factory=list)  # terms
 
 
 @dataclass(frozen=True)
@@ -28,6 +40,7 @@ class SiteRecord:
     note: str
     before: Array | None  # standardised differences from the target's population
     after: Array | None
+    status: Status | None = None  # a fit saved in format 1 has only the note
 
 
 @dataclass(frozen=True)
@@ -46,6 +59,59 @@ class Description:
     random_state: int
     learner: str | None = None  # the name of the user's
     learner_share: float | None = None  # of the variation in the network model's predictions
+    cross_fitted: list[str] = field(default_factory=list)  # the roles that the user's learners have
+
+
+@dataclass(frozen=True)
+class Typical:
+    """The median of each column of some patients' intervals; NaN if there is no patient."""
+
+    patients: int
+    prediction: float
+    lower: float
+    upper: float
+    unbounded: int  # patients for whom an end that was asked for is infinite
+
+
+@dataclass(frozen=True)
+class Group:
+    """One level of ``within``, at the target."""
+
+    outcomes: int
+    served: int
+    typical: Typical
+
+
+@dataclass(frozen=True)
+class Headline:
+    """The answer, for the rows of ``predict()``."""
+
+    wanted: int
+    served: int  # the rest lack a covariate
+    lacking: dict[str, int]  # by column, the gaps among the rest
+    outcomes: int  # at the target, and used in the fit; finished ones only
+    # As on admission, for the served rows with no outcome. If there are none, for the whole target.
+    typical: Typical
+    unfinished: Typical | None  # under Surv(), given the time so far
+    groups: dict[str, Group]
+
+
+@dataclass(frozen=True)
+class Gain:
+    """The mean width of the intervals, or the mean bound if they have one side."""
+
+    own: float
+    alone: float  # under method="target"; NaN if that cannot be fitted
+
+
+@dataclass(frozen=True)
+class Effect:
+    """The mean prediction for the target's patients, were all to have each value of a column."""
+
+    column: str
+    values: list[float] | list[str]
+    predictions: list[float]
+    missing: float | None = None  # were all to lack it
 
 
 @dataclass(frozen=True)
@@ -66,3 +132,9 @@ class Record:
     groups: str | None = None  # the column that says which rows are one patient's
     within: Within | None = None
     strata: dict[str, Thresholds] = field(default_factory=dict)  # by level; others take the whole's
+    reliance: float = 1.0  # on the target's own outcomes; for the rest, the sources stand in
+    unguarded: float | None = None  # where the sources pulled the threshold, if it was held back
+    # What only a summary needs is worked out when one is asked for.
+    headline: Headline | None = None
+    gain: Gain | None = None
+    effects: list[Effect] | None = None

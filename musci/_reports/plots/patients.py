@@ -10,7 +10,7 @@ import pandas as pd
 from musci._base import Array, MusciError
 from musci._reports.plots import canvas
 from musci._reports.plots.canvas import BLACK, BLUE, GREEN, GREY, PURPLE, RED, SKY
-from musci._results import evaluation, prediction
+from musci._results import labelled_rows, prediction
 from musci._results.base import BaseResults
 from musci._results.record import Record
 
@@ -37,7 +37,7 @@ def intervals(
     _require_some(found)
     cases = found.reset_index(drop=True)
     if labelled is not None:
-        judged = evaluation.labelled_cases(
+        judged = labelled_rows.cases(
             prediction.prepare(fit._record, frame), frame, fit._alpha(alpha)
         )
         cases = cases.assign(y=judged["y"], covered=judged["covered"] > 0.5)

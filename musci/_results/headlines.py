@@ -1,0 +1,76 @@
+"""The answer in the outcome's units: the typical interval, and what borrowing gained."""
+
+from __future__ import annotations
+
+import warnings
+
+import numpy as np
+
+from musci._base import Array, MusciError
+from musci._data import gaps
+from musci._data.network import Network
+from musci._data.rows import Rows
+from musci._estimators.estimate import Estimate
+from musci._results import prediction, tables
+from musci._results.analysis import Analysis
+from musci._results.record import Gain, Group, Headline, Record, Typical
+
+
+def headline(record: Record, network: Network) -> Headline:
+    rows, frame = network.rows[network.target], network.target_frame
+    cut = np.full(len(rows.y), False) if rows.censored is None else rows.censored
+    unfinished = record.outcome.censored(frame)
+    wanted = network.target_missing | (False if unfinished is None else unfinished)
+    lost = wanted & ~network.target_complete
+    served, finished = ~rows.observed | cut, rows.observed & ~cut
+
+    def on_admission(among: Array) -> Typical:
+        new = among & ~rows.observed
+        return _typical(record, rows.take(new if new.any() else among))
+
+    groups = {}
+    if record.within and rows.strata is not None:
+        levels = record.design.levels[record.within.source]
+        for at in np.unique(rows.strata):
+            own = rows.strata == at
+            counts = int((own & finished).sum()), int((own & served).sum())
+            groups[levels[at]] = Group(*counts, on_admission(own))
+    return Headline(
+        int(wanted.sum()),
+        int(served.sum()),
+        gaps.lacking(record.design.read(frame[lost])[0]) if lost.any() else {},
+        int(finished.sum()),
+        on_admission(np.full(len(rows.y), True)),
+        None if rows.censored is None else _typical(record, rows.take(cut), True),
+        groups,
+    )
+
+
+def gain(analysis: Analysis, method: str) -> Gain | None:
+    """From the rows of ``compare()`` for ``method`` and for ``target``, if anything is borrowed."""
+    if method == "target" or len(analysis.network.counts) == 1:
+        return None
+    own = _size(analysis, analysis.methods.estimate(method))
+    with warnings.catch_warnings(action="ignore"):
+        try:
+            return Gain(own, np.nan if analysis.alone is None else _size(analysis, analysis.alone))
+        except MusciError:  # a learner can fit on the target's few rows, and then fail to predict
+            return Gain(own, np.nan)
+
+
+def _size(analysis: Analysis, estimate: Estimate) -> float:
+    _, lower, upper = tables.population_intervals(analysis, estimate)
+    side = analysis.settings.side
+    if np.isinf(estimate.thresholds.at(analysis.settings.alpha)):  # even if bounds= holds it in
+        return -np.inf if side == "lower" else np.inf
+    return float(np.mean(upper - lower if side == "both" else upper if side == "upper" else lower))
+
+
+def _typical(record: Record, rows: Rows, ongoing: bool = False) -> Typical:
+    if not len(rows.y):
+        return Typical(0, np.nan, np.nan, np.nan, 0)
+    call = record.description
+    found = prediction.of_rows(record, rows, ongoing).at(call.alpha)
+    asked = found[["lower", "upper"] if call.side == "both" else [call.side]].to_numpy()
+    centre, lower, upper = np.median(found.to_numpy(), axis=0).tolist()
+    return Typical(len(found), centre, lower, upper, int(np.isinf(asked).any(axis=1).sum()))

@@ -1,0 +1,152 @@
+"""What a fit says of each patient: intervals, quantiles and chances."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from musci._base import Array, MusciError, tell
+from musci._results import leaning
+from musci._results.interface.attributes import Attributes
+from musci._settings import require_fraction
+
+
+class Answers(Attributes):
+    def predict(
+        self, new: Any = None, alpha: float | None = None, *, ongoing: bool = False
+    ) -> pd.DataFrame:
+        """Prediction intervals for patients of the target.
+
+        Parameters
+        ----------
+        new : DataFrame, optional
+            New admissions. By default, the target's rows with a missing outcome, and under
+            ``Surv()`` its unfinished stays, whose intervals begin no earlier than the time so far.
+        alpha : float, optional
+            By default, the fit's. Another value needs no refitting, and is rounded down to a
+            multiple of 0.001 (0.0001 below 0.01). The score model and the sites' weights stay
+            those tuned for the fit's alpha.
+        ongoing : bool
+            Under ``Surv()``, read the time so far of the unfinished stays among ``new``.
+
+        Returns
+        -------
+        DataFrame
+            ``prediction``, ``lower`` and ``upper``, with the index of the input. A row that lacks
+            a covariate gets NaN.
+
+        Examples
+        --------
+        >>> import musci
+        >>> data = musci.datasets.paper_design()
+        >>> results = musci.MuSCI("y ~ x + I(x**2)", data, site="site", target=0).fit()
+        >>> results.predict({"x": [0.5]}, alpha=0.2).round()
+           prediction  lower  upper
+        0         3.0    1.0    4.0
+        """
+        alpha = self._alpha(alpha)
+        intervals = self._prepare(new, [alpha], ongoing).at(alpha)
+        self._warn_of_ceiling([alpha])
+        if self._record.description.side != "lower" and np.isfinite(
+            self._record.thresholds.at(alpha)
+        ):
+            self._warn_of_follow_up(intervals["upper"].to_numpy(), "upper ends")
+        return intervals
+
+    def quantiles(
+        self, levels: float | Sequence[float], new: Any = None, *, ongoing: bool = False
+    ) -> pd.DataFrame:
+        """Quantiles of each patient's outcome, calibrated for the same population as the intervals.
+
+        The quantile at 0.9 is the upper bound that ``side="upper"`` gives at ``alpha=0.1``.
+
+        Parameters
+        ----------
+        levels : float or sequence of float
+            Each strictly between 0 and 1.
+        new, ongoing : optional
+            As for :meth:`predict`.
+
+        Returns
+        -------
+        DataFrame
+            A column for each level, and the rows of :meth:`predict`.
+
+        Examples
+        --------
+        >>> import musci
+        >>> data = musci.datasets.paper_design()
+        >>> results = musci.MuSCI("y ~ x + I(x**2)", data, site="site", target=0).fit()
+        >>> results.quantiles([0.1, 0.5, 0.9], {"x": [0.5]}).round()
+           0.1  0.5  0.9
+        0  1.0  3.0  4.0
+        """
+        wanted = list(np.ravel(np.asarray(levels, dtype=object)))
+        for level in wanted or [levels]:
+            require_fraction("Each of levels", level)
+        wanted = [float(level) for level in wanted]
+        recalibration = self._recalibration("quantiles()")
+        predictions = self._prepare(new, [], ongoing)
+        for message in leaning.of_quantiles(recalibration, wanted):
+            tell(message)
+        values = predictions.forecast(lambda own: [own.quantile(p) for p in wanted], len(wanted))
+        self._warn_of_follow_up(
+            values[np.subtract(1, wanted) >= recalibration.least_tail], "quantiles"
+        )
+        return pd.DataFrame(values.T, predictions.index, wanted)
+
+    def probability(
+        self,
+        new: Any = None,
+        *,
+        above: float | None = None,
+        below: float | None = None,
+        ongoing: bool = False,
+    ) -> pd.Series:
+        """Each patient's chance of an outcome beyond a value, from the same distribution.
+
+        Parameters
+        ----------
+        new, ongoing : optional
+            As for :meth:`predict`.
+        above, below : float
+            Give one. ``above=14`` is more than 14, and ``below=14`` is at most 14.
+
+        Returns
+        -------
+        Series
+            For the rows of :meth:`predict`.
+
+        Examples
+        --------
+        >>> import musci
+        >>> data = musci.datasets.paper_design()
+        >>> results = musci.MuSCI("y ~ x + I(x**2)", data, site="site", target=0).fit()
+        >>> results.probability({"x": [0.1, 0.5]}, above=2.75).round(1).tolist()
+        [0.0, 0.5]
+        """
+        value = below if above is None else above
+        if (above is None) == (below is None):
+            raise MusciError("Give either above= or below=, such as probability(above=14).")
+        if (
+            not isinstance(value, Real)
+            or isinstance(value, bool)
+            or np.isnan(limit := float(value))
+        ):
+            raise MusciError(f"above= and below= take one number; got {value!r}.")
+        recalibration = self._recalibration("probability()")
+        predictions = self._prepare(new, [], ongoing)
+        for message in leaning.of_chances(recalibration, self._record.model, limit):
+            tell(message)
+        (chances,) = predictions.forecast(lambda own: own.above(limit), 1)
+        return pd.Series(
+            1 - chances if above is None else chances, predictions.index, name="probability"
+        )
+
+    def _warn_of_follow_up(self, values: Array, what: str) -> None:
+        for message in leaning.past_follow_up(self._record.model, values, what):
+            tell(message)

@@ -1,0 +1,155 @@
+"""What a fit is, and the rows and checks that its methods share."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from musci._base import MusciError, tell
+from musci._data import table
+from musci._data.outcome import Outcome
+from musci._estimators.thresholds import Recalibration
+from musci._results import plateaus, prediction, tables
+from musci._results.analysis import Analysis
+from musci._results.record import Record
+from musci._settings import require_fraction
+
+
+class Attributes:
+    def __init__(self, record: Record, analysis: Analysis | None = None) -> None:
+        self._record, self._analysis = record, analysis
+
+    def __repr__(self) -> str:
+        return (
+            f"<musci results: {self.method}, target {self._record.sites[0].label!r}, "
+            f"alpha {self.alpha:g}, threshold {self.threshold:.4g}>"
+        )
+
+    @property
+    def method(self) -> str:
+        """The method that was fitted."""
+        return self._record.description.method
+
+    @property
+    def alpha(self) -> float:
+        """The share of outcomes that the intervals are meant to miss."""
+        return self._record.description.alpha
+
+    @property
+    def threshold(self) -> float:
+        """The estimated 1 - alpha quantile of the score: the paper's r."""
+        return float(self._record.thresholds.at(self.alpha))
+
+    @property
+    def threshold_se(self) -> float:
+        """The threshold's approximate standard error, given the score model."""
+        return self._record.threshold_se if np.isfinite(self.threshold) else np.inf
+
+    @property
+    def columns(self) -> list[str]:
+        """The columns that :meth:`predict` needs."""
+        return self._record.design.columns
+
+    @property
+    def levels(self) -> dict[str, list[str]]:
+        """The values that each text column may take."""
+        return {name: list(levels) for name, levels in self._record.seen.items()}
+
+    @property
+    def sites(self) -> pd.DataFrame:
+        """A row for each site, the target first.
+
+        A patient's *score* says how far the outcome lies from what the model expected, and the
+        *threshold* is the score that the intervals just reach.
+
+        ``role``
+            ``"target"`` or ``"source"``.
+        ``observed``, ``missing``
+            The rows with and without an outcome. An unfinished stay counts as observed. A count
+            that a site withheld is NA.
+        ``left_out``
+            The rows that were not used, for a missing covariate or a level too rare to share.
+        ``effective_size``
+            The number of equally weighted patients that the observed rows are worth, once they
+            are reweighted to resemble the patients to be predicted.
+        ``threshold``, ``threshold_se``
+            The threshold that this site's errors alone suggest for those patients, and its
+            standard error. A larger one means wider intervals. NaN if the site has none.
+        ``discrepancy``
+            The distance from that threshold to the target's: the paper's chi.
+        ``rating``
+            Under ``adaptive``, from 0 to 1: near 1 if chance explains how the site's errors differ
+            from the target's, and near 0 if it does not, for this site or the sources together.
+        ``weight``
+            The site's share in the fit's threshold; the weights sum to 1. Under
+            ``score="distribution"``, every source that answered also shapes the model, whatever
+            its weight.
+        ``note``
+            The reason for that weight in words, and anything that the site withheld.
+        """
+        return tables.sites(self._record)
+
+    @property
+    def balance(self) -> pd.DataFrame:
+        """Each site's covariate means against the target population's, around reweighting.
+
+        The index is the site and the term. ``before`` and ``after`` are differences in units of
+        the target's standard deviation.
+        """
+        return tables.balance(self._record)
+
+    def _prepare(self, new: Any, alphas: list[float], ongoing: bool) -> prediction.Predictions:
+        frame, outcome = self._rows(new), self._record.outcome
+        if ongoing and outcome.event is None:
+            raise MusciError("ongoing=True needs a fit whose formula begins Surv(time, event).")
+        predictions = prediction.prepare(self._record, frame, ongoing or new is None)
+        prediction.warn_of(predictions, frame, alphas)
+        if new is not None and not ongoing and (count := _unfinished(outcome, frame)):
+            tell(
+                f"{count:,} of these stays are unfinished, but are predicted as on admission. To "
+                "allow for the time so far, pass ongoing=True, or --ongoing on the command line."
+            )
+        return predictions
+
+    def _recalibration(self, purpose: str) -> Recalibration:
+        if (found := self._record.thresholds.recalibration) is None:
+            raise MusciError(
+                f"{purpose} needs score='distribution', the default under method='adaptive', and "
+                f"this fit has score={self._record.description.score!r}. Fit again with it."
+            )
+        return found
+
+    def _warn_of_ceiling(self, alphas: list[float]) -> None:
+        for message in plateaus.at_ceiling(self._record.thresholds, alphas):
+            tell(message)
+
+    def _alpha(self, alpha: float | None) -> float:
+        if alpha is None:
+            return self.alpha
+        require_fraction("alpha", alpha)
+        return float(alpha)
+
+    def _rows(self, new: Any) -> pd.DataFrame:
+        if new is not None:
+            return table.as_frame(new)
+        network = self._rows_at_hand("Predicting without new rows").network
+        cut = self._record.outcome.censored(network.target_frame)
+        return network.target_frame[network.target_missing | (False if cut is None else cut)]
+
+    def _rows_at_hand(self, purpose: str) -> Analysis:
+        if self._analysis is None:
+            raise MusciError(
+                f"{purpose} needs the target's rows, and a saved fit holds none. "
+                "Pass the rows if the call takes them, or fit again from the data."
+            )
+        return self._analysis
+
+
+def _unfinished(outcome: Outcome, frame: pd.DataFrame) -> int:
+    """New admissions need no time or event, so whatever those columns hold is no error."""
+    with suppress(MusciError):
+        return 0 if (cut := outcome.censored(frame)) is None else int(cut.sum())
+    return 0
