@@ -57,7 +57,7 @@ def start(
     target: Any,
     sources: Iterable[Any],
     site: str | None = None,
-    score: str = "cqr",
+    score: str | None = None,
     learner: Any = None,
     scale: Any = None,
     propensity: Any = None,

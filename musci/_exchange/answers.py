@@ -4,48 +4,49 @@ from __future__ import annotations
 
 import numpy as np
 
-from musci._base import Array, MusciError
 from musci._data.recipe import Levels
+from musci._exchange import moments
 from musci._exchange.levels import Coding
+from musci._exchange.moments import SLACK
 from musci._exchange.questions import MEANS, read_means, write_means
 from musci._files import schemas, vectors
-from musci._files.documents import Document
+from musci._files.documents import Document, require
 from musci._files.recipes import LEVELS
-from musci._nuisances.curves import TERMS
 from musci._settings import Settings
 from musci._sites.messages import (
     PENALTY_FOLDS,
     Declined,
     Means,
     ModelReply,
+    Moments,
+    MomentsRequest,
+    Outline,
     Reply,
+    Request,
     ResidualReply,
     ScoreReply,
     Slopes,
     Tilt,
 )
 
-_SLACK = 1e-6  # for rounding
 _ROWS = schemas.whole(1)
 _TILT = schemas.fields(
-    means_before=MEANS, means_after=MEANS, effective_size=schemas.number(1 - _SLACK, 1e12)
+    means_before=MEANS, means_after=MEANS, effective_size=schemas.number(1 - SLACK, 1e12)
 )
 _REGRESSION = schemas.fields(slopes=vectors.PARTLY_NAMED, residual_variance=schemas.number(0))
-
-
-def _series(largest: float) -> schemas.Schema:
-    return schemas.array(schemas.number(-largest - _SLACK, largest + _SLACK), 1 + TERMS, 1 + TERMS)
 
 
 ANSWER = schemas.kinds(
     {
         "levels": {"levels": LEVELS},
         "declined": {"reason": schemas.LINE},
+        "outline": moments.OUTLINE,
+        "moments": moments.MOMENTS,
         "residuals": {
             "reweighting": _TILT,
             "calibrating_rows": _ROWS,
             "fitting_rows": _ROWS,
-            "residual_series": _series(2),
+            "residual_series": moments.series(2),
             "sums_of_squares": schemas.array(schemas.number(0, 1), PENALTY_FOLDS, PENALTY_FOLDS),
         },
         "model": {
@@ -56,18 +57,31 @@ ANSWER = schemas.kinds(
             "residual_quantiles": schemas.mapping(schemas.number(), 2),
             "cross_products": schemas.mapping(vectors.PARTLY_NAMED, vectors.MOST_COLUMNS),
         },
-        "scores": {"reweighting": _TILT, "score_series": _series(1)},
+        "scores": {"reweighting": _TILT, "score_series": moments.series(1)},
     }
 )
 
 
 def write_answer(
-    answer: Reply | Levels, coding: Coding, settings: Settings, version: int
+    answer: Reply | Levels,
+    question: Request | None,
+    coding: Coding,
+    settings: Settings,
+    version: int,
 ) -> Document:
     if isinstance(answer, dict):
         return {"kind": "levels", "levels": answer}
     if isinstance(answer, Declined):
         return {"kind": "declined", "reason": answer.reason}
+    if isinstance(answer, Outline):
+        return {"kind": "outline", **moments.write_outline(answer, coding.columns)}
+    if isinstance(answer, Moments):
+        assert isinstance(question, MomentsRequest)
+        survival = coding.recipe.outcome.event is not None
+        return {
+            "kind": "moments",
+            **moments.write_moments(answer, question, coding.columns, survival),
+        }
     tilt = {
         "means_before": write_means(answer.tilt.before, coding.basis),
         "means_after": write_means(
@@ -96,10 +110,6 @@ def write_answer(
         }
         for slopes, variance in zip(own.slopes, own.variances, strict=True)
     ]
-    triangle = [
-        vectors.partly_named(names[: at + 1], row[: at + 1], shown[at, : at + 1])
-        for at, row in enumerate(own.gram)
-    ]
     return {
         "kind": "model",
         "reweighting": tilt,
@@ -107,32 +117,45 @@ def write_answer(
         "rows": int(own.rows),
         "regressions": vectors.named(models, regressions),
         "residual_quantiles": vectors.named(models[2:], own.shape),
-        "cross_products": vectors.named(names, triangle),
+        "cross_products": moments.write_gram(names, np.where(shown, own.gram, np.nan)),
     }
 
 
-def read_answer(found: Document, coding: Coding, settings: Settings, rows: int) -> Reply:
-    """The answer to a question after the first, from a site with ``rows`` observed outcomes."""
+def read_answer(
+    found: Document,
+    question: Request | None,
+    coding: Coding,
+    settings: Settings,
+    observed: int | None,
+) -> Reply:
+    """The answer to a question after the first, from a site with ``observed`` outcomes."""
     if found["kind"] == "declined":
         return Declined(found["reason"])
+    if found["kind"] == "outline":
+        return moments.read_outline(found, coding.columns)
+    if isinstance(question, MomentsRequest):
+        require(
+            observed is None or found["patients"] <= observed, "it used more patients than it has"
+        )
+        return moments.read_moments(found, question, coding.columns)
+    rows = observed or 0
     tilt = _read_tilt(found["reweighting"], coding.basis, rows)
     if found["kind"] == "scores":
         series = np.array(found["score_series"], dtype=float)
-        _require(abs(series[0] - 1) < _SLACK, "its score_series is not that of a distribution")
+        require(abs(series[0] - 1) < SLACK, "its score_series is not that of a distribution")
         return ScoreReply(tilt, series)
     if found["kind"] == "residuals":
         sizes = int(found["calibrating_rows"]), int(found["fitting_rows"])
-        _require(max(sizes) <= rows, "it used more rows than it has")
+        require(max(sizes) <= rows, "it used more rows than it has")
         series = np.array(found["residual_series"], dtype=float)
         return ResidualReply(tilt, series, np.array(found["sums_of_squares"], dtype=float), *sizes)
-    _require(found["rows"] == rows, "its rows are not its count of observed outcomes")
+    require(found["rows"] == rows, "its rows are not its count of observed outcomes")
     names, models = coding.names, _models(settings)
     fits = vectors.in_order(models, found["regressions"], "regressions")
-    gram, withheld = _read_gram(found["cross_products"], names)
+    gram = moments.read_gram(names, found)
+    gram, withheld = np.nan_to_num(gram), np.isnan(gram)
     values = np.array([vectors.vector(names, fit["slopes"], "slopes") for fit in fits])
-    _require(
-        bool((np.isnan(values) == np.diag(withheld)).all()), "its slopes are withheld unevenly"
-    )
+    require(bool((np.isnan(values) == np.diag(withheld)).all()), "its slopes are withheld unevenly")
     slopes = Slopes(
         rows,
         gram,
@@ -152,25 +175,7 @@ def _models(settings: Settings) -> list[str]:
 
 def _read_tilt(found: Document, basis: list[str], rows: int) -> Tilt:
     before, after = (read_means(found[name], basis) for name in ("means_before", "means_after"))
-    _require(np.array_equal(before.usable, after.usable), "its means are withheld unevenly")
+    require(np.array_equal(before.usable, after.usable), "its means are withheld unevenly")
     size = float(found["effective_size"])
-    _require(size <= rows * (1 + _SLACK), "its effective_size exceeds its observed outcomes")
+    require(size <= rows * (1 + SLACK), "its effective_size exceeds its observed outcomes")
     return Tilt(before, after.values, size)
-
-
-def _read_gram(found: Document, names: list[str]) -> tuple[Array, Array]:
-    """The cross-products, and which of them are withheld."""
-    gram = np.zeros((len(names), len(names)))
-    for at, row in enumerate(vectors.in_order(names, found, "cross_products")):
-        values = vectors.vector(names[: at + 1], row, "cross_products")
-        gram[at, : at + 1] = gram[: at + 1, at] = values
-    gram, withheld = np.nan_to_num(gram), np.isnan(gram)
-    squares = np.diag(gram)
-    possible = (squares >= 0).all() and (gram**2 <= np.outer(squares, squares) * (1 + _SLACK)).all()
-    _require(bool(possible), "no rows could have its cross_products")
-    return gram, withheld
-
-
-def _require(condition: bool, otherwise: str) -> None:
-    if not condition:
-        raise MusciError(f"{otherwise}.")

@@ -106,7 +106,9 @@ class Reply:
 
     def write(self, request: Request, checksum: str) -> Document:
         plan, version = request.plan, request.version
-        answer = answers.write_answer(self.answer, request.coding, plan.settings, version)
+        answer = answers.write_answer(
+            self.answer, request.question, request.coding, plan.settings, version
+        )
         kind = answer["kind"]
         return REPLY.seal(
             wording.about_reply(plan, request.round, request.site, kind, self.min_cell, version),
@@ -130,6 +132,7 @@ class Reply:
             if not set(answer["levels"]) <= set(request.plan.common_levels):
                 raise MusciError("it has levels of a term that is not a factor at the target.")
             return cls(found["min_cell"], counts, answer["levels"])
-        rows = counts.observed or 0
-        summary = answers.read_answer(answer, request.coding, request.plan.settings, rows)
+        summary = answers.read_answer(
+            answer, request.question, request.coding, request.plan.settings, counts.observed
+        )
         return cls(found["min_cell"], counts, summary)

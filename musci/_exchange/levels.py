@@ -50,6 +50,11 @@ class Coding:
     def basis(self) -> list[str]:
         return column_names(self.recipe.balance) if self.recipe.balance else self.names
 
+    @property
+    def columns(self) -> list[str]:
+        """Of an outline: the design's, then any of ``balance``."""
+        return self.names + [f"{name} (balance)" for name in self.basis if self.recipe.balance]
+
 
 def text_values(recipe: Recipe, levels: Levels) -> Levels:
     """For each text column, the values that ``levels`` shows it to take."""

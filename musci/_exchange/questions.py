@@ -3,17 +3,28 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import asdict
 
 import numpy as np
 
 from musci._exchange.levels import Coding
 from musci._files import schemas, vectors
-from musci._files.documents import Document
+from musci._files.distributions import EXPANSION, POWER, read_expansion, read_power, write_expansion
+from musci._files.documents import Document, require
 from musci._files.predictors import YARDSTICK, read_yardstick, write_yardstick
 from musci._nuisances.curves import Series
 from musci._scores.model import Yardstick
+from musci._scores.power import NAMES
 from musci._settings import Settings
-from musci._sites.messages import Means, ModelRequest, Request, ResidualRequest, ScoreRequest
+from musci._sites.messages import (
+    Means,
+    ModelRequest,
+    MomentsRequest,
+    OutlineRequest,
+    Request,
+    ResidualRequest,
+    ScoreRequest,
+)
 
 MEANS = vectors.PARTLY_NAMED
 _SERIES = schemas.fields(centre=schemas.number(), spread=schemas.number(1e-300))
@@ -21,6 +32,8 @@ _SERIES = schemas.fields(centre=schemas.number(), spread=schemas.number(1e-300))
 QUESTION = schemas.kinds(
     {
         "levels": {},
+        "outline": {},
+        "moments": {"units": EXPANSION, "powers": schemas.array(POWER, len(NAMES), 1)},
         "residuals": {"target_means": MEANS, "series": _SERIES, "threshold": schemas.number()},
         "model": {"target_means": MEANS},
         "scores": {
@@ -33,11 +46,13 @@ QUESTION = schemas.kinds(
     }
 )
 KINDS: dict[type, str] = {
+    OutlineRequest: "outline",
+    MomentsRequest: "moments",
     ResidualRequest: "residuals",
     ModelRequest: "model",
     ScoreRequest: "scores",
 }
-ROUND_OF = {"levels": 1, "residuals": 2, "model": 2, "scores": 3}
+ROUND_OF = {"levels": 1, "outline": 2, "moments": 3, "residuals": 2, "model": 2, "scores": 3}
 
 
 def kind_of(question: Request | None) -> str:
@@ -46,8 +61,11 @@ def kind_of(question: Request | None) -> str:
 
 def write_question(question: Request | None, coding: Coding) -> Document:
     found: Document = {"kind": kind_of(question)}
-    if question is None:
+    if question is None or isinstance(question, OutlineRequest):
         return found
+    if isinstance(question, MomentsRequest):
+        units = write_expansion(question.expansion, coding.columns)
+        return found | {"units": units, "powers": [asdict(power) for power in question.powers]}
     found["target_means"] = write_means(question.target, coding.basis)
     if isinstance(question, ModelRequest):
         return found
@@ -67,6 +85,12 @@ def write_question(question: Request | None, coding: Coding) -> Document:
 def read_question(found: Document, coding: Coding, settings: Settings) -> Request | None:
     if found["kind"] == "levels":
         return None
+    if found["kind"] == "outline":
+        return OutlineRequest()
+    if found["kind"] == "moments":
+        powers = [read_power(power) for power in found["powers"]]
+        require(len({p.exponent for p in powers}) == len(powers), "it names a transform twice")
+        return MomentsRequest(read_expansion(found["units"], coding.columns), powers)
     means = read_means(found["target_means"], coding.basis)
     if found["kind"] == "model":
         return ModelRequest(means)
@@ -76,7 +100,7 @@ def read_question(found: Document, coding: Coding, settings: Settings) -> Reques
     slopes = found["other_sites_slopes"]
     return ScoreRequest(
         None if slopes is None else vectors.vector(coding.names, slopes, "slopes"),
-        read_yardstick(found, coding.names, settings.score, settings.side),
+        read_yardstick(found, coding.names, settings.score or "cqr", settings.side),
         series,
         vectors.read_coefficients(coding.basis, found["overlap"]),
         means,

@@ -79,11 +79,15 @@ def replay(inbox: Inbox, frame: pd.DataFrame) -> tuple[Analysis, dict[str, Docum
     for number in range(2, study.round + 1):
         sent = study.requests[number - 1].items()
         carrier.sent[number] = {site: Request.read(found).question for site, found in sent}
-        carrier.replies[number] = {
-            site: messages.Declined(f"dropped out in round {first}")
-            for site, first in study.dropped.items()
-            if first <= number
-        } | {site: reply.answer for site, reply in inbox.replies(number).items()}
+        carrier.replies[number] = (
+            {
+                site: messages.Declined(f"dropped out in round {first}")
+                for site, first in study.dropped.items()
+                if first <= number
+            }
+            | _declined(inbox, number - 1)
+            | {site: reply.answer for site, reply in inbox.replies(number).items()}
+        )
     site_column, sites = _network(inbox, frame)
     analysis = Analysis.start(study.formula, site_column, sites, carrier, study.settings)
     # The paper's methods all ask the same question, and the target alone needs no answer.
@@ -111,7 +115,7 @@ def replay(inbox: Inbox, frame: pd.DataFrame) -> tuple[Analysis, dict[str, Docum
                 study.version,
             ).write()
             for site, question in questions.get(number, {}).items()
-            if study.takes_part(site, number - 1)
+            if study.takes_part(site, number - 1) and site not in _declined(inbox, number - 1)
         }
 
     def as_sent(questions: Mapping[int, Questions]) -> bool:
@@ -140,6 +144,12 @@ def split_alone(
 def offers_in(inbox: Inbox) -> dict[str, Levels]:
     replies = inbox.replies(1).items()
     return {site: reply.answer for site, reply in replies if isinstance(reply.answer, dict)}
+
+
+def _declined(inbox: Inbox, number: int) -> dict[str, messages.Declined]:
+    """A site that declined would only do so again, so it is not troubled."""
+    replies = inbox.replies(number).items()
+    return {site: r.answer for site, r in replies if isinstance(r.answer, messages.Declined)}
 
 
 def _network(inbox: Inbox, frame: pd.DataFrame) -> tuple[str, Network]:

@@ -27,7 +27,7 @@ FAMILY = schemas.optional(
 )
 MIN_CELL = schemas.whole(1, 10**6)
 SETTINGS = schemas.fields(
-    score=schemas.one_of(SCORES),
+    score=schemas.optional(schemas.one_of(SCORES)),
     side=schemas.one_of(SIDES),
     alpha=schemas.number(1e-6, 1 - 1e-6),
     folds=schemas.whole(2, MAX_FOLDS),
@@ -39,7 +39,7 @@ SETTINGS = schemas.fields(
 
 
 def write_settings(settings: Settings) -> Document:
-    if not isinstance(settings.score, str):
+    if not isinstance(settings.score, str | None):
         raise MusciError(
             "Your own score is code, which cannot be sent to other sites. "
             f"Choose one of {', '.join(map(repr, SCORES))}."

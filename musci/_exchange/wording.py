@@ -9,6 +9,8 @@ _MEANS = "the target's mean of each term (null: withheld)"
 _SERIES = "the centre and spread of its prediction errors"
 _ASKS = {
     "levels": "the names of its common categories",
+    "outline": "the agreed categories",
+    "moments": "the units and transforms in which to answer",
     "residuals": f"the agreed categories; {_MEANS}; {_SERIES}, and a smoothed quantile of them",
     "model": f"the agreed categories; {_MEANS}",
     "scores": f"the agreed categories; {_MEANS}; {_SERIES}; the coefficients of its model of their "
@@ -23,6 +25,18 @@ _REWEIGHTING = (
 _ANSWERS = {
     "levels": ["levels: the names of the categories that at least min_cell patients have."],
     "declined": ["reason: why the site gives no summary. There is nothing else."],
+    "outline": [
+        "means, deviations: the mean and standard deviation of each term (null: withheld).",
+        "measurements: the terms that are far from having only two values.",
+        "typical, nonnegative: a large but common outcome, and whether none is below zero.",
+    ],
+    "moments": [
+        "means, cross_products: the means of the terms, and how they covary (null: withheld).",
+        "transforms: for each transform of the outcome, how it and the size of its prediction "
+        "errors vary with the terms, and the smoothed distribution of those errors.",
+        "patients, top, nonnegative, and any of finished, cut_short and step: how many patients "
+        "were used, and the range, rounding and follow-up of their outcomes.",
+    ],
     "residuals": [
         _REWEIGHTING,
         "calibrating_rows, fitting_rows: how many patients were used.",

@@ -114,6 +114,12 @@ def blaming(subject: str) -> Iterator[None]:
         raise MusciError(f"{subject}: {error}") from None
 
 
+def require(condition: bool, otherwise: str) -> None:
+    """For a check of a file's contents; ``otherwise`` continues "... is refused:"."""
+    if not condition:
+        raise MusciError(f"{otherwise}.")
+
+
 def checksum(document: Document) -> str:
     """A digest of the values, so that a mail program may change spacing and line ends."""
     values = {name: value for name, value in document.items() if name != "checksum"}

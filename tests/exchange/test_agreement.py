@@ -33,6 +33,8 @@ def assert_same(found, expected):
     "choices",
     [
         {"formula": RICH},
+        {"formula": RICH, "score": "cqr"},
+        {"balance": "~ poly(age, 2) + admission", "split": 0.5, "bounds": (0, 1000)},
         {"formula": RICH, "score": "local_asr", "split": 0.5, "bounds": (0, None)},
         {"score": "asr", "population": "all", "balance": "~ poly(age, 2) + admission"},
         {"side": "upper", "alpha": 0.2, "folds": 3},
