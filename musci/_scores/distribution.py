@@ -20,6 +20,7 @@ from musci._scores.power import Power
 # A quantile function is kept at these normal scores, and is straight between and beyond them.
 NODES = np.r_[-6, -5, -4, -3.5, np.linspace(-3, 3, 25), 3.5, 4, 5, 6]
 MASSES = np.diff(np.r_[0, ndtr((NODES[1:] + NODES[:-1]) / 2), 1])
+_LEAST_SLOPE = 1e-4  # in typical residuals
 _FARTHEST = 1e6  # a position; any finite outcome gets a finite one
 
 
@@ -162,6 +163,11 @@ class Curves:
             values = self.locations[at, :, None] + self.scales[at, :, None] * shapes[at]
             total = total + self.shares[at, :, None] * part.power.inverse(values, model.knee)
         return total
+
+
+def increasing(quantiles: Array) -> Array:
+    """Strictly so at the nodes, so that every outcome has one position."""
+    return np.sort(quantiles) + _LEAST_SLOPE * NODES
 
 
 def score_of(positions: Array, side: str) -> Array:

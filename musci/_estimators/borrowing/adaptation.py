@@ -16,8 +16,7 @@ from musci._learners.predictors import Positive, average
 from musci._learners.resistant import LOG_SCALE_VARIANCE, NORMAL_VARIANCE, SCALE_RANGE
 from musci._learners.ridge import Ridge
 from musci._nuisances.censoring import Completed
-from musci._patients import by_patient
-from musci._scores.distribution import NODES, Component
+from musci._scores.distribution import NODES, Component, increasing
 from musci._settings import Settings
 
 # Ways in which the target may differ from the sources. Variances are over the noise's.
@@ -44,8 +43,9 @@ _SCALE_TRUST = 5.0  # the sources' slopes of the log scale are this much less su
 _OWN_LEARNER = 0.25  # the variance of the slope on a learner that only the target has tried
 _MOST_WEIGHT = np.log(4)  # the sources' scale may weigh a row this far, in logs, from the usual
 _NOISE_ROWS = 6.0  # the sources' noise counts as so many rows, less a third of the target's
-_TAIL_ROWS = 10.0  # the sources' quantile counts as so many of the target's rows beyond it
+_TAIL_ROWS = 15.0  # the sources' quantile counts as so many of the target's rows beyond it
 _CHANCE_MISFIT = 0.9  # Anderson and Darling's statistic is rarely above this if shapes agree
+_BLUR = 0.25  # of a typical residual
 _LEVELS = ndtr(NODES)
 _TAILS = np.minimum(_LEVELS, 1 - _LEVELS)
 _CENTRAL = np.abs(NODES) <= 2
@@ -71,8 +71,8 @@ class Adapted:
     component: Component
     locations: Array
     log_scales: Array
-    shapes: Array
     working: Array  # the working log scale of each held-out residual
+    excess: Array  # that, less the log scale that the other patients give
     inflation: float  # the log of the factor by which estimation error enlarges those residuals
     misfit: float  # of the sources' shape to those residuals
 
@@ -138,7 +138,10 @@ def adapt(prior: Prior, sample: Sample, settings: Settings) -> Adapted:
     typical = float(level + spread[0])
     log_scales = resistant.within_range(level + slant + ridge.held_out(working)[0], typical)
 
-    shape, shapes, misfit = _shape(prior.shape, unit * errors * np.exp(-log_scales), whole)
+    working = resistant.working_log_scale(unit * errors, log_scales)
+    # What is common to all rows changes no ranks, and to leave it out as well would overcover.
+    common = (working - log_scales) * whole.weights / (whole.weights.sum() + 1 / level_variance)
+    shape, misfit = _shape(prior.shape, unit * errors * np.exp(-log_scales - common), whole)
     component = Component(
         prior.power,
         np.nan,
@@ -153,9 +156,9 @@ def adapt(prior: Prior, sample: Sample, settings: Settings) -> Adapted:
     return Adapted(
         component,
         outcome - unit * errors,
-        log_scales,
-        shapes,
-        resistant.working_log_scale(unit * errors, log_scales),
+        log_scales + common,
+        working,
+        working - log_scales,
         float(np.log(sizes[0] / sizes[1])) if sizes.all() else 0.0,
         misfit,
     )
@@ -203,38 +206,24 @@ def _own_scale(
     return model, np.log(model.limit(predict_each("scale", models, sample.X, folds.fold)))[rows]
 
 
-def _shape(shared: Array, errors: Array, whole: Completed) -> tuple[Array, Array, float]:
-    """The sources' quantiles moved toward the target's own, and the same without each patient.
+def _shape(shared: Array, errors: Array, whole: Completed) -> tuple[Array, float]:
+    """The sources' quantiles moved toward the target's own, and Anderson and Darling's misfit.
 
-    The target's get the weight m / (m + 10), for m rows beyond the quantile, or more if the two
-    shapes plainly differ. A patient is taken out through the quantile's influence function.
+    The target's get the weight m / (m + 15), for m rows beyond the quantile, or more if the two
+    shapes plainly differ.
     """
-    patients = whole.weights.sum()
-    if not patients:
-        return shared, np.broadcast_to(shared, (len(errors), len(NODES))), 0.0
-    taught = np.flatnonzero(whole.weights)
-    order = taught[np.argsort(errors[taught], kind="stable")]
-    ranks = (np.cumsum(whole.weights[order]) - whole.weights[order] / 2 + 0.5) / (patients + 1)
-    own = np.interp(_LEVELS, ranks, errors[order])
-    # A blurred indicator, so that neither a tie nor rounding decides which side a row is on.
-    blur = np.gradient(shared, NODES).mean() / 20 + 1e-9
-
-    def below(quantiles: Array) -> Array:
-        return np.clip((quantiles - errors[:, None]) / blur + 0.5, 0, 1)
-
-    gaps = whole.weights @ below(shared) / patients - _LEVELS
-    misfit = float(np.mean((patients * gaps**2 / (_LEVELS * (1 - _LEVELS)))[_CENTRAL]))
-    beyond = patients * _TAILS
-    unlike = 1 - _CHANCE_MISFIT / max(misfit, _CHANCE_MISFIT)
-    share = np.maximum(beyond / (beyond + _TAIL_ROWS), unlike * beyond / (beyond + 1))
-    shape = _increasing(shared + share * (own - shared))
-    sparsity = np.gradient(shape, NODES) * np.sqrt(2 * np.pi) * np.exp(NODES**2 / 2)
-    influence = (_LEVELS - below(own)).T * whole.weights
-    if whole.units is not None:
-        influence = by_patient(influence, whole.units)[:, whole.units]
-    return shape, _increasing(shape - influence.T * share * sparsity / patients), misfit
-
-
-def _increasing(quantiles: Array) -> Array:
-    """Strictly, so that every outcome has one position."""
-    return np.sort(quantiles, axis=-1) + 1e-4 * NODES
+    patients, own, share, misfit = whole.weights.sum(), shared, 0.0, 0.0
+    if patients:
+        taught = np.flatnonzero(whole.weights)
+        order = taught[np.argsort(errors[taught], kind="stable")]
+        ranks = (np.cumsum(whole.weights[order]) - whole.weights[order] / 2) / patients
+        own = np.interp(_LEVELS, ranks, errors[order])
+        # A blurred indicator, so that neither a tie nor rounding decides which side a row is on.
+        below = np.clip((shared[_CENTRAL] - errors[:, None]) / _BLUR + 0.5, 0, 1)
+        levels = _LEVELS[_CENTRAL]
+        gaps = whole.weights @ below / patients - levels
+        misfit = float(np.mean(patients * gaps**2 / (levels * (1 - levels))))
+        beyond = patients * _TAILS
+        unlike = 1 - _CHANCE_MISFIT / max(misfit, _CHANCE_MISFIT)
+        share = np.maximum(beyond / (beyond + _TAIL_ROWS), unlike * beyond / (beyond + 1))
+    return increasing(shared + share * (own - shared)), misfit

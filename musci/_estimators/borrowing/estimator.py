@@ -107,7 +107,7 @@ def _scales(held_out: HeldOut, fit: Adaptation, heard: Consultation, moved: Rewe
     for (at, prior), part, slant, component in zip(
         fit.priors.items(), fit.parts, fit.slants, fit.model.components, strict=True
     ):
-        errors = (part.working - part.log_scales)[:count]
+        errors = part.excess[:count]
         own += component.share * (weights @ errors)
         level = weights @ (part.working[:count] - slant) - part.inflation
         for k, theirs in zip(prior.sites, prior.levels, strict=True):

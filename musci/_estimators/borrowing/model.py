@@ -80,7 +80,7 @@ def fit_distribution(
         model,
         np.array([part.locations for part in parts]),
         np.exp([part.log_scales for part in parts]),
-        np.array([part.shapes for part in parts]),
+        np.array([[part.component.shape] for part in parts]),
         np.ones((len(parts), 1)),
     )
     shares, each = _shares(curves, whole, np.array([prior.loss for prior in priors.values()]))

@@ -24,10 +24,10 @@ from musci._scores.distribution import NODES, extend
 
 # Where belief in the model's shape halves: the root of Anderson and Darling's statistic, and the
 # standard errors by which the target's rows contradict the model's 90% interval.
-_SHAPE_MISFIT = 1.0
-_TAIL_MISFIT = 2.0
+_SHAPE_MISFIT = 1.3
+_TAIL_MISFIT = 2.5
 _CHECKED = 0.9
-_MOST_TRUST = 0.85  # a model is never quite right, however well a few rows fit it
+_MOST_TRUST = 0.9  # a model is never quite right, however well a few rows fit it
 _LEAST_SLOPE = 0.1  # of a position in the nominal normal score, so that no level repeats another
 _SCALE_ERROR = 0.85  # in coverage, of a known shape with a fitted scale, over a sample quantile's
 _MOST_BEND = 0.3  # of a normal score, by which the sites being few may widen an interval

@@ -16,7 +16,7 @@ from musci._learners.resistant import (
     NORMAL_VARIANCE,
     working_log_scale,
 )
-from musci._scores.distribution import NODES, extend
+from musci._scores.distribution import NODES, extend, increasing
 from musci._sites.messages import Moments
 
 FEWEST_SITES = 8  # with fewer, how much sites differ is itself too uncertain
@@ -45,7 +45,7 @@ def rehearse(prior: Prior, at: int, sites: Sequence[Moments], used: Array, outco
     scales = np.exp(prior.levels - level) * [
         _misfit(site, at, prior.location, used) for site in own
     ]
-    shapes = [shape_of(site.shapes[at]) + 1e-4 * NODES for site in own]
+    shapes = [increasing(shape_of(site.shapes[at])) for site in own]
     quantiles = offsets[:, None] + scales[:, None] * np.array(shapes)
 
     draws = _draws(max(_TRIALS // count, _FEWEST_TRIALS), size)
