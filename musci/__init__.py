@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from musci import compat, datasets, federate
     from musci._api.loading import load
     from musci._api.model import MuSCI
+    from musci._api.network_results import NetworkResults
     from musci._api.results import Results
     from musci._files.tables import read_table
     from musci._learners.super_learner import SuperLearner
@@ -22,6 +23,7 @@ __all__ = [
     "MuSCI",
     "MusciError",
     "MusciWarning",
+    "NetworkResults",
     "Results",
     "Score",
     "SuperLearner",
@@ -35,6 +37,7 @@ __all__ = [
 # Imported on first use, so that `musci --help` loads no numerical library.
 _HOMES = {
     "MuSCI": "_api.model",
+    "NetworkResults": "_api.network_results",
     "Results": "_api.results",
     "Score": "_scores.custom",
     "SuperLearner": "_learners.super_learner",

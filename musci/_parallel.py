@@ -8,7 +8,7 @@ from contextlib import AbstractContextManager
 from functools import cache
 from typing import Any, TypeVar
 
-from joblib import Parallel, delayed
+from joblib import Parallel, delayed, effective_n_jobs
 from joblib.parallel import get_active_backend
 from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
@@ -27,6 +27,13 @@ def run(
         delayed(_on_one_thread)(function, task) for task in tasks
     )
     return list(progress(what, len(tasks), results))
+
+
+def batches(items: list[T], n_jobs: int | None) -> list[list[T]]:
+    """One batch for each worker. A lone worker takes them singly, so that progress shows."""
+    workers = effective_n_jobs(n_jobs)
+    count = len(items) if workers == 1 else min(workers, len(items))
+    return [items[first::count] for first in range(count)]
 
 
 def progress(what: str, total: int, items: Iterable[Any] | None = None) -> Any:

@@ -14,6 +14,7 @@ METHODS = ("adaptive", "target", "pooled", *FEDERATED)
 SCORES = ("distribution", "asr", "local_asr", "cqr")
 SIDES = ("both", "lower", "upper")
 POPULATIONS = ("missing", "all")
+MISSING = ("drop", "keep")
 LEARNER_ROLES = ("learner", "scale", "propensity", "cdf")
 MAX_FOLDS = 100
 
@@ -59,6 +60,48 @@ class Settings:
     def scored(self, default: str) -> Settings:
         """With this score, unless the user chose one."""
         return self if self.score is not None else replace(self, score=default)
+
+
+@dataclass(frozen=True)
+class Option:
+    """A keyword of ``MuSCI`` or its ``fit``, of ``federate.start``, and of the command line."""
+
+    help: str
+    default: Any = None
+    choices: tuple[str, ...] = ()
+
+
+MODEL_OPTIONS = {
+    "formula": Option("such as 'los ~ age + sex'"),
+    "site": Option("the column that names each row's site"),
+    "target": Option("the site whose missing outcomes are predicted"),
+    "score": Option("the conformal score; left out, the method's own", Settings.score, SCORES),
+    "learner": Option("a model for the outcome, beside the default regression"),
+    "scale": Option("a model for the size of the outcome's errors"),
+    "propensity": Option("a model for the chance that an outcome is observed"),
+    "cdf": Option("a model for the score's distribution"),
+    "balance": Option("terms to balance between sites, such as '~ age + sex'"),
+    "bounds": Option("the outcome's possible range, such as 0 and none"),
+    "side": Option("an interval, or one bound only", Settings.side, SIDES),
+    "population": Option(
+        "cover the target's rows with a missing outcome, or all its rows",
+        Settings.population,
+        POPULATIONS,
+    ),
+    "min_cell": Option("share nothing computed from fewer patients", Settings.min_cell),
+    "groups": Option("the column that marks the rows of one patient"),
+    "missing": Option("what to do with rows that lack a covariate", "drop", MISSING),
+    "within": Option("hold the coverage within each level of this column"),
+}
+FIT_OPTIONS = {
+    "alpha": Option("the error rate: 0.05 for 95% intervals", Settings.alpha),
+    "method": Option("how to borrow from the other sites", "adaptive", METHODS),
+    "folds": Option("the number of folds for cross-fitting", Settings.folds),
+    "split": Option("one split, such as 0.5, instead of folds", Settings.split),
+    "random_state": Option("the random seed", Settings.random_state),
+    "n_jobs": Option("workers; -1 for every core", Settings.n_jobs),
+}
+DEFAULTS = {name: option.default for name, option in (MODEL_OPTIONS | FIT_OPTIONS).items()}
 
 
 def require_one_of(name: str, value: Any, options: Collection[str]) -> None:

@@ -1,20 +1,23 @@
-"""The model: a formula, a table and a target."""
+"""The model: a formula, a table, and one target or every site."""
 
 from __future__ import annotations
 
 import sys
 from collections import ChainMap
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
+from musci._api.network_results import NetworkResults
 from musci._api.results import Results
-from musci._base import MusciError
+from musci._base import MusciError, tell
 from musci._data import drafting, network, table
 from musci._learners.estimators import require_learner
 from musci._results.analysis import Analysis
+from musci._results.turns import Turns
 from musci._scores.custom import Score
-from musci._settings import LEARNER_ROLES, Settings
-from musci._sites.carrier import InMemory
+from musci._settings import DEFAULTS, LEARNER_ROLES, METHODS, Settings, require_one_of
+from musci._sites.carrier import InMemory, Memory, Remembering
 from musci._sites.source import Source
 
 
@@ -34,8 +37,8 @@ class MuSCI:
         pandas or polars, with the rows of every site. A missing outcome is NaN.
     site : str
         The column of site labels.
-    target : str or int
-        The label of the site to predict for.
+    target : str or int, optional
+        The label of the site to predict for. Without it, each site is the target in turn.
     score : {"distribution", "cqr", "local_asr", "asr"} or Score, optional
         The outcome's position in a distribution learnt from all the sites, its distance from a band
         of fitted quantiles, the absolute residual over a fitted scale, or the absolute residual. By
@@ -80,7 +83,7 @@ class MuSCI:
         data: Any,
         *,
         site: str,
-        target: Any,
+        target: Any = None,
         score: str | Score | None = None,
         learner: Any = None,
         scale: Any = None,
@@ -88,11 +91,11 @@ class MuSCI:
         cdf: Any = None,
         balance: str | None = None,
         bounds: tuple[float | None, float | None] | None = None,
-        side: str = Settings.side,
-        population: str = Settings.population,
-        min_cell: int = Settings.min_cell,
+        side: str = DEFAULTS["side"],
+        population: str = DEFAULTS["population"],
+        min_cell: int = DEFAULTS["min_cell"],
         groups: str | None = None,
-        missing: str = "drop",
+        missing: str = DEFAULTS["missing"],
         within: str | None = None,
     ) -> None:
         if score is not None and not isinstance(score, str | Score):
@@ -117,18 +120,22 @@ class MuSCI:
             within=within,
         )
         self._formula, self._site = formula, site
-        self._network = network.split(drafted, frame, site, target, min_cell)
+        self._network = (
+            Turns.of(drafted, frame, site, min_cell)
+            if target is None
+            else network.split(drafted, frame, site, target, min_cell)
+        )
 
     def fit(
         self,
-        alpha: float = Settings.alpha,
-        method: str = "adaptive",
+        alpha: float = DEFAULTS["alpha"],
+        method: str = DEFAULTS["method"],
         *,
-        folds: int = Settings.folds,
+        folds: int = DEFAULTS["folds"],
         split: float | None = None,
-        random_state: int = Settings.random_state,
+        random_state: int = DEFAULTS["random_state"],
         n_jobs: int | None = None,
-    ) -> Results:
+    ) -> Any:
         """Estimate the threshold.
 
         Parameters
@@ -144,11 +151,13 @@ class MuSCI:
         random_state : int
             Seeds the folds, and any learner without a seed of its own.
         n_jobs : int, optional
-            joblib workers for the sites and folds. The results do not depend on it.
+            joblib workers for the sites and folds, or for the targets if every site is one. The
+            results do not depend on it.
 
         Returns
         -------
-        Results
+        Results or NetworkResults
+            The latter if the model has no ``target``.
         """
         settings = replace(
             self._settings,
@@ -157,12 +166,27 @@ class MuSCI:
             split=split,
             random_state=random_state,
             n_jobs=n_jobs,
-            names=tuple(self._network.names),
         )
-        sites = self._network
-        serial = replace(settings, n_jobs=1)
-        sources = {s: Source(rows, serial) for s, rows in sites.rows.items() if s != sites.target}
-        analysis = Analysis.start(
-            self._formula, self._site, sites, InMemory(sources, n_jobs), settings
-        )
-        return Results._of(analysis, method)
+        require_one_of("method", method, METHODS)
+        fit_one = partial(_fit, self._formula, self._site, method)
+        if not isinstance(sites := self._network, Turns):
+            return fit_one(sites, settings)
+        everyone = NetworkResults(sites.labels, sites.fit(fit_one, settings), sites.wanted)
+        for message in everyone._warnings():
+            tell(message)
+        return everyone
+
+
+def _fit(
+    formula: str,
+    site: str,
+    method: str,
+    sites: network.Network,
+    settings: Settings,
+    memory: Memory | None = None,
+) -> Results:
+    settings = replace(settings, names=tuple(sites.names))
+    serial = replace(settings, n_jobs=1)
+    sources = {s: Source(rows, serial) for s, rows in sites.rows.items() if s != sites.target}
+    carrier = Remembering(sources, 1, memory) if memory else InMemory(sources, settings.n_jobs)
+    return Results._of(Analysis.start(formula, site, sites, carrier, settings), method)

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import hashlib
+import pickle
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol, TypeVar
 
+from musci._data.rows import Rows
 from musci._parallel import run
-from musci._sites.messages import Reply, Request
+from musci._sites.messages import MomentsRequest, OutlineRequest, Reply, Request
 from musci._sites.source import Source
 
 Asked = TypeVar("Asked", bound=Request)
@@ -50,3 +53,43 @@ class InMemory:
         tasks = [(self.sources[site], request) for site, request in requests.items()]
         replies = run(Source.answer, tasks, self.n_jobs, "Asking the sites")
         return dict(zip(requests, replies, strict=True))
+
+
+@dataclass
+class Memory:
+    """Replies by the digests of the rows and of the request, under one set of settings."""
+
+    replies: dict[tuple[bytes, bytes], Reply] = field(default_factory=dict)
+    _digests: dict[int, tuple[Rows, bytes]] = field(default_factory=dict)
+
+    def __reduce__(self) -> tuple[type[Memory], tuple[()]]:
+        return Memory, ()  # an object's id means nothing in another process
+
+    def digest(self, rows: Rows) -> bytes:
+        if id(rows) not in self._digests:  # the rows are kept, so that no others take their id
+            self._digests[id(rows)] = rows, _digest(rows)
+        return self._digests[id(rows)][1]
+
+
+@dataclass(frozen=True)
+class Remembering(InMemory):
+    """For several targets in one table: the network model asks the same whoever the target is."""
+
+    memory: Memory = field(default_factory=Memory)
+
+    def ask(self, requests: Mapping[str, Request]) -> dict[str, Reply]:
+        distinct = {id(request): request for request in requests.values()}
+        if not all(isinstance(r, OutlineRequest | MomentsRequest) for r in distinct.values()):
+            return super().ask(requests)  # it describes this target, so it will not come again
+        asked, known = {at: _digest(r) for at, r in distinct.items()}, self.memory.replies
+        keys = {
+            site: (self.memory.digest(self.sources[site].rows), asked[id(request)])
+            for site, request in requests.items()
+        }
+        if new := {site: requests[site] for site, key in keys.items() if key not in known}:
+            known.update({keys[site]: reply for site, reply in super().ask(new).items()})
+        return {site: known[key] for site, key in keys.items()}
+
+
+def _digest(content: Rows | Request) -> bytes:
+    return hashlib.sha256(pickle.dumps(content)).digest()

@@ -1,0 +1,80 @@
+"""Make each site the target in turn."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Generic, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from musci._base import tell
+from musci._data.network import Network, Networks
+from musci._data.recipe import Recipe
+from musci._parallel import batches, run
+from musci._results import notices
+from musci._settings import Settings
+from musci._sites.carrier import Memory
+
+Fitted = TypeVar("Fitted")
+
+
+@dataclass(frozen=True)
+class Turn(Generic[Fitted]):
+    """What came of one site: its fit, or the reason that it has none."""
+
+    fit: Fitted | None
+    reason: str
+    warnings: list[str]
+
+
+@dataclass(frozen=True)
+class Turns:
+    labels: dict[str, object]  # each site's label as text, and as the user has it
+    networks: dict[str, Network]
+    reasons: dict[str, str]  # of the sites without a network
+    wanted: pd.Series  # the site of each row to predict, with the table's index and order
+
+    @classmethod
+    def of(cls, recipe: Recipe, frame: pd.DataFrame, site: str, min_cell: int) -> Turns:
+        network_of = Networks(recipe, frame, site, min_cell)
+        turns = {name: attempt(network_of, name) for name in network_of.labels}
+        reasons = {name: turn.reason for name, turn in turns.items() if turn.fit is None}
+        if len(reasons) == len(turns):
+            raise notices.refusal(reasons)
+        networks = {name: turn.fit for name, turn in turns.items() if turn.fit is not None}
+        with notices.listening():  # each site has said it of its own rows
+            wanted, cut = np.isnan(recipe.outcome.values(frame)), recipe.outcome.censored(frame)
+        for message in notices.merged({n: turn.warnings for n, turn in turns.items()}, turns):
+            tell(message)
+        rows = frame[site][wanted if cut is None else wanted | cut]
+        return cls(network_of.labels, networks, reasons, rows)
+
+    def fit(
+        self, fit_one: Callable[[Network, Settings, Memory], Fitted], settings: Settings
+    ) -> dict[str, Turn[Fitted]]:
+        """A worker takes one batch of targets, so it is sent the rows once and asks them once."""
+        serial, memory = replace(settings, n_jobs=1), Memory()
+        tasks = [
+            (fit_one, batch, serial, memory)
+            for batch in batches(list(self.networks.values()), settings.n_jobs)
+        ]
+        turns: dict[str, Turn[Fitted]] = {n: Turn(None, why, []) for n, why in self.reasons.items()}
+        for done in run(_fit_batch, tasks, settings.n_jobs, "Fitting each site"):
+            turns |= done
+        return {name: turns[name] for name in self.labels}
+
+
+def attempt(work: Callable[..., Fitted], *arguments: object) -> Turn[Fitted]:
+    with notices.listening() as heard:
+        try:
+            return Turn(work(*arguments), "", heard)
+        except Exception as error:  # a user's learner may raise anything, at one site alone
+            return Turn(None, notices.reason_for(error), [])
+
+
+def _fit_batch(
+    fit_one: Callable[..., Fitted], networks: list[Network], settings: Settings, memory: Memory
+) -> dict[str, Turn[Fitted]]:
+    return {network.target: attempt(fit_one, network, settings, memory) for network in networks}
