@@ -5,8 +5,9 @@ from __future__ import annotations
 import argparse
 from typing import Any
 
-FORMULA = "np.log1p(los) ~ age + sex + severity + admission"
+FORMULA = "los ~ age + sex + severity + admission"
 TARGET = "H01"
+LONG = 14  # days
 
 
 def register(subparsers: Any) -> None:
@@ -28,20 +29,26 @@ def run(args: argparse.Namespace) -> int:
     data = hospital_network()
     print(
         f"Simulated data, no real patients: {len(data):,} stays at {data['hospital'].nunique()} "
-        f"hospitals.\nPredicting the length of stay (los) where hospital {TARGET} lacks it.\n"
+        f"hospitals.\nPredicting the length of stay in days (los) where {TARGET} lacks it.\n"
     )
-    results = musci.MuSCI(FORMULA, data, site="hospital", target=TARGET, bounds=(0, None)).fit()
+    results = musci.MuSCI(FORMULA, data, site="hospital", target=TARGET).fit()
     intervals = results.predict()
     truth = hospital_network(complete=True).loc[intervals.index]
-    shown = truth.drop(columns="los").join(intervals).assign(hidden_los=truth["los"])
+    chances = results.probability(above=LONG)
+    shown = truth.drop(columns=["los", "hospital"]).join(intervals.round(1))
+    shown[f"over {LONG} days"] = chances.map("{:.0%}".format)
+    shown["hidden los"] = truth["los"]
     covered = truth["los"].between(intervals["lower"], intervals["upper"])
 
     print(results.summary())
-    print("\nThe first intervals, beside the value that the simulation hid:\n")
-    print(shown.head().round(1).to_string(index=False))
+    print("\nThe first intervals in days, and chances of a long stay, beside the hidden value:\n")
+    print(shown.head().to_string(index=False))
     print(
         f"\nThe intervals cover {covered.sum():,} of the {len(covered):,} hidden values "
-        f"({covered.mean():.1%}).\n\nFor a file of your own:\n"
-        f'  musci predict stays.csv --formula "{FORMULA}" --site hospital --target {TARGET}'
+        f"({covered.mean():.1%}).\nThe chances add up to {chances.sum():.0f} stays of over {LONG} "
+        f"days, and there were {(truth['los'] > LONG).sum():,}.\n\n"
+        "For a file of your own, with --target for one hospital and without it for all:\n"
+        f'  musci predict stays.csv --formula "{FORMULA}" '
+        f"--site hospital --above {LONG}"
     )
     return 0

@@ -8,14 +8,16 @@ from __future__ import annotations
 
 import re
 from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
 
 import pandas as pd
 import pyarrow as pa
 
-from musci._base import tell
+from musci._base import MusciError, tell
 from musci._data.design import Design
 from musci._data.events import surv_parts
 from musci._data.names import fold, listing, resolve
+from musci._data.outcome import Outcome
 from musci._data.parsing import formula_columns, parse
 from musci._data.repeats import MOST_COLUMNS
 from musci._data.strata import factor_of
@@ -126,6 +128,18 @@ def read_for_fit(
             pairs = listing((f"{old} as {new}" for old, new in spelling.items()), 5)
             tell(f"{table.path}, column {name!r}: to match the fit's levels, read {pairs}.")
             data[name] = data[name].replace(spelling)
+    return data
+
+
+def with_follow_up(
+    table: Table, data: pd.DataFrame, outcome: Outcome, required: bool
+) -> pd.DataFrame:
+    """Add the columns of Surv(time, event). Unless ``required``, they serve only a warning."""
+    if outcome.event is not None:
+        names = [name for name in outcome.columns if name not in data]
+        times = [name for name in variables(outcome.source) if name in names]
+        with suppress(*[] if required else [MusciError]):
+            return pd.concat([data, to_frame(table, names, numeric=times)], axis=1)
     return data
 
 

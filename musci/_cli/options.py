@@ -13,6 +13,8 @@ import shlex
 from collections.abc import Collection, Mapping
 from typing import TYPE_CHECKING, Any
 
+from musci._settings import FIT_OPTIONS, LEARNER_ROLES, MODEL_OPTIONS, Option
+
 if TYPE_CHECKING:
     from musci._files.tables.table import ReadOptions
 
@@ -35,44 +37,38 @@ def _delimiter(text: str) -> str:
     return {"tab": "\t", r"\t": "\t", "space": " "}.get(text.lower(), text)
 
 
-def _choice(*names: str, help: str) -> dict[str, Any]:
-    return {"type": str.lower, "choices": names, "help": help}
-
-
-# The keywords of musci.MuSCI.
-MODEL: Group = {
-    "formula": {"metavar": "F", "help": "such as 'np.log1p(los) ~ age + sex'"},
-    "site": {"metavar": "COLUMN", "help": "the column that names each row's site"},
-    "target": {"metavar": "LABEL", "help": "the site whose missing outcomes are predicted"},
-    "score": _choice("asr", "local_asr", "cqr", help="the conformal score"),
-    "side": _choice("both", "lower", "upper", help="an interval, or one bound only"),
-    "bounds": {
-        "nargs": 2,
-        "type": _bound,
-        "metavar": ("LOW", "HIGH"),
-        "help": "the outcome's possible range, such as '--bounds 0 none'",
-    },
-    "population": _choice(
-        "missing", "all", help="cover the target's rows with a missing outcome, or all its rows"
-    ),
-    "balance": {"metavar": "F", "help": "terms to balance between sites, such as '~ age + sex'"},
-    "groups": {"metavar": "COLUMN", "help": "the column that marks the rows of one patient"},
-    "missing": _choice("drop", "keep", help="what to do with rows that lack a covariate"),
-    "within": {"metavar": "COLUMN", "help": "hold the coverage within each level of this column"},
+# How a keyword's value is typed, where its choices or its default do not say.
+_TYPED: Group = {
+    "formula": {"metavar": "F"},
+    "site": {"metavar": "COLUMN"},
+    "target": {"metavar": "LABEL"},
+    "balance": {"metavar": "F"},
+    "bounds": {"nargs": 2, "type": _bound, "metavar": ("LOW", "HIGH")},
+    "groups": {"metavar": "COLUMN"},
+    "within": {"metavar": "COLUMN"},
+    "alpha": {"type": float, "metavar": "A"},
+    "folds": {"type": int, "metavar": "K"},
+    "split": {"type": float, "metavar": "P"},
+    "random_state": {"type": int, "metavar": "N"},
+    "n_jobs": {"type": int, "metavar": "N"},
 }
+_FLAGS = {"random_state": "seed", "n_jobs": "jobs"}
 
-# The keywords of MuSCI.fit.
-FIT: Group = {
-    "alpha": {"type": float, "metavar": "A", "help": "the error rate: 0.05 for 95%% intervals"},
-    "method": _choice(
-        *("adaptive", "target", "pooled", "fed1", "fed2", "fed3", "equal"),
-        help="how to borrow from the other sites",
-    ),
-    "folds": {"type": int, "metavar": "K", "help": "the number of folds for cross-fitting"},
-    "split": {"type": float, "metavar": "P", "help": "one split, such as 0.5, instead of folds"},
-    "seed": {"dest": "random_state", "type": int, "metavar": "N", "help": "the random seed"},
-    "jobs": {"dest": "n_jobs", "type": int, "metavar": "N", "help": "workers; -1 for every core"},
-}
+
+def _group(options: Mapping[str, Option], without: Collection[str] = ()) -> Group:
+    group = {}
+    for name, option in options.items():
+        if name not in without:
+            usual = "" if option.default is None else f" (default: {option.default})"
+            typed = {"type": str.lower, "choices": option.choices} if option.choices else None
+            text = (option.help + usual).replace("%", "%%")
+            group[_FLAGS.get(name, name)] = {"dest": name, "help": text, **(typed or _TYPED[name])}
+    return group
+
+
+# A learner is named, not passed (see learners.py), and min_cell is the exchange's.
+MODEL = _group(MODEL_OPTIONS, without=(*LEARNER_ROLES, "min_cell"))
+FIT = _group(FIT_OPTIONS)
 
 # The fields of ReadOptions.
 FILE: Group = {

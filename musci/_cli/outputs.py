@@ -13,7 +13,8 @@ from musci._files.atomic import check_destination
 if TYPE_CHECKING:
     import pandas as pd
 
-    from musci import Results
+    from musci import NetworkResults, Results
+    from musci._results.record import Record
 
 
 def check_destinations(outputs: Mapping[str, str | None], inputs: Mapping[str, str | None]) -> None:
@@ -39,9 +40,15 @@ def _same_file(one: str, other: str) -> bool:
     return os.path.realpath(one) == os.path.realpath(other)
 
 
-def code_columns(results: Results) -> list[str]:
+def record_of(results: Results | NetworkResults) -> Record:
+    """For the formula and the settings, which every site's fit shares."""
+    return (results._first if isinstance(results, Mapping) else results)._record
+
+
+def code_columns(results: Results | NetworkResults) -> list[str]:
     """The columns whose digits are labels, and so stay text in the output."""
-    return [results._record.description.site, *results._record.design.text]
+    record = record_of(results)
+    return [record.description.site, *record.design.text]
 
 
 def refuse_all_blank(intervals: pd.DataFrame, covariates: pd.DataFrame, again: str) -> None:
@@ -49,6 +56,8 @@ def refuse_all_blank(intervals: pd.DataFrame, covariates: pd.DataFrame, again: s
     if intervals.empty or intervals.notna().any(axis=None):
         return
     lacking = covariates.loc[intervals.index].isna().sum().sort_values(ascending=False)
+    if not lacking.any():  # their sites could not be served, and a warning has said why
+        raise MusciError("No interval was written: no row to predict is of a site that was served.")
     counts = ", ".join(f"{name!r} in {count:,}" for name, count in lacking.items() if count)
     raise MusciError(
         f"No interval was written: each of the {len(intervals):,} rows to predict lacks a "

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import argparse
-import sys
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from musci._base import MusciError, tell
+from musci._cli import answers, learners
+from musci._cli.learners import LEARNER
 from musci._cli.options import (
     COLUMNS,
     FILE,
@@ -18,12 +20,12 @@ from musci._cli.options import (
     given_flags,
     read_options,
 )
-from musci._cli.outputs import check_destinations, code_columns, print_data, refuse_all_blank
+from musci._cli.outputs import record_of, refuse_all_blank
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from musci import Results
+    from musci import NetworkResults, Results
     from musci._files.tables.table import Table
 
 
@@ -32,21 +34,25 @@ def register(subparsers: Any) -> None:
     parser = subparsers.add_parser(
         "predict",
         help="add prediction intervals to the rows of a file",
-        usage="%(prog)s DATA --formula F --site COLUMN --target LABEL [options]\n"
+        usage="%(prog)s DATA --formula F --site COLUMN [--target LABEL] [options]\n"
         "       %(prog)s DATA --load FIT.json [options]",
-        description="Fit DATA and give an interval for each of the target site's rows whose "
-        "outcome is missing. With --new or --load, give one for every row of that file instead.",
+        description="Fit DATA and give an interval for each row whose outcome is missing or "
+        "unfinished: at the target, or without --target at every site. With --new or --load, give "
+        "one for every row of that file instead.",
     )
     parser.add_argument("data", metavar="DATA", help="delimited text, xlsx, Parquet, Stata or SAS")
-    files = parser.add_argument_group("files")
-    files.add_argument("--new", metavar="FILE", help="predict these rows of the target site")
-    files.add_argument(
-        "--output", "-o", metavar="FILE", help=".csv, .tsv, .xlsx or .parquet; else CSV on stdout"
+    rows = parser.add_argument_group("other rows")
+    rows.add_argument("--new", type=answers.file_name, metavar="FILE", help="predict these rows")
+    rows.add_argument(
+        "--load", type=answers.file_name, metavar="FIT.json", help="apply a saved fit to DATA"
     )
-    files.add_argument("--save", metavar="FIT.json", help="save the fit")
-    files.add_argument("--load", metavar="FIT.json", help="apply a saved fit to DATA")
-    files.add_argument("--report", metavar="PAGE.html", help="write a report on the fit")
-    add_options(parser, "model", MODEL)
+    rows.add_argument(
+        "--ongoing",
+        action="store_true",
+        help="under Surv(), allow for the time so far of those rows' unfinished stays",
+    )
+    answers.add_output_options(parser)
+    add_options(parser, "model", {**MODEL, **LEARNER})
     add_options(parser, "fit", FIT)
     add_options(parser, "reading DATA, where it is ambiguous", {**FILE, **COLUMNS})
     add_options(parser, "reading the --new file", FILE, prefix="new-")
@@ -56,85 +62,82 @@ def register(subparsers: Any) -> None:
 def run(args: argparse.Namespace) -> int:
     """Check what can be checked cheaply, then fit or load, predict and write."""
     _check_combination(args)
-    check_destinations(
-        {"--output": args.output, "--save": args.save, "--report": args.report},
-        {"the data": args.data, "the --new file": args.new, "the saved fit": args.load},
-    )
+    inputs = {"the data": args.data, "the --new file": args.new, "the saved fit": args.load}
+    answers.check_outputs(args, inputs, plots=args.target is not None)
 
     import musci
-    from musci._cli.inputs import read_for_fit
     from musci._files.tables.reading import load_table
-    from musci._files.tables.writing import check_output, format_table, write_table
-    from musci._reports.plots.canvas import require_matplotlib
 
-    if args.output:
-        check_output(args.output)
-    if args.report:
-        require_matplotlib()
     table = load_table(args.data, read_options(args))
     new = load_table(args.new, read_options(args, "new-")) if args.new else None
     if args.load:
         results = musci.load(args.load)
+        if args.report and isinstance(results, musci.Results):
+            answers.check_outputs(args, inputs)
     else:
         results, rows = _fit(args, table)
     if args.save:  # now, so that a fault in the new rows does not cost the fit
         results.save(args.save)
+    answers.require_distribution(args, record_of(results).description.score == "distribution")
 
-    site = results._record.description.site
     if args.load or new:
-        table = new or table
-        rows = read_for_fit(table, results.columns, results.levels, site)
-        intervals = _predict(results, table, rows, args.alpha if args.load else None)
+        added = _predict(args, results, table := new or table)
     else:
-        intervals = results.predict()
+        added = answers.columns(args, results)
         # Not of new rows: a day's few admissions may well all lack a covariate.
-        refuse_all_blank(intervals, rows[results.columns], "fit again")
-
-    if args.output:
-        write_table(table, intervals, args.output, text=code_columns(results))
-    else:
-        print_data(format_table(table, intervals))
-    # Standard output holds the table or the summary, never both.
-    print(results.summary(), file=sys.stdout if args.output else sys.stderr)
+        refuse_all_blank(added, rows[results.columns], "fit again")
     if args.load and args.alpha not in (None, results.alpha):
         tell(f"The intervals have alpha {args.alpha:g}; the summary is of the fit as it was saved.")
-    if args.report:
-        results.report(args.report)
-    if args.output:
-        print(f"\nWrote {len(intervals):,} rows to {args.output}.")
+    answers.deliver(args, results, table, added)
     return 0
 
 
 def _check_combination(args: argparse.Namespace) -> None:
-    for name in ("output", "new", "save", "load", "report"):
-        if getattr(args, name) == "":  # an unset shell variable
-            raise MusciError(f"--{name} was given an empty file name.")
     if not args.new and (idle := given_flags(args, FILE, "new-")):
         raise MusciError(f"{idle[0]} describes the --new file, but there is none.")
     if args.load:
-        fixed = given_flags(args, {**MODEL, **FIT, **COLUMNS, "new": {}, "save": {}})
+        fixed = given_flags(args, {**MODEL, **LEARNER, **FIT, **COLUMNS, "new": {}, "save": {}})
         if fixed := [flag for flag in fixed if flag != "--alpha"]:
             raise MusciError(
                 f"--load applies a finished fit to DATA, so leave out {', '.join(fixed)}."
             )
-    elif absent := [f"--{n}" for n in ("formula", "site", "target") if getattr(args, n) is None]:
+        return
+    if absent := [f"--{name}" for name in ("formula", "site") if getattr(args, name) is None]:
         raise MusciError(f"Give {', '.join(absent)} to fit the data, or --load a saved fit.")
+    if args.ongoing and not args.new:
+        raise MusciError(
+            "--ongoing is for the rows of --new or --load. The unfinished stays of DATA always "
+            "get intervals that allow for their time so far."
+        )
+    learners.refuse_unsavable(args)
+    answers.require_distribution(args, args.score in (None, "distribution"))
 
 
-def _fit(args: argparse.Namespace, table: Table) -> tuple[Results, pd.DataFrame]:
+def _fit(args: argparse.Namespace, table: Table) -> tuple[Results | NetworkResults, pd.DataFrame]:
     import musci
     from musci._cli.inputs import read_for_formula, resolve_target
 
     data = read_for_formula(table, **column_roles(args))
-    model = given(args, MODEL)
-    model["target"] = resolve_target(table, data, args.site, args.target)
+    model = given(args, MODEL) | {"learner": learners.named(args.learner)}
+    if args.target is not None:
+        model["target"] = resolve_target(table, data, args.site, args.target)
     return musci.MuSCI(data=data, **model).fit(**given(args, FIT)), data
 
 
 def _predict(
-    results: Results, table: Table, rows: pd.DataFrame, alpha: float | None
+    args: argparse.Namespace, results: Results | NetworkResults, table: Table
 ) -> pd.DataFrame:
+    from musci._cli.inputs import read_for_fit, with_follow_up
+
+    record, names, levels = record_of(results), results.columns, results.levels
+    if args.ongoing and record.outcome.event is None:
+        raise MusciError("--ongoing needs a fit whose formula begins Surv(time, event).")
+    site = record.description.site
+    if isinstance(results, Mapping):  # each row needs its site, spelt as the fit has it
+        names, levels = [site, *names], levels | {site: list(results._labels)}
+    rows = read_for_fit(table, names, levels, site)
+    rows = with_follow_up(table, rows, record.outcome, required=args.ongoing)
     try:
-        return results.predict(rows, alpha=alpha)
+        return answers.columns(args, results, rows, args.alpha if args.load else None, args.ongoing)
     except MusciError as error:  # it names a row, and there may be two files
         raise MusciError(f"Cannot predict {table.path}: {error}") from error

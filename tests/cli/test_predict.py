@@ -131,7 +131,7 @@ def test_writes_a_report(predict, folder):
     ("arguments", "cause"),
     [
         (["absent.csv", *MODEL], "absent.csv: No such file"),
-        (["stays.csv", "--site", "site"], "Give --formula, --target"),
+        (["stays.csv", "--site", "site"], "Give --formula to"),
         (["stays.csv", *MODEL], r"row \d+, column 'ward': '4b' is not a number.*--text ward"),
         (["stays.csv", *MODEL[2:], "--formula", "los ~ note"], "row 7, column 'note': 'lost'"),
         (["stays.csv", *MODEL[2:], "--formula", "los ~ agee"], "Did you mean 'age'"),
