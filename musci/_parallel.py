@@ -31,7 +31,7 @@ def run(
 
 def batches(items: list[T], n_jobs: int | None) -> list[list[T]]:
     """One batch for each worker. A lone worker takes them singly, so that progress shows."""
-    workers = effective_n_jobs(n_jobs)
+    workers = effective_n_jobs(Parallel(n_jobs).n_jobs)  # None is every worker under Dask
     count = len(items) if workers == 1 else min(workers, len(items))
     return [items[first::count] for first in range(count)]
 

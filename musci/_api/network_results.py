@@ -13,7 +13,9 @@ from musci._api.results import Results
 from musci._files import atomic
 from musci._reports import network_page
 from musci._reports.network_summary import NetworkSummary, site_table
+from musci._results import headlines
 from musci._results.everyone import BaseNetworkResults
+from musci._results.record import Record
 from musci._results.turns import Turn
 
 
@@ -43,7 +45,8 @@ class NetworkResults(BaseNetworkResults[Results]):
         ``observed`` counts its finished outcomes that were used, and ``predicted`` its rows that
         get an interval. ``prediction``, ``lower`` and ``upper`` are its typical interval, in the
         outcome's units. ``own_weight`` is the share of its calibration that rests on its own
-        outcomes. ``reason`` says why a site was not served, and is empty for the others.
+        outcomes. ``left_out`` counts the rows that its fit could not use. ``reason`` says why a
+        site was not served, and is empty for the others.
         """
         return self._table.copy()
 
@@ -60,16 +63,27 @@ class NetworkResults(BaseNetworkResults[Results]):
         atomic.write_text(path, network_page.render(self.summary()))
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write every site's fit to one file for :func:`load`, as :meth:`Results.save` does."""
+        """Write every site's fit to one file for :func:`load`, as :meth:`Results.save` does.
+
+        It leaves out each site's table of what the covariates do, which would take longer to work
+        out than all the fits. A site's own :meth:`Results.save` keeps that too.
+        """
         from musci._files import saved, saved_network  # jsonschema is slow to import
 
         saved.require_savable(self._first._record, path)  # before the summaries' work
         turns: dict[str, Turn[Any]] = dict(self._turns)
         records = {
-            name: replace(turns[name], fit=fit._described) for name, fit in self._fits.items()
+            name: replace(turns[name], fit=_to_save(fit)) for name, fit in self._fits.items()
         }
         saved_network.save(self._labels, turns | records, path)
 
     @cached_property
     def _table(self) -> pd.DataFrame:
         return site_table(self)
+
+
+def _to_save(fit: Results) -> Record:
+    if fit._analysis is None:
+        return fit._record
+    gain = headlines.gain(fit._analysis, fit.method)
+    return replace(fit._record, headline=fit._headline, gain=gain)

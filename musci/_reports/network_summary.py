@@ -16,6 +16,7 @@ from musci._results.everyone import BaseNetworkResults
 from musci._results.record import Record
 
 _WIDTH = 88
+_COUNTS = ["observed", "left_out", "predicted"]
 _ENDS = ["prediction", "lower", "upper"]
 _SIDES = {"both": "prediction intervals", "lower": "lower bounds", "upper": "upper bounds"}
 
@@ -26,12 +27,13 @@ def site_table(everyone: BaseNetworkResults[Any]) -> pd.DataFrame:
         for name, turn in everyone._turns.items()
     ]
     index = pd.Index(list(everyone._labels.values()), name=everyone._site)
-    found = pd.DataFrame(rows, index, ["observed", "predicted", *_ENDS, "own_weight", "reason"])
-    return found.astype({"observed": "Int64", "predicted": "Int64"})
+    found = pd.DataFrame(rows, index, [*_COUNTS, *_ENDS, "own_weight", "reason"])
+    return found.astype(dict.fromkeys(_COUNTS, "Int64"))
 
 
 def _row(fit: BaseResults) -> dict[str, Any]:
-    row = {"own_weight": fit._record.sites[0].weight, "reason": ""}
+    own = fit._record.sites[0]
+    row = {"left_out": own.counts.left_out, "own_weight": own.weight, "reason": ""}
     if (headline := fit._headline) is None:
         return row
     ends = {name: getattr(headline.typical, name) for name in _ENDS}
@@ -96,6 +98,7 @@ class NetworkSummary:
         ]
         cells = {
             "outcomes": written("observed", ","),
+            **({"left out": written("left_out", ",")} if sites["left_out"].any() else {}),
             "predicted": written("predicted", ","),
             "typical prediction": list(
                 map(figure, sites["prediction"], sites["upper"] - sites["lower"])

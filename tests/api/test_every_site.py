@@ -51,6 +51,7 @@ def told(call):
         ("y ~ bs(x, df=4)", {"side": "upper"}, {"alpha": 0.2}),
         ("Surv(y, ended) ~ x", {}, {}),
         ("y ~ x", {"min_cell": 11}, {}),
+        ("y ~ x", {"within": "ended", "missing": "keep"}, {}),
         ("y ~ x", {"learner": LinearRegression()}, {"folds": 2}),
         ("y ~ x", {"score": "asr"}, {"folds": 2}),
         ("y ~ x", {"score": "local_asr"}, {"method": "fed2", "split": 0.5}),
@@ -141,6 +142,7 @@ def test_a_warning_appears_once_with_its_sites(data):
     (left_out,) = [text for text in said if "left out" in text]
     assert left_out.startswith("At every site: 6 rows, 1 to 3 of them at the target")
     assert " ".join(str(everyone.summary()).split()).count(left_out) == 1
+    assert everyone.sites["left_out"].tolist() == [1, 2, 3]
 
 
 @pytest.mark.parametrize("min_cell", [1, 11])
@@ -179,6 +181,7 @@ def test_it_saves_and_loads(data, everyone, tmp_path):
     assert_frame_equal(loaded.predict(data), everyone.predict(data), check_exact=True)
     assert_frame_equal(loaded.quantiles(0.3, data), everyone.quantiles(0.3, data))
     assert_frame_equal(loaded[2].balance, everyone[2].balance)
+    assert loaded[2]._described.gain == everyone[2]._described.gain
     assert str(loaded.summary()) == str(everyone.summary())
     with pytest.raises(musci.MusciError, match="a saved fit holds none"):
         loaded.predict()
