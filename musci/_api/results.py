@@ -20,7 +20,12 @@ class Results(BaseResults):
     """What :meth:`MuSCI.fit` and :func:`load` return. Do not construct it yourself."""
 
     def summary(self) -> Summary:
-        """The fit in words and a table of sites: text in a terminal, HTML in a notebook."""
+        """The fit in words: text in a terminal, HTML in a notebook.
+
+        It opens with the typical interval, how many patients got one, and the gain over the
+        ``target`` row of :meth:`compare`. Warnings follow, then the weightiest sources, what the
+        covariates do, and the model. The first call fits the target alone, once.
+        """
         return Summary(self._described)
 
     def plot(
@@ -34,6 +39,8 @@ class Results(BaseResults):
         bins: int | Sequence[float] | None = None,
         alpha: float | Sequence[float] | None = None,
         gamma: float | Sequence[float] | None = None,
+        above: float | None = None,
+        ongoing: bool = False,
     ) -> Axes:
         """Draw the fit or one of its diagnostics. This needs matplotlib.
 
@@ -54,6 +61,18 @@ class Results(BaseResults):
             :attr:`balance`, before and after reweighting; at most the 25 least balanced terms.
         ``"sensitivity"``
             The mean ends of :meth:`sensitivity`. Takes ``new``, ``gamma`` and ``alpha``.
+        ``"effects"``
+            The mean prediction were all of the target's patients to have each value of a
+            covariate, for the 12 that move it most. With ``by``, that covariate's whole curve.
+        ``"distribution"``
+            The chance of each outcome for one patient, chosen as for ``"patient"``, and the
+            interval. Takes ``new``, ``alpha`` and ``above``.
+        ``"calibration"``
+            Stated against observed chances, cross-validated or on ``labelled`` rows: for every
+            quantile level or, with ``above``, for deciles of :meth:`probability`.
+
+        The last two need ``score="distribution"``. Under ``Surv()``, an unfinished stay is marked
+        at its time so far.
 
         Parameters
         ----------
@@ -62,17 +81,21 @@ class Results(BaseResults):
         ax : matplotlib.axes.Axes, optional
             Where to draw. By default, a new pyplot figure with room for every site.
         new : DataFrame, optional
-            By default, the target's rows with a missing outcome. A loaded fit has none.
+            By default, the rows of :meth:`predict`. A loaded fit has none.
         labelled : DataFrame, optional
             Rows of the target whose outcome is known, and was not used in the fit.
         by : str, optional
-            The column to group by. By default, the formula's first covariate.
+            The column to group by. By default, ``within`` or else the formula's first covariate.
         bins : int or sequence of float, optional
             As in :meth:`evaluate`.
         alpha : float or sequence of float, optional
             By default, the fit's. Only ``"patient"`` takes several, and adds 0.1 to 0.5 by default.
         gamma : float or sequence of float, optional
             By default, 1 to 3 in steps of 0.5.
+        above : float, optional
+            Show the chance of an outcome above this, such as a stay of 14 days.
+        ongoing : bool
+            As in :meth:`predict`, for the plots that take ``new``.
 
         Returns
         -------
@@ -90,14 +113,15 @@ class Results(BaseResults):
         >>> results.plot("coverage", right, by="x", bins=3).get_ylabel()
         'Coverage'
         """
-        options = {"new": new, "labelled": labelled, "by": by, "bins": bins}
-        return kinds.plot(self, kind, ax, options | {"alpha": alpha, "gamma": gamma})
+        options = {"new": new, "labelled": labelled, "by": by, "bins": bins, "alpha": alpha}
+        options |= {"gamma": gamma, "above": above, "ongoing": ongoing or None}
+        return kinds.plot(self, kind, ax, options)
 
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write the summary and the plots as one self-contained HTML page. This needs matplotlib.
 
         The page shows individual patients' intervals, and says so at the top. The report of a
-        loaded fit shows only the sites.
+        loaded fit shows only the sites and the covariates' effects.
 
         Parameters
         ----------
@@ -112,7 +136,7 @@ class Results(BaseResults):
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     results.report(pathlib.Path(folder, "report.html"))
         ...     pathlib.Path(folder, "report.html").read_text("utf-8").count("<img")
-        7
+        11
         """
         atomic.check_destination(path)
         atomic.write_text(path, page.render(self))

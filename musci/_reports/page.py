@@ -9,13 +9,39 @@ from collections.abc import Iterator
 from html import escape
 from typing import Any
 
+import numpy as np
+
 from musci._base import VERSION, MusciError, MusciWarning
+from musci._reports import lead, summary, workings
 from musci._reports.plots import canvas, checks, kinds, sites
-from musci._reports.summary import Summary
 from musci._results.base import BaseResults
 
 _MOST_COVARIATES = 6
+_LONG_STAY = 0.75  # the quantile of the target's outcomes whose chance the page shows
 _SECTIONS = {
+    "intervals": ("The intervals", "One bar for each patient whose outcome is not yet known."),
+    "distribution": (
+        "One patient's chances",
+        "The interval sums up a whole distribution, which gives the chance of passing any value.",
+    ),
+    "effects": (
+        "What each covariate does",
+        "The farther apart a covariate's marks lie, the more it moves the prediction.",
+    ),
+    "coverage": (
+        "Coverage within groups",
+        "Coverage is promised on average only. A bar wholly below the goal suggests a group that "
+        "is served worse, though among many bars one may be there by chance.",
+    ),
+    "calibration": (
+        "Whether the chances come true",
+        "Each patient is forecast by a model that did not see them. Marks near the diagonal mean "
+        "that what was stated happened about that often.",
+    ),
+    "sensitivity": (
+        "If outcomes are not missing at random",
+        "Gamma 1 is the ordinary interval. The data cannot say which gamma is right.",
+    ),
     "sites": (
         "What each site suggests",
         "The threshold sets the width of the intervals. Larger marks are sites of more weight.",
@@ -29,28 +55,20 @@ _SECTIONS = {
         "Observed rows are reweighted to resemble the patients to be predicted. A filled mark far "
         "from zero is a difference that remains.",
     ),
-    "intervals": ("The intervals", "One bar for each patient whose outcome is missing."),
     "patient": (
         "One patient",
         "How the interval depends on the coverage asked for, and on the method.",
     ),
-    "coverage": (
-        "Coverage within groups",
-        "Coverage is promised on average only. A bar wholly below the goal suggests a group that "
-        "is served worse, though among many bars one may be there by chance.",
-    ),
-    "sensitivity": (
-        "If outcomes are not missing at random",
-        "Gamma 1 is the ordinary interval. The data cannot say which gamma is right.",
-    ),
 }
-_FROM_ROWS = ("intervals", "patient", "coverage", "sensitivity")
+_OF_PATIENTS = ("intervals", "distribution", "patient", "sensitivity")
+_OF_OUTCOMES = ("coverage", "calibration")
+_FOLDED = ("sites", "weights", "balance", "patient")  # these are for the statistician
 _PATIENT_LEVEL = (
     "This page shows patient-level values: individual predictions and intervals, and groups that "
     "may hold few patients. Share it as you would the data."
 )
 _SITE_LEVEL = (
-    "This page shows summaries of sites, and no patient's row. It was made from a saved fit, "
+    "This page shows summaries only, and no patient's row. It was made from a saved fit, "
     "which holds no rows, so the plots of intervals, coverage and sensitivity are absent."
 )
 # The policy forbids scripts and the network, whatever the user's text holds.
@@ -68,7 +86,14 @@ th, td { padding: .15rem .6rem; border-bottom: 1px solid #ddd; text-align: right
 th:first-child, th:last-child, td:last-child { text-align: left }
 .musci-summary { overflow-x: auto }
 .notice { border-left: 4px solid #D55E00; background: #f5f5f5; padding: .6rem 1rem }
-footer { margin-top: 2rem; color: #555; font-size: .85rem }
+.facts { font-size: 1rem }
+.facts th { padding-left: 0; min-width: 6rem }
+summary { cursor: pointer }
+summary h2 { display: inline }
+body > details { margin-top: 1.2rem }
+h1 { font-size: 1.6rem; margin-bottom: .3rem }
+.aside, footer { color: #555; font-size: .85rem }
+footer { margin-top: 2rem }
 </style>"""
 
 
@@ -81,42 +106,77 @@ def render(fit: BaseResults) -> str:
     with style.context(["default", settings]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")
         sections = "\n".join(_sections(fit))
-    record = fit._record
-    title = escape(f"Prediction intervals for {record.outcome.reported} at {record.sites[0].label}")
+    record = fit._described
+    title = escape(lead.title(record))
     return (
         f'<!doctype html>\n<html lang="en">\n<head>\n{_HEAD}\n<title>{title}</title>\n</head>\n'
         f"<body>\n<h1>{title}</h1>\n"
-        f'<p class="notice">{_SITE_LEVEL if fit._analysis is None else _PATIENT_LEVEL}</p>\n'
-        f"{Summary(record)._repr_html_()}\n{sections}\n"
+        f'<p class="aside">{_SITE_LEVEL if fit._analysis is None else _PATIENT_LEVEL}</p>\n'
+        f'<div class="musci-summary">{summary.body(record, "h2")}</div>\n{sections}\n'
         f"<footer>Made by musci {VERSION}.</footer>\n</body>\n</html>\n"
     )
 
 
 def _sections(fit: BaseResults) -> Iterator[str]:
     said = set(fit._record.warnings)  # the summary has these
-    for kind, (heading, caption) in _SECTIONS.items():
-        if fit._analysis is None and kind in _FROM_ROWS:
+    for kind, (heading, _) in _SECTIONS.items():
+        if not _applies(fit, kind):
             continue
-        yield f"<h2>{heading}</h2>"
-        if reason := _why_not(fit, kind):
-            yield f"<p>{escape(reason)}</p>"
-            continue
-        variants: list[dict[str, Any]] = [{}]
-        if kind == "coverage" and fit.columns:
-            variants = [{"by": column} for column in fit.columns[:_MOST_COVARIATES]]
-            if len(variants) < len(fit.columns):
-                caption += f" These are the first {len(variants)} of {len(fit.columns)} covariates."
-        yield f"<p>{caption}</p>"
-        # The page's reader needs a plot's warnings more than its author does.
-        with warnings.catch_warnings(record=True, action="always", category=MusciWarning) as caught:
-            pictures = [_picture(fit, kind, heading, options) for options in variants]
-        yield from pictures
-        for warning in caught:
-            if warning.category is not MusciWarning:
-                warnings.warn(warning.message, stacklevel=1)
-            elif (text := str(warning.message)) not in said:
-                said.add(text)
-                yield f'<p class="notice">Warning: {escape(text)}</p>'
+        content = "\n".join(_section(fit, kind, said))
+        if kind in _FOLDED:
+            yield f"<details><summary><h2>{heading}</h2></summary>\n{content}</details>"
+        else:
+            yield f"<h2>{heading}</h2>\n{content}"
+
+
+def _applies(fit: BaseResults, kind: str) -> bool:
+    call = fit._record.description
+    if kind in (*_OF_PATIENTS, *_OF_OUTCOMES) and fit._analysis is None:
+        return False
+    if kind == "patient":  # each other method would fit the user's learners again
+        return not call.cross_fitted
+    if kind == "effects":
+        return bool(fit._effects)
+    return kind not in ("distribution", "calibration") or call.score == "distribution"
+
+
+def _section(fit: BaseResults, kind: str, said: set[str]) -> Iterator[str]:
+    heading, caption = _SECTIONS[kind]
+    if reason := _why_not(fit, kind):
+        yield f"<p>{escape(reason)}</p>"
+        return
+    variants: list[dict[str, Any]] = [{}]
+    if kind == "coverage" and fit.columns:
+        first = [fit._record.within.column] if fit._record.within else []
+        largest = [effect.column for effect in workings.by_size(fit._effects or [])]
+        columns = list(dict.fromkeys([*first, *largest, *fit.columns]))
+        variants = [{"by": column} for column in columns[:_MOST_COVARIATES]]
+        if len(variants) < len(columns):
+            caption += (
+                f" These are the {len(variants)} of {len(columns)} covariates that matter most."
+            )
+    if kind in ("distribution", "calibration"):
+        variants = [{"above": _long_stay(fit)}, *[{}] * (kind == "calibration")]
+    yield f"<p>{caption}</p>"
+    # The page's reader needs a plot's warnings more than its author does.
+    with warnings.catch_warnings(record=True, action="always", category=MusciWarning) as caught:
+        pictures = [_picture(fit, kind, heading, options) for options in variants]
+    yield from pictures
+    for warning in caught:
+        if warning.category is not MusciWarning:
+            warnings.warn(warning.message, stacklevel=1)
+        elif (text := str(warning.message)) not in said:
+            said.add(text)
+            yield f'<p class="notice">Warning: {escape(text)}</p>'
+
+
+def _long_stay(fit: BaseResults) -> float | None:
+    """A round value that about a quarter of the target's recorded outcomes pass."""
+    y = fit._record.outcome.values(fit._rows_at_hand("The report").network.target_frame)
+    if not len(y := y[~np.isnan(y)]):
+        return None
+    value, spread = np.quantile(y, _LONG_STAY, method="lower"), y.std()
+    return float(np.round(value, -int(np.floor(np.log10(spread / 2)))) if spread else value)
 
 
 def _why_not(fit: BaseResults, kind: str) -> str | None:
@@ -124,9 +184,9 @@ def _why_not(fit: BaseResults, kind: str) -> str | None:
         return sites.why_no_weights(fit)
     if kind == "balance":
         return checks.why_no_balance(fit)
-    if kind == "coverage" and not fit._record.sites[0].counts.observed:
+    if kind in _OF_OUTCOMES and not fit._record.sites[0].counts.observed:
         return "The target has no observed outcome to judge by."
-    if kind in _FROM_ROWS and kind != "coverage" and not fit._record.sites[0].counts.missing:
+    if kind in _OF_PATIENTS and not (fit._headline and fit._headline.served):
         return "The target has no patient with a missing outcome and every covariate."
     return None
 
@@ -134,7 +194,7 @@ def _why_not(fit: BaseResults, kind: str) -> str | None:
 def _picture(fit: BaseResults, kind: str, heading: str, options: dict[str, Any]) -> str:
     from matplotlib.figure import Figure  # not pyplot, which would keep it and may open a window
 
-    width, height = kinds.size(fit, kind)
+    width, height = kinds.size(fit, kind, options)
     figure = Figure((width, 3.2 if kind == "coverage" else height), layout="constrained")
     try:
         kinds.plot(fit, kind, figure.add_subplot(), options)
@@ -142,6 +202,6 @@ def _picture(fit: BaseResults, kind: str, heading: str, options: dict[str, Any])
         return f"<p>Not drawn: {escape(str(error))}</p>"
     picture = io.BytesIO()
     figure.savefig(picture, format="svg", metadata={"Date": None})
-    words = escape(": ".join([heading, *options.values()]))
+    words = escape(": ".join([heading, *(str(v) for v in options.values() if v is not None)]))
     data = base64.b64encode(picture.getvalue()).decode("ascii")
     return f'<img alt="{words}" src="data:image/svg+xml;base64,{data}">'

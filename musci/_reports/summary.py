@@ -1,33 +1,20 @@
-"""The summary of a fit, as text and as HTML."""
+"""The summary of a fit, as text and as HTML: the answer, warnings, sites, and then the model."""
 
 from __future__ import annotations
 
 import textwrap
+from collections.abc import Iterator
 from html import escape
 
 import pandas as pd
 
-from musci._results import tables
+from musci._reports import lead, sources, workings
 from musci._results.record import Record
 
 _WIDTH = 88
-_SCORES = {
-    "distribution": "position in the network model",
-    "asr": "absolute residual",
-    "local_asr": "scaled absolute residual",
-    "cqr": "quantile band",
-}
-_SIDES = {"both": "prediction intervals", "lower": "lower bounds", "upper": "upper bounds"}
-_HEADINGS = {"left_out": "left out", "effective_size": "effective"}
-_FORMATS = {
-    "observed": ",",
-    "missing": ",",
-    "left_out": ",",
-    "effective_size": ",.0f",
-    "threshold": "#.4g",
-    "rating": ".2f",
-    "weight": ".3f",
-}
+_LABELS = 12  # columns for the name of a fact
+_LEAST_NOTE = 30  # and for a site's note
+_LEFT = "style='text-align:left;vertical-align:top'"
 
 
 class Summary:
@@ -37,72 +24,78 @@ class Summary:
         self._record = record
 
     def __repr__(self) -> str:
-        facts = [
-            textwrap.fill(f"{name:<12}{value}", _WIDTH, subsequent_indent=" " * 12)
-            for name, value in self._facts().items()
-        ]
-        sites = self._sites()
-        notes = sites.pop("note")
-        rows = sites.to_string(index_names=False).splitlines()
-        lines = [f"{row}  {note}".rstrip() for row, note in zip(rows, ["", *notes], strict=True)]
-        remarks = [textwrap.fill(line, _WIDTH, subsequent_indent="  ") for line in self._remarks()]
-        title = self._title()
-        return "\n".join([title, "=" * len(title), *facts, "", *lines, "", *remarks])
+        return "\n\n".join("\n".join(lines) for lines in self._paragraphs() if lines)
 
     def _repr_html_(self) -> str:
-        facts = "".join(
-            f"<tr><th style='text-align:left'>{name}</th>"
-            f"<td style='text-align:left'>{escape(value)}</td></tr>"
-            for name, value in self._facts().items()
+        title = f"<p><strong>{escape(lead.title(self._record))}</strong></p>"
+        return f"<div class='musci-summary'>{title}{body(self._record)}</div>"
+
+    def _paragraphs(self) -> Iterator[list[str]]:
+        record, title = self._record, lead.title(self._record)
+        yield [title, "=" * len(title), *_text_facts(lead.facts(record))]
+        if (groups := lead.groups(record)) is not None:
+            yield groups.to_string().splitlines()
+        yield [_fill(f"Warning: {text}") for text in record.warnings]
+        shown, rest, line = sources.split(record)
+        yield [*_heading("Sites", sources.introduction(record)), *_text_sites(shown)] + (
+            [f"{line}."] if len(rest) else []
         )
-        remarks = "".join(f"<li>{escape(line)}</li>" for line in self._remarks())
-        sites = self._sites().to_html(border=0, index_names=False, escape=True)
-        return (
-            f"<div class='musci-summary'><p><strong>{escape(self._title())}</strong></p>"
-            f"<table>{facts}</table>{sites}<ul>{remarks}</ul></div>"
-        )
+        if effects := workings.effects(record):
+            yield [*_heading("Covariates", workings.introduction(record)), *_text_facts(effects)]
+        yield ["Model", "-----", *_text_facts(workings.facts(record))]
+        yield [_fill(f"Note: {text}") for text in record.notes]
 
-    def _title(self) -> str:
-        record, call = self._record, self._record.description
-        level = f"{100 * (1 - call.alpha):g}%"
-        return (
-            f"{level} {_SIDES[call.side]} for {record.outcome.reported} at {record.sites[0].label}"
-        )
 
-    def _facts(self) -> dict[str, str]:
-        record, call = self._record, self._record.description
-        threshold = float(record.thresholds.at(call.alpha))
-        error = f"standard error {record.threshold_se:.2g}, " if threshold < float("inf") else ""
-        folds = f"single split at {call.split:g}" if call.split else f"{call.folds} folds"
-        whom = "rows with a missing outcome" if call.population == "missing" else "whole population"
-        kind = _SCORES.get(call.score, "your own")
-        facts = {
-            "Formula": call.formula,
-            "Method": f"{call.method}, {folds}, seed {call.random_state}",
-            "Score": f"{call.score} ({kind}) of {record.outcome.source}",
-            "Threshold": f"{threshold:.4g} ({error}{record.effective_size:,.0f} effective rows)",
-            "Covers": f"the target's {whom}",
-        }
-        low, high = record.outcome.bounds
-        limits = [f"{w} {v:g}" for w, v in (("at least", low), ("at most", high)) if v is not None]
-        return facts | ({"Bounds": ", ".join(limits)} if limits else {})
+def body(record: Record, heading: str = "h4") -> str:
+    """The HTML below the title."""
+    parts = [_html_facts(lead.facts(record))]
+    if (groups := lead.groups(record)) is not None:
+        parts.append(_html_table(groups))
+    parts += [
+        f"<p class='notice'><strong>Warning:</strong> {escape(t)}</p>" for t in record.warnings
+    ]
+    shown, rest, line = sources.split(record)
+    parts.append(f"<{heading}>Sites</{heading}><p>{escape(sources.introduction(record))}</p>")
+    parts.append(_html_table(shown))
+    if len(rest):
+        parts.append(f"<details><summary>{escape(line)}</summary>{_html_table(rest)}</details>")
+    if effects := workings.effects(record):
+        words = escape(workings.introduction(record))
+        parts.append(f"<{heading}>Covariates</{heading}><p>{words}</p>{_html_facts(effects)}")
+    parts.append(f"<{heading}>Model</{heading}>{_html_facts(workings.facts(record))}")
+    return "\n".join(parts + [f"<p>Note: {escape(text)}</p>" for text in record.notes])
 
-    def _sites(self) -> pd.DataFrame:
-        sites = tables.sites(self._record)
-        shown = {
-            _HEADINGS.get(name, name): [
-                "-" if pd.isna(v) else format(v, style) for v in sites[name]
-            ]
-            for name, style in _FORMATS.items()
-            if sites[name].notna().any() and (name != "left_out" or (sites[name] != 0).any())
-        }
-        notes = sites["note"].tolist()
-        notes[0] = "; ".join(filter(None, ["target", notes[0]]))
-        return pd.DataFrame(shown | {"note": notes}, [str(label) for label in sites.index])
 
-    def _remarks(self) -> list[str]:
-        return [
-            *(f"Warning: {text}" for text in self._record.warnings),
-            *(f"Note: {text}" for text in self._record.notes),
-            "Coverage is an average over patients, and needs outcomes to be missing at random.",
-        ]
+def _fill(text: str, indent: int = 2, width: int = _WIDTH) -> str:
+    return textwrap.fill(text, width, subsequent_indent=" " * indent, break_on_hyphens=False)
+
+
+def _heading(name: str, introduction: str) -> list[str]:
+    return [name, "-" * len(name), _fill(introduction, 0)]
+
+
+def _text_facts(facts: dict[str, str]) -> list[str]:
+    indent = min(max(_LABELS, *(len(name) + 2 for name in facts)), _WIDTH // 3)
+    return [_fill(f"{name + ' ':<{indent}}{value}", indent) for name, value in facts.items()]
+
+
+def _text_sites(sites: pd.DataFrame) -> list[str]:
+    rows = sites.drop(columns="note").to_string(index_names=False).splitlines()
+    indent = len(rows[0]) + 2
+    return [
+        _fill(f"{row}  {note}", indent, max(_WIDTH + _LABELS, indent + _LEAST_NOTE))
+        for row, note in zip(rows, ["", *sites["note"]], strict=True)
+    ]
+
+
+def _html_facts(facts: dict[str, str]) -> str:
+    rows = (
+        f"<tr><th {_LEFT}>{escape(name)}</th><td {_LEFT}>{escape(value)}</td></tr>"
+        for name, value in facts.items()
+    )
+    return f"<table class='facts'>{''.join(rows)}</table>"
+
+
+def _html_table(frame: pd.DataFrame) -> str:
+    with pd.option_context("display.max_colwidth", None):
+        return frame.to_html(border=0, index_names=False, escape=True)

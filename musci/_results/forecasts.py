@@ -48,6 +48,13 @@ class Forecast:
             return self._outcome(np.inf if level >= 0.5 else -np.inf, 0)
         return self._outcome(self._position(level), 0)
 
+    def modelled_quantile(self, level: float) -> Array:
+        """Always finite: the model's own figure, even where too few outcomes can vouch for it."""
+        model = self.curves.model
+        return model.lattice.nearest(
+            model.transform.reported(self.curves.at(self._position(level)))
+        )
+
     def above(self, value: float) -> Array:
         """The chance of an outcome greater than ``value``, which is on the reported scale."""
         model = self.curves.model

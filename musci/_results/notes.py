@@ -18,7 +18,7 @@ from musci._results.record import SiteRecord
 _THIN_SHARE = 0.2  # effective rows, as a share of observed rows
 _UNSUPPORTED_SHARE = 0.05
 _WILD_SHARE = 0.9  # of the outcome's variation
-_FEW_MISSES = 5  # calibration scores expected above the threshold
+FEW_MISSES = 5  # calibration scores expected above the threshold
 
 
 def infinite_bound(alpha: float) -> str:
@@ -111,8 +111,8 @@ def _uninformative(network: Network, rows: Rows) -> Iterator[str]:
                 map(plain.term, np.array(network.names)[constant][unlearned].tolist())
             )
             yield (
-                f"{names} varies only among rows with a missing outcome, so the intervals of the "
-                "patients it picks out could not be checked against any like them."
+                f"{names} varies only among rows with a missing outcome, so the intervals of those "
+                "patients could not be checked against any like them."
             )
 
 
@@ -128,7 +128,7 @@ def remarks(
     if method == "pooled" and len(sites) > 1:
         yield "Pooling assumes that, given the covariates, outcomes are alike at every site."
     uncorrected = method != "adaptive" and isinstance(calibration, Calibration)
-    if uncorrected and calibration.size * calibration.settings.alpha < _FEW_MISSES:
+    if uncorrected and calibration.size * calibration.settings.alpha < FEW_MISSES:
         yield (
             f"The paper's methods make no small-sample correction, and on {calibration.size:.0f} "
             "effective rows they tend to cover too little. method='adaptive' corrects for that."

@@ -55,6 +55,14 @@ def number(value: float, spread: float = 0.0) -> str:
     return text.rstrip("0").rstrip(".") if "." in text else text
 
 
+def interval(low: float, high: float) -> str:
+    """Such as "3 to 21", or "at least 3" if there is no upper end."""
+    lower, upper = number(low, high - low), number(high, high - low)
+    if math.isfinite(low):
+        return f"{lower} to {upper}" if math.isfinite(high) else f"at least {lower}"
+    return f"at most {upper}" if math.isfinite(high) else "unbounded"
+
+
 def count(many: int, noun: str) -> str:
     return f"{many:,} {noun}{'s' * (many != 1)}"
 

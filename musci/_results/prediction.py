@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,12 +12,13 @@ import pandas as pd
 
 from musci._base import Array, MusciError, tell
 from musci._data import gaps, spelling, table
-from musci._data.design import Matrix, take
+from musci._data.design import Matrix, Values, take
 from musci._data.expressions import Factor
 from musci._data.outcome import Outcome
 from musci._data.rows import Rows
+from musci._data.support import Support
 from musci._estimators.thresholds import Thresholds
-from musci._results import forecasts, leaning
+from musci._results import forecasts, leaning, plain
 from musci._results.forecasts import Forecast
 from musci._results.notes import infinite_bound
 from musci._results.record import Record
@@ -118,7 +119,7 @@ def prepare(record: Record, frame: pd.DataFrame, ongoing: bool = False) -> Predi
             None if cut is None else np.where(cut, record.outcome.modelled(frame), np.nan)[complete]
         )
         parts = list(_parts(record, design.matrix(values, len(index)), strata, so_far))
-        doubts = list(record.support.doubts(columns, values))
+        doubts = _doubts(record.support, columns, values)
     return Predictions(record, parts, complete, frame.index, doubts)
 
 
@@ -180,6 +181,15 @@ def warn_of(predictions: Predictions, frame: pd.DataFrame, alphas: list[float]) 
         )
     for message in messages:
         tell(message)
+
+
+def _doubts(support: Support, columns: dict[str, Any], values: Values) -> list[str]:
+    """With each factor under its plain name."""
+    levels = {plain.expression(source): own for source, own in support.levels.items()}
+    factors: Values = {plain.expression(s): v for s, v in values.items() if isinstance(v, Factor)}
+    if len(levels) < len(support.levels):  # two codings of one column
+        return list(support.doubts(columns, values))
+    return list(replace(support, levels=levels).doubts(columns, factors))
 
 
 def _require_seen(name: str, labels: pd.Categorical, levels: list[str], index: pd.Index) -> None:

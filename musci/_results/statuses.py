@@ -23,7 +23,7 @@ WORDS = {
     Verdict.DECLINED: "",
     Verdict.NO_OUTCOME: "no observed outcome to calibrate on",
     Verdict.NOT_COMPARED: _MODEL_ONLY,
-    Verdict.NO_OVERLAP: f"too little overlap with the target's patients to compare; {_MODEL_ONLY}",
+    Verdict.NO_OVERLAP: f"too little overlap to compare; {_MODEL_ONLY}",
     Verdict.AGREES: "agrees with the target",
     Verdict.PERHAPS_SMALLER: "perhaps smaller errors",
     Verdict.PERHAPS_LARGER: "perhaps larger errors",

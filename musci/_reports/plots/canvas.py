@@ -10,6 +10,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from musci._base import Array, MusciError
+from musci._reports import lead
+from musci._results.base import BaseResults
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -20,6 +22,7 @@ BLACK, GREY = "#000000", "#666666"
 # Without this, matplotlib would typeset a label such as "$5_to_$10", or fail on it.
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 WIDTH, HEIGHT = 7.0, 4.2  # inches
+_LEGEND_COLUMNS = 5
 _LONGEST_NAME = 36
 _MOST_ARROWS = 41  # more would merge into a line, which reads as a bound
 
@@ -36,6 +39,21 @@ def name(value: Any) -> str:
     text = "".join(letter if letter.isprintable() else " " for letter in str(value))
     half = _LONGEST_NAME // 2
     return text if len(text) <= _LONGEST_NAME else f"{text[: half - 1]}…{text[-half:]}"
+
+
+def outcome(fit: BaseResults) -> str:
+    return name(lead.outcome(fit._record))
+
+
+def chance(value: float) -> str:
+    """No chance is called impossible or certain by rounding."""
+    if 0 < value < 0.005 or 0.995 <= value < 1:
+        return "under 1%" if value < 0.5 else "over 99%"
+    return f"{value:.0%}"
+
+
+def as_percent(ax: Axes, axis: str) -> None:
+    getattr(ax, f"{axis}axis").set_major_formatter(lambda value, _: f"{100 * value:.4g}%")
 
 
 def percent(alpha: float) -> str:
@@ -55,7 +73,7 @@ def label(ax: Axes, title: str, x: str, y: str = "", remarks: Iterable[str] = ()
             labels,
             loc="lower left",
             bbox_to_anchor=(0, 1),
-            ncols=len(handles),
+            ncols=min(len(handles), _LEGEND_COLUMNS),
             frameon=False,
             fontsize="small",
             borderaxespad=0.1,

@@ -10,6 +10,7 @@ import pandas as pd
 from musci._base import Array, MusciError
 from musci._reports.plots import canvas
 from musci._reports.plots.canvas import BLUE, GREY, LITERAL, RED
+from musci._results import plain
 from musci._results.base import BaseResults
 
 if TYPE_CHECKING:
@@ -29,7 +30,8 @@ def coverage(
     bins: Any = None,
     alpha: float | None = None,
 ) -> None:
-    by = next(iter(fit.columns), None) if by is None else by
+    if by is None:
+        by = within.column if (within := fit._record.within) else next(iter(fit.columns), None)
     groups = fit.evaluate(labelled, by, bins=bins, alpha=alpha)
     if len(groups) > _MOST_GROUPS:
         raise MusciError(
@@ -41,7 +43,7 @@ def coverage(
     ax.axhline(goal, color=GREY, linestyle="--", linewidth=1, label=f"goal, {goal:g}", gid="goal")
     ax.vlines(x, low, high, color=BLUE, linewidth=1.5, gid="errors")
     legend = "coverage, with a 95% confidence interval"
-    ax.plot(x, groups["coverage"], "o", color=BLUE, label=legend, gid="coverage")
+    ax.plot(x, groups["coverage"], "o", color=BLUE, label=legend, gid="coverage", clip_on=False)
     names = [_group_name(key, bins) for key in groups.index]
     crowded = len(names) * max(8, *map(len, names)) > 75
     gap = ", " if crowded else "\n"
@@ -53,12 +55,14 @@ def coverage(
     canvas.span(ax, "y", (min(low.min(), goal - 0.1) - 0.02, 1.01))
     source = "Cross-validated coverage" if labelled is None else "Coverage of the labelled rows"
     remarks = ["This assumes that outcomes are missing at random."] if labelled is None else []
+    if fit._record.outcome.event:
+        remarks.append("An unfinished stay counts as those followed for longer turned out.")
     canvas.label(ax, source, "" if by is None else canvas.name(by), "Coverage", remarks)
 
 
 def _group_name(key: Any, bins: Any) -> str:
     if isinstance(key, pd.Interval):
-        return f"({key.left:g}, {key.right:g}]"
+        return plain.span(key)
     if pd.isna(key):
         return "in no bin" if np.ndim(bins) else "missing"
     return f"{key:.10g}" if isinstance(key, float) else canvas.name(key)
@@ -100,7 +104,7 @@ def balance(ax: Axes, fit: BaseResults) -> None:
             )
     reach = 1.2 * max(np.nanmax(np.abs([before, after])), _NAMED)
     canvas.span(ax, "x", (-reach, reach))
-    canvas.name_rows(ax, [canvas.name(terms[at]) for at in kept])
+    canvas.name_rows(ax, [canvas.name(plain.term(terms[at])) for at in kept])
     canvas.label(ax, f"{title} before and after reweighting", axis, remarks=remarks)
 
 

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from musci._base import MusciError
-from musci._reports.plots import canvas, checks, patients, sites
+from musci._reports.plots import alternatives, canvas, chances, checks, covariates, patients, sites
 from musci._results.base import BaseResults
 from musci._settings import require_one_of
 
@@ -17,11 +17,14 @@ if TYPE_CHECKING:
 KINDS: dict[str, Callable[..., None]] = {
     "sites": sites.forest,
     "intervals": patients.intervals,
-    "patient": patients.patient,
+    "patient": alternatives.patient,
     "coverage": checks.coverage,
     "weights": sites.weights,
     "balance": checks.balance,
-    "sensitivity": patients.sensitivity,
+    "sensitivity": alternatives.sensitivity,
+    "calibration": chances.calibration,
+    "distribution": chances.distribution,
+    "effects": covariates.effects,
 }
 
 
@@ -39,7 +42,7 @@ def plot(fit: BaseResults, kind: str, ax: Axes | None, options: dict[str, Any]) 
         return ax
     from matplotlib import pyplot
 
-    figure, ax = pyplot.subplots(figsize=size(fit, kind), layout="constrained")
+    figure, ax = pyplot.subplots(figsize=size(fit, kind, given), layout="constrained")
     try:
         KINDS[kind](ax, fit, **given)
     except BaseException:
@@ -48,11 +51,13 @@ def plot(fit: BaseResults, kind: str, ax: Axes | None, options: dict[str, Any]) 
     return ax
 
 
-def size(fit: BaseResults, kind: str) -> tuple[float, float]:
+def size(fit: BaseResults, kind: str, options: dict[str, Any]) -> tuple[float, float]:
     """Inches, tall enough for every row's label."""
     if kind == "sites":
         rows = len(fit._record.sites) + 1
         return canvas.WIDTH, canvas.height_for(rows, 0.26 if rows <= 20 else 0.16)
+    if kind == "effects" and "by" not in options:
+        return canvas.WIDTH, canvas.height_for(covariates.rows(fit), 0.19)
     if kind == "balance":
         terms = min(len(fit._record.basis), checks.MOST_TERMS)
         return canvas.WIDTH, canvas.height_for(terms + 1, 0.38)

@@ -28,7 +28,7 @@ def forest(ax: Axes, fit: BaseResults) -> None:
     errors = _Z * np.r_[sites["threshold_se"], fit.threshold_se]
     shares, rows, finite = sites["weight"].to_numpy(), np.arange(count + 1), np.isfinite(values)
     # The floor keeps a site of no weight in view; the exact figure stands beside it.
-    areas = np.r_[10 + (110 if count <= _LONG else 60) * shares / shares.max(), 35]
+    areas = np.r_[10 + (110 if count <= _LONG else 60) * shares / (shares.max() or 1), 35]
     for part, role, marker, colour in (
         (rows == 0, "target", "s", RED),
         ((rows > 0) & (rows < count), "source", "o", BLUE),
@@ -42,7 +42,7 @@ def forest(ax: Axes, fit: BaseResults) -> None:
         ax.text(
             0.02,
             row,
-            _why_no_threshold(fit.method, values[row], shares[min(row, count - 1)]),
+            _why_no_threshold(fit, values[row], shares[min(row, count - 1)]),
             transform=ax.get_yaxis_transform(),
             va="center",
             color=GREY,
@@ -59,17 +59,21 @@ def forest(ax: Axes, fit: BaseResults) -> None:
     remarks = ["A larger threshold means wider prediction intervals."]
     if (finite & ~(errors > 0)).any():
         remarks.append("Where scores tie or run out, the error is unknown and has no bar.")
-    if any(note.startswith("The guard") for note in fit._record.notes):
-        remarks.append("The guard held the combined threshold near the target's.")
+    if fit._record.unguarded is not None:
+        remarks.append("The sources were followed only as far as the target's outcomes allow.")
+    if count > 1 and fit.method == "adaptive" and fit._record.description.score == "distribution":
+        remarks.append("Every source that answered shapes the model, whatever its weight.")
     axis = "Threshold of the score, with an approximate 95% interval"
     canvas.label(ax, "Each site's threshold and weight", axis, remarks=remarks)
 
 
-def _why_no_threshold(method: str, value: float, weight: float) -> str:
+def _why_no_threshold(fit: BaseResults, value: float, weight: float) -> str:
     if np.isinf(value):
         return "infinite: too few outcomes"
-    if method == "pooled" and weight:
+    if fit.method == "pooled" and weight:
         return "rows pooled"
+    if fit._record.reliance < 1 and weight:
+        return "stands in for the target"
     return "not used for the threshold"
 
 

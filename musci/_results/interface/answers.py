@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -132,12 +131,7 @@ class Answers(Attributes):
         value = below if above is None else above
         if (above is None) == (below is None):
             raise MusciError("Give either above= or below=, such as probability(above=14).")
-        if (
-            not isinstance(value, Real)
-            or isinstance(value, bool)
-            or np.isnan(limit := float(value))
-        ):
-            raise MusciError(f"above= and below= take one number; got {value!r}.")
+        limit = self._limit(value)
         recalibration = self._recalibration("probability()")
         predictions = self._prepare(new, [], ongoing)
         for message in leaning.of_chances(recalibration, self._record.model, limit):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from contextlib import suppress
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from musci._base import MusciError, tell
 from musci._data import table
 from musci._data.outcome import Outcome
 from musci._estimators.thresholds import Recalibration
-from musci._results import plateaus, prediction, tables
+from musci._results import labelled_rows, plateaus, prediction, tables
 from musci._results.analysis import Analysis
 from musci._results.record import Record
 from musci._settings import require_fraction
@@ -114,6 +115,17 @@ class Attributes:
             )
         return predictions
 
+    def _labelled(
+        self, labelled: Any, alphas: list[float]
+    ) -> tuple[prediction.Predictions, pd.DataFrame]:
+        """Rows to judge by. They are predicted as on admission, unfinished or not."""
+        frame = table.as_frame(labelled)
+        predictions = prediction.prepare(self._record, frame)
+        prediction.warn_of(predictions, frame, alphas)
+        if self._analysis is not None:
+            labelled_rows.warn_if_reused(self._record, self._analysis, frame)
+        return predictions, frame
+
     def _recalibration(self, purpose: str) -> Recalibration:
         if (found := self._record.thresholds.recalibration) is None:
             raise MusciError(
@@ -131,6 +143,11 @@ class Attributes:
             return self.alpha
         require_fraction("alpha", alpha)
         return float(alpha)
+
+    def _limit(self, value: Any) -> float:
+        if not isinstance(value, Real) or isinstance(value, bool) or np.isnan(float(value)):
+            raise MusciError(f"above= and below= take one number; got {value!r}.")
+        return float(value)
 
     def _rows(self, new: Any) -> pd.DataFrame:
         if new is not None:

@@ -16,7 +16,6 @@ from musci._results import (
     held_out,
     labelled_rows,
     plateaus,
-    prediction,
     tables,
 )
 from musci._results.interface.attributes import Attributes
@@ -90,11 +89,7 @@ class Diagnostics(Attributes):
                 held_out.cases(record, analysis, alpha),
             )
         else:
-            frame = table.as_frame(labelled)
-            predictions = prediction.prepare(record, frame)
-            prediction.warn_of(predictions, frame, [alpha])
-            if self._analysis is not None:
-                labelled_rows.warn_if_reused(record, self._analysis, frame)
+            predictions, frame = self._labelled(labelled, [alpha])
             cases = labelled_rows.cases(predictions, frame, alpha)
         self._warn_of_ceiling([alpha])
         groups = None if by is None else table.column(frame, by)
@@ -106,6 +101,7 @@ class Diagnostics(Attributes):
         new: Any = None,
         *,
         alpha: float | None = None,
+        ongoing: bool = False,
     ) -> pd.DataFrame:
         """Intervals that keep their coverage if outcomes are not missing at random.
 
@@ -120,9 +116,11 @@ class Diagnostics(Attributes):
         gamma : float or sequence of float
             One or more factors, each at least 1.
         new : DataFrame, optional
-            By default, the target's rows with a missing outcome.
+            By default, the rows of :meth:`predict`.
         alpha : float, optional
             By default, the fit's.
+        ongoing : bool
+            As for :meth:`predict`.
 
         Returns
         -------
@@ -144,7 +142,7 @@ class Diagnostics(Attributes):
             raise MusciError(f"gamma must be one or more numbers of at least 1; got {gamma!r}.")
         alpha = self._alpha(alpha)
         alphas = [max(alpha / g, 1 - g * (1 - alpha)) for g in gammas]
-        predictions = self._prepare(new, alphas, False)
+        predictions = self._prepare(new, alphas, ongoing)
         self._warn_of_ceiling(alphas)
         for message in plateaus.unmoved(self._record.thresholds, gammas, alphas):
             tell(message)

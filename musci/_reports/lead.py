@@ -1,0 +1,177 @@
+"""The answer with which a summary opens, in the outcome's units."""
+
+from __future__ import annotations
+
+import math
+
+import pandas as pd
+
+from musci._data import table
+from musci._results import plain
+from musci._results.notes import FEW_MISSES
+from musci._results.record import Gain, Headline, Record, Typical
+
+_SIDES = {"both": "prediction intervals", "lower": "lower bounds", "upper": "upper bounds"}
+_NO_CHANGE = 0.005  # of the width: less would be printed as 0%
+
+
+def title(record: Record) -> str:
+    call = record.description
+    return f"{_level(record)} {_SIDES[call.side]} for {outcome(record)} at {record.sites[0].label}"
+
+
+def outcome(record: Record) -> str:
+    return plain.expression(record.outcome.reported)
+
+
+def facts(record: Record) -> dict[str, str]:
+    found = {}
+    if headline := record.headline:
+        found["Typical"] = _typical(record, headline)
+        found["Patients"] = _patients(record, headline)
+        if headline.unfinished:
+            found["Unfinished"] = _unfinished(record, headline, headline.unfinished)
+    else:
+        counts = record.sites[0].counts
+        found["Patients"] = (
+            f"The target had {counts.observed} rows with an outcome and {counts.missing} without. "
+            "This saved fit holds no typical interval: pass patients to predict()."
+        )
+    if record.gain:
+        found["Borrowing"] = _gain(record, record.gain)
+    return found | {"Coverage": _coverage(record)}
+
+
+def groups(record: Record) -> pd.DataFrame | None:
+    """A row for each of the target's levels of ``within``."""
+    if not (record.within and record.headline):
+        return None
+    rows = {
+        f"{record.within.column} = {level}": {
+            "outcomes": f"{group.outcomes:,}",
+            "predicted": f"{group.served:,}",
+            "typical interval": interval(group.typical),
+        }
+        for level, group in record.headline.groups.items()
+    }
+    return pd.DataFrame.from_dict(rows, "index")
+
+
+def interval(typical: Typical) -> str:
+    return plain.interval(typical.lower, typical.upper)
+
+
+def _level(record: Record) -> str:
+    return f"{100 * (1 - record.description.alpha):g}%"
+
+
+def _bounded(record: Record) -> bool:
+    return math.isfinite(record.thresholds.at(record.description.alpha))
+
+
+def _typical(record: Record, headline: Headline) -> str:
+    typical = headline.typical
+    if not typical.patients:
+        return "None: every patient of the target lacks a covariate."
+    centre = plain.number(typical.prediction, typical.upper - typical.lower)
+    if not _bounded(record):
+        return f"No finite interval: there are too few outcomes. The median prediction is {centre}."
+    new = headline.served - (headline.unfinished.patients if headline.unfinished else 0)
+    whom = f"the {plain.count(new, 'patient')} with a missing outcome"
+    if not new:
+        whom = f"the target's {plain.count(typical.patients, 'patient')}"
+    when = ", as on admission" if headline.unfinished else ""
+    return (
+        f"{outcome(record)}: {interval(typical)}, with a prediction of {centre}. "
+        f"These are medians over {whom}{when}.{_open_ends(typical)}"
+    )
+
+
+def _open_ends(typical: Typical) -> str:
+    return f" For {typical.unbounded:,} of them an end is infinite." if typical.unbounded else ""
+
+
+def _patients(record: Record, headline: Headline) -> str:
+    what = "a missing outcome" + " or an unfinished stay" * bool(headline.unfinished)
+    if not headline.wanted:
+        return f"No patient of the target has {what}. Pass new patients to predict()."
+    got = "an interval" if record.description.side == "both" else "a bound"
+    got = got if _bounded(record) else "only an unbounded interval"
+    among = f"{plain.count(headline.wanted, 'patient')} with {what}"
+    if not (lost := headline.wanted - headline.served):
+        return f"{'All' if headline.wanted > 1 else 'The'} {among} got {got}."
+    columns = ", ".join(f"{name} in {n:,}" for name, n in list(headline.lacking.items())[:3])
+    return (
+        f"{headline.served:,} of the {among} got {got}. {lost:,} got none, for lack of a covariate "
+        f'({columns}{", and others" * (len(headline.lacking) > 3)}); missing="keep" serves them.'
+    )
+
+
+def _unfinished(record: Record, headline: Headline, typical: Typical) -> str:
+    stays = plain.count(headline.outcomes + typical.patients, "stay")
+    whole = ""
+    if typical.patients and _bounded(record):
+        whole = f" Given the time so far, the whole stay is typically {interval(typical)}."
+        whole += _open_ends(typical)
+    return (
+        f"{typical.patients:,} of the target's {stays} in the fit.{whole} This assumes that, for "
+        "like patients at one site, when follow-up stopped says nothing of how long the stay would "
+        "last. A death ends a stay, and must not be entered as unfinished."
+    )
+
+
+def _gain(record: Record, gain: Gain) -> str:
+    if math.isnan(gain.alone):
+        return 'The target alone (method="target") cannot be fitted, so it gives no interval.'
+    if math.isinf(gain.own) and math.isinf(gain.alone):
+        some = "some patients have" if _bounded(record) else "there is"
+        return f"No gain to measure: with or without the other sites, {some} no finite interval."
+    side = record.description.side
+    what = "mean width" if side == "both" else f"mean {side} bound"
+    gap = gain.alone - gain.own
+    own, alone = (
+        plain.number(value, abs(gap) if side != "both" else 0) for value in (gain.own, gain.alone)
+    )
+    if math.isinf(gain.alone):
+        some = " for some patients" if record.outcome.event and _enough_alone(record) else ""
+        return (
+            f"The target alone has no finite interval{some}. With borrowing, the {what} is {own}."
+        )
+    if math.isinf(gain.own):
+        return f"No gain: some of these intervals are infinite. Alone, the {what} is {alone}."
+    figures = f"the {what} is {own}, against {alone}"
+    if abs(gap) <= (_NO_CHANGE * gain.alone if side == "both" else 0):
+        return f"No gain over the target alone: {figures}."
+    if better := (gap > 0) == (side != "lower"):
+        change = f"{gap / gain.alone:.0%} narrower" if side == "both" else "tighter"
+    else:
+        change = f"{-gap / gain.alone:.0%} wider" if side == "both" and gain.alone else "looser"
+    text = f"{change} than from the target alone: {figures}."
+    if better:
+        return text[0].upper() + text[1:]
+    few = record.sites[0].effective_size * record.description.alpha < FEW_MISSES
+    uncorrected = few and record.outcome.event is None
+    return f"No gain. {text[0].upper()}{text[1:]}" + uncorrected * (
+        " On so few outcomes, though, the target alone tends to cover too little."
+    )
+
+
+def _enough_alone(record: Record) -> bool:
+    return record.description.alpha * (record.sites[0].effective_size + 1) >= 1
+
+
+def _coverage(record: Record) -> str:
+    call = record.description
+    whom = "patients with a missing outcome" if call.population == "missing" else "whole population"
+    each = f", in each group of {table.listing([record.within.column])}" if record.within else ""
+    text = (
+        f"The aim is {_level(record)} of the target's {whom}{each}. That is an average over "
+        "patients, and needs outcomes to be missing at random."
+    )
+    if record.reliance < 1 and _bounded(record):
+        partly = "partly " * (record.reliance > 0)
+        text += (
+            f" The network {partly}stands in for this small target, so its coverage is {partly}an "
+            "average over hospitals, and may be lower at this one."
+        )
+    return text
