@@ -83,12 +83,14 @@ def _typical(record: Record, headline: Headline) -> str:
     when = ", as on admission" if headline.unfinished else ""
     return (
         f"{outcome(record)}: {interval(typical)}, with a prediction of {centre}. "
-        f"These are medians over {whom}{when}.{_open_ends(typical)}"
+        f"These are medians over {whom}{when}.{_open_ends(typical) if when else ''}"
     )
 
 
 def _open_ends(typical: Typical) -> str:
-    return f" For {typical.unbounded:,} of them an end is infinite." if typical.unbounded else ""
+    if not typical.unbounded:
+        return ""
+    return f" For {typical.unbounded:,} of them, follow-up is too short to place an upper end."
 
 
 def _patients(record: Record, headline: Headline) -> str:
@@ -111,8 +113,10 @@ def _unfinished(record: Record, headline: Headline, typical: Typical) -> str:
     stays = plain.count(headline.outcomes + typical.patients, "stay")
     whole = ""
     if typical.patients and _bounded(record):
-        whole = f" Given the time so far, the whole stay is typically {interval(typical)}."
-        whole += _open_ends(typical)
+        whole = (
+            " Given the time so far, the typical interval for the whole stay is "
+            f"{interval(typical)}.{_open_ends(typical)}"
+        )
     return (
         f"{typical.patients:,} of the target's {stays} in the fit.{whole} This assumes that, for "
         "like patients at one site, when follow-up stopped says nothing of how long the stay would "
@@ -122,7 +126,9 @@ def _unfinished(record: Record, headline: Headline, typical: Typical) -> str:
 
 def _gain(record: Record, gain: Gain) -> str:
     if math.isnan(gain.alone):
-        return 'The target alone (method="target") cannot be fitted, so it gives no interval.'
+        return (
+            'The target alone has no interval at all: method="target" cannot be fitted on its rows.'
+        )
     if math.isinf(gain.own) and math.isinf(gain.alone):
         some = "some patients have" if _bounded(record) else "there is"
         return f"No gain to measure: with or without the other sites, {some} no finite interval."

@@ -22,7 +22,8 @@ _SECTIONS = {
     "intervals": ("The intervals", "One bar for each patient whose outcome is not yet known."),
     "distribution": (
         "One patient's chances",
-        "The interval sums up a whole distribution, which gives the chance of passing any value.",
+        "The interval sums up a whole distribution, which gives the chance of passing any value. "
+        "Its small bumps come from chance in the target's outcomes.",
     ),
     "effects": (
         "What each covariate does",

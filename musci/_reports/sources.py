@@ -73,6 +73,7 @@ def _line(rest: list[SiteRecord]) -> str:
 
 def _table(record: Record) -> pd.DataFrame:
     sites = tables.sites(record)
+    sites["weight"] = sites["weight"].abs()  # rounding can leave a weight just below zero
     shown = {
         name.replace("_", " "): ["-" if pd.isna(v) else format(v, style) for v in sites[name]]
         for name, style in _FORMATS.items()

@@ -172,7 +172,8 @@ def warn_of(predictions: Predictions, frame: pd.DataFrame, alphas: list[float]) 
                 f"Some rows are from {table.listing(others, 3)}. The intervals hold for patients "
                 f"of the target, {target!r}; fit again with another target for those."
             )
-    messages += [infinite_bound(a) for a in alphas if np.isinf(record.thresholds.at(a))]
+    if unbounded := [a for a in alphas if np.isinf(record.thresholds.at(a))]:
+        messages.append(infinite_bound(max(unbounded)))
     messages += leaning.beyond_the_target(record.thresholds, alphas, record.description.alpha)
     if alphas and (empty := predictions.collapsed(max(alphas))) > _MOST_COLLAPSED * len(frame):
         messages.append(

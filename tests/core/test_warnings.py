@@ -38,7 +38,7 @@ def test_a_final_model_unlike_the_folds_is_caught(fit, data, monkeypatch):
         ScoreModel, "band", lambda self, X: replace(own := band(self, X), upper=own.centre)
     )
     with pytest.warns(MusciWarning, match="Do not use these intervals"):
-        fit(data)
+        fit(data, score="cqr")
 
 
 @pytest.mark.parametrize("method", ["adaptive", "target"])
@@ -55,7 +55,7 @@ def test_bands_that_close_at_another_alpha_warn(fit, network):
     data = network((1000,))
     data["y"] = np.exp(data["x"]) * np.random.default_rng(1).normal(size=1000) + 0 * data["y"]
     with pytest.warns(MusciWarning, match="shrank to a point at alpha = 0.5"):
-        fit(data, "y ~ x").predict(alpha=0.5)
+        fit(data, "y ~ x", score="cqr").predict(alpha=0.5)
 
 
 def test_judging_on_the_fitted_rows_warns(fit, data):
@@ -104,7 +104,7 @@ def test_a_constant_outcome_survives_the_way_back_from_its_logarithm(fit, data):
 
 
 def test_a_learner_that_fails_at_a_small_source_costs_only_that_source(fit, network):
-    results = fit(network((200, 200, 24)), learner=KNeighborsRegressor(15))
+    results = fit(network((200, 200, 24)), learner=KNeighborsRegressor(15), score="cqr")
     assert "the learner failed at this site" in results.sites.loc["C", "note"]
     assert results.sites.loc["C", "weight"] == 0 < results.sites.loc["B", "weight"]
 

@@ -1,5 +1,6 @@
 import warnings
 
+import numpy as np
 import pytest
 
 import musci
@@ -32,6 +33,18 @@ def fit(data):
 @pytest.fixture(scope="session")
 def results(fit):
     return fit(bounds=(0, None))
+
+
+@pytest.fixture(scope="session")
+def ward(data):
+    """Whole days, with about a quarter of the stays cut short."""
+    days, seen = np.ceil(data["los"]), np.random.default_rng(0).integers(1, 25, len(data))
+    return data.assign(los=np.minimum(days, seen), done=1 * (days <= seen))
+
+
+@pytest.fixture(scope="session")
+def stays(fit, ward):
+    return fit(ward, "Surv(los, done) ~ age + severity", within="admission")
 
 
 @pytest.fixture(scope="session")

@@ -6,29 +6,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import musci
+from tests.reports.drawn import artists, points, segments, words
 
 METHODS = ["adaptive", "target", "pooled", "fed1", "fed2", "fed3", "equal"]
 pytestmark = pytest.mark.filterwarnings("ignore::musci.MusciWarning")
-
-
-def artists(ax, *names):
-    return [child for name in names for child in ax.get_children() if child.get_gid() == name]
-
-
-def points(ax, *names):
-    found = [
-        a.get_xydata() if hasattr(a, "get_xydata") else a.get_offsets() for a in artists(ax, *names)
-    ]
-    return np.vstack([np.empty((0, 2)), *map(np.asarray, found)])
-
-
-def segments(ax, *names):
-    """(bars, ends, x and y)"""
-    return np.concatenate([artist.get_segments() for artist in artists(ax, *names)])
-
-
-def words(texts):
-    return [text.get_text() for text in texts]
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -67,13 +48,13 @@ def test_sixty_sites_keep_their_names_and_have_room(fit):
     assert all(box.count_overlaps(boxes) == 1 for box in boxes)
 
 
-def test_the_forest_says_when_the_guard_acted(fit, draw):
+def test_the_forest_says_when_the_sources_were_held_back(fit, draw):
     said = set()
     for seed in range(60):
         rows = musci.datasets.paper_design(random_state=seed).rename(columns={"site": "hospital"})
         results = fit(rows, "y ~ x", 0, score="asr")
-        acted = "The guard acted" in str(results.summary())
-        assert ("guard" in draw(results, "sites").get_xlabel()) == acted
+        acted = any("followed only part of the way" in note for note in results._record.notes)
+        assert ("followed only as far" in draw(results, "sites").get_xlabel()) == acted
         said.add(acted)
         if len(said) == 2:
             break
@@ -206,7 +187,8 @@ def test_balance_has_every_site_on_its_terms_row(results, draw, stage):
     x, y = points(ax, f"target {stage}", f"source {stage}").T
     assert_allclose(x, results.balance[stage])
     terms = np.array(words(ax.get_yticklabels()))[y.round().astype(int)]
-    assert terms.tolist() == results.balance.index.get_level_values("term").tolist()
+    coded = results.balance.index.get_level_values("term")
+    assert terms.tolist() == [name.replace("[T.", " = ").rstrip("]") for name in coded]
 
 
 def test_balance_names_the_worst_site_and_keeps_the_worst_terms(fit, draw, data):

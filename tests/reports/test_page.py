@@ -43,7 +43,7 @@ def test_the_page_stands_alone_and_escapes_the_users_text(fit, data, path):
     page = Page(results, path)
     assert not {"script", "b", "i", "link"} & {name for name, _ in page.tags}
     assert all(text in page.text for text in (labels["H01"], "東京 &", "<b>", column))
-    assert len(page.pictures) == 8  # coverage comes once for each covariate
+    assert len(page.pictures) == 12  # coverage comes for each covariate, and calibration twice
     assert all(source.startswith("data:") for source in page.pictures.values())
     assert column in page.words_in(f"Coverage within groups: {column}")
     forest = page.words_in("What each site suggests")
@@ -54,7 +54,7 @@ def test_the_page_stands_alone_and_escapes_the_users_text(fit, data, path):
 
 def test_a_loaded_fit_shows_sites_only_whatever_the_users_style(loaded, path):
     page = Page(loaded, path)
-    assert len(page.pictures) == 3
+    assert len(page.pictures) == 4
     assert "no patient's row" in page.text
     assert "patient-level" not in page.text
     with matplotlib.rc_context({"axes.facecolor": "black"}):

@@ -11,6 +11,7 @@ from matplotlib.text import Text
 from musci import MusciError
 
 KINDS = ["sites", "intervals", "patient", "coverage", "weights", "balance", "sensitivity"]
+KINDS += ["calibration", "distribution", "effects"]
 
 
 @pytest.mark.parametrize(
@@ -27,6 +28,11 @@ KINDS = ["sites", "intervals", "patient", "coverage", "weights", "balance", "sen
         ("patient", {"alpha": []}, "one or more numbers"),
         ("patient", {"alpha": [0.1, 5]}, "got 5"),
         ("sensitivity", {"gamma": 0.5}, "at least 1"),
+        ("effects", {"by": "agee"}, "Did you mean 'age'"),
+        ("distribution", {"new": ...}, "'distribution' plot takes one row"),
+        ("distribution", {"above": "14"}, "take one number"),
+        ("calibration", {"above": np.nan}, "take one number"),
+        ("intervals", {"ongoing": True}, "needs a fit whose formula begins Surv"),
         ("sites", {"ax": [1, 2]}, "one matplotlib Axes, not list"),
     ],
 )
@@ -47,8 +53,8 @@ def test_no_rows(results, draw, answers, kind):
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_loaded_fit_draws_the_same_once_it_has_rows(results, loaded, draw, answers, kind):
     options = {}
-    if kind not in ("sites", "weights", "balance"):
-        name = "labelled" if kind == "coverage" else "new"
+    if kind not in ("sites", "weights", "balance", "effects"):
+        name = "labelled" if kind in ("coverage", "calibration") else "new"
         with pytest.raises(MusciError, match=f"saved fit holds none. Pass them as {name}="):
             draw(loaded, kind)
         options = {name: answers.head(1)}

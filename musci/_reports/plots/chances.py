@@ -17,8 +17,9 @@ from musci._results.reliability import Trial
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_BARS = 70
-_TAIL = 0.01  # the chance that may lie beyond each end of the axis
+_MOST_BARS = 60
+_TAIL = 0.02  # the chance that may lie beyond each end of the axis
+_LEAST_MASS = 0.005
 _ROOM = 0.15  # of the range, past the follow-up, to show an open end
 
 
@@ -87,7 +88,9 @@ def distribution(
         if own.any():
             ax.bar(starts[own], heights[own], widths[own], align="edge", gid=gid, **style)
     masses = {} if lattice.step else {lattice.low: 1 - survival[0], lattice.high: survival[-1]}
-    masses = {value: mass for value, mass in masses.items() if value in edges and mass > _TAIL / 2}
+    masses = {
+        value: mass for value, mass in masses.items() if value in edges and mass > _LEAST_MASS
+    }
     for value, mass in masses.items():
         words = f"exactly {value:g}: {canvas.chance(mass)}"
         ax.vlines(value, 0, mass, color=BLUE, linewidth=4, label=words, gid="mass")
@@ -103,8 +106,9 @@ def distribution(
         ax.axvline(so_far, color=GREY, linestyle=":", label=words, gid="so far")
     canvas.as_percent(ax, "y")
     remarks = canvas.open_ends(np.array([lower, upper]))
-    if edges[-1] < lattice.high and (beyond := float(survival[-1])) > 2 * _TAIL:
-        remarks.append(f"Follow-up is too short to place the last {canvas.chance(beyond)}.")
+    if edges[-1] < lattice.high and (beyond := float(survival[-1])) > _LEAST_MASS:
+        why = ", where follow-up is too short to place it" * (beyond > 2 * _TAIL)
+        remarks.append(f"The last {canvas.chance(beyond)} lies to the right of the bars{why}.")
     whom = "the patient with the median prediction" if new is None else "one patient"
     each = "of each value" if lattice.step else f"in a bar {unit:.3g} wide"
     canvas.label(ax, f"The chances for {whom}", canvas.outcome(fit), f"Chance {each}", remarks)

@@ -20,6 +20,8 @@ MOST_TERMS = 25
 _MOST_GROUPS = 60
 _BALANCED = 0.1  # the usual rule of thumb, in standard deviations
 _NAMED = 0.25
+_LETTER = 0.026  # the share of half of the axis that a letter of a site's name takes
+_LEAST_ROOM = 0.2  # and the share that is always left for the marks
 
 
 def coverage(
@@ -86,14 +88,17 @@ def balance(ax: Axes, fit: BaseResults) -> None:
     ax.axvline(0, color=GREY, linewidth=0.8, zorder=1)
     _strips(ax, before, "before", -0.17)
     _strips(ax, after, "after", 0.17)
+    reach = 1.2 * max(np.nanmax(np.abs([before, after])), _NAMED)
     for row, gaps in enumerate(after.T):
         ax.axhline(row + 0.5, color="#CCCCCC", linewidth=0.5)
         if np.isnan(gaps).all():
             where = ax.get_yaxis_transform()
             ax.text(0.02, row, "constant at the target", transform=where, va="center", color=GREY)
         elif abs(gap := gaps[(site := np.nanargmax(np.abs(gaps)))]) > _NAMED:
+            name = canvas.name(sites[site])
+            reach = max(reach, abs(gap) / max(1 - _LETTER * (len(name) + 2), _LEAST_ROOM))
             ax.annotate(
-                canvas.name(sites[site]),
+                name,
                 (gap, row + 0.17),
                 (6 * np.sign(gap), 0),
                 textcoords="offset points",
@@ -102,7 +107,6 @@ def balance(ax: Axes, fit: BaseResults) -> None:
                 fontsize="x-small",
                 **LITERAL,
             )
-    reach = 1.2 * max(np.nanmax(np.abs([before, after])), _NAMED)
     canvas.span(ax, "x", (-reach, reach))
     canvas.name_rows(ax, [canvas.name(plain.term(terms[at])) for at in kept])
     canvas.label(ax, f"{title} before and after reweighting", axis, remarks=remarks)

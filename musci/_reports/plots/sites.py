@@ -78,7 +78,7 @@ def _why_no_threshold(fit: BaseResults, value: float, weight: float) -> str:
 
 
 def _weight_column(ax: Axes, shares: Array) -> None:
-    texts = ["<0.1%" if 0 < share < 0.0005 else f"{share:.1%}" for share in shares]
+    texts = ["<0.1%" if 1e-12 < share < 0.0005 else f"{abs(share):.1%}" for share in shares]
     column = ax.secondary_yaxis("right")
     column.set_yticks(range(len(shares)), texts, fontsize="small", **LITERAL)
     column.tick_params(length=0)

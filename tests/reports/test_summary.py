@@ -1,0 +1,146 @@
+"""The summary's sentences hold the numbers that the results give."""
+
+import re
+import warnings
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from sklearn.linear_model import Ridge
+
+import musci
+from musci._reports import lead
+from musci._results.record import Gain
+
+pytestmark = pytest.mark.filterwarnings("ignore::musci.MusciWarning")
+
+
+def said(results):
+    return " ".join(str(results.summary()).split())
+
+
+def figures(pattern, results):
+    found = re.search(pattern.replace("#", r"(-?[\d,]+(?:\.\d+)?)"), said(results))
+    assert found, said(results)
+    return [float(text.replace(",", "")) for text in found.groups()]
+
+
+def about(values):
+    return pytest.approx(list(values), rel=0.006, abs=0.06)  # as rounded for reading
+
+
+@pytest.fixture(scope="module")
+def network():
+    """Twenty sites, of which the target has five outcomes."""
+    rows = musci.datasets.paper_design(400)
+    rows["hospital"] = [f"S{at % 20}" for at in range(len(rows))]
+    return rows.assign(y=rows["y"].drop(rows.query("hospital == 'S0'").dropna().index[5:]))
+
+
+def test_it_opens_with_the_typical_interval_and_who_got_none(fit, data):
+    lost = data.query("hospital == 'H01' and los != los").index[:7]
+    results = fit(data.assign(age=data["age"].drop(lost)))
+    found, text = results.predict(), said(results)
+    medians = found[["lower", "upper", "prediction"]].median()
+    assert figures("Typical los: # to #, with a prediction of #", results) == about(medians)
+    assert f"{len(found) - 7} of the {len(found)} patients" in text
+    assert "7 got none, for lack of a covariate (age in 7)" in text
+    parts = ["Typical", "Borrowing", "Warning:", "Sites ---", "Covariates ---", "Model ---"]
+    assert sorted(parts, key=text.index) == parts
+
+
+def test_the_gain_is_over_the_target_row_of_compare(fit, data):
+    results = fit(data.query("hospital <= 'H03'"))
+    widths = results.compare()["width"][["adaptive", "target"]]
+    assert figures("mean width is #, against #", results) == about(widths)
+    assert "Borrowing" not in said(results.with_method("target"))
+
+
+@pytest.mark.parametrize(
+    ("side", "own", "alone", "words"),
+    [
+        ("both", 8, 10, "20% narrower than from the target alone"),
+        ("both", 11, 10, "No gain. 10% wider than"),
+        ("both", 10, 10.01, "No gain over the target alone"),
+        ("both", 0, 0, "No gain over the target alone"),
+        ("both", 8, np.inf, "The target alone has no finite interval"),
+        ("both", 8, np.nan, "The target alone has no interval at all"),
+        ("both", np.inf, np.inf, "No gain to measure"),
+        ("both", np.inf, 8, "No gain: some of these intervals are infinite"),
+        ("upper", 8, 10, "Tighter than from the target alone: the mean upper bound is 8"),
+        ("lower", 8, 10, "No gain. Looser than from the target alone: the mean lower bound is 8"),
+    ],
+)
+def test_the_gain_is_stated_honestly(results, side, own, alone, words):
+    call = replace(results._record.description, side=side)
+    record = replace(results._record, description=call, gain=Gain(own, alone))
+    assert lead.facts(record)["Borrowing"].startswith(words)
+
+
+class Noisy(Ridge):
+    fits = 0
+
+    def fit(self, X, y):
+        Noisy.fits += 1
+        warnings.warn("did not converge", stacklevel=1)
+        return super().fit(X, y)
+
+
+def test_only_the_first_summary_fits_the_learner_and_it_does_so_quietly(fit, data, tmp_path):
+    with warnings.catch_warnings(action="ignore"):
+        results = fit(data.query("hospital <= 'H02'"), "los ~ age", learner=Noisy())
+    before = Noisy.fits
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        share = figures("Learner Noisy, which earned #%", results)
+        after = Noisy.fits
+        results.summary()
+        results.report(tmp_path / "page.html")
+    assert not caught
+    assert before < after == Noisy.fits
+    assert share == [round(100 * results._record.description.learner_share)]
+    assert "5 folds for learner=" in said(results)
+
+
+def test_the_model_is_described_as_it_was_fitted(fit, results):
+    free = fit(formula="los ~ age + severity")
+    for part in free._record.model.components:
+        name = {0: "log", 0.5: "square root", 1: "untransformed"}[part.power.exponent]
+        assert f"{name} {part.share:.0%}" in said(free)
+    assert "Transform log1p(los), as the formula has it" in said(results)
+    assert "folds" not in said(results)
+    assert "5 folds" in said(results.with_method("target"))
+    assert "7 of 7 sources answered, and each of those shapes the model" in said(results)
+    assert "shapes the model" not in said(results.with_method("fed2"))
+    assert "average over hospitals" not in said(results)
+
+
+def test_a_small_target_among_many_sites(fit, network):
+    results = fit(network, "y ~ x", "S0")
+    text, html = said(results), results.summary()._repr_html_()
+    assert "The target alone has no finite interval" in text
+    assert "its coverage is an average over hospitals" in text.partition("Warning")[0]
+    shown = re.findall(r"^S\d+", str(results.summary()), re.MULTILINE)
+    rest = results.sites.drop(shown)
+    assert len(shown) == 6
+    assert f"14 more sources, with {rest['weight'].sum():.0%} of the weight" in text
+    assert all(f">{site}<" in html.partition("<details>")[2] for site in rest.index)
+
+
+def test_groups_and_unfinished_stays(stays, ward):
+    own, found = ward.query("hospital == 'H01'"), stays.predict()
+    cut = own.query("done == 0 and los == los")
+    assert figures("Unfinished # of the target's # stays", stays) == [len(cut), own["los"].count()]
+    whole = found.loc[cut.index, ["lower", "upper"]].median()
+    assert figures("for the whole stay is # to #", stays) == about(whole)
+    assert "when follow-up stopped says nothing" in said(stays)
+    for level, rows in own.groupby("admission"):
+        new = found.loc[rows.index[rows["los"].isna()], ["lower", "upper"]].median()
+        expected = [rows["done"].sum(), (rows["done"] == 0).sum(), *new]
+        assert figures(f"admission = {level} # # # to #", stays) == about(expected)
+
+
+def test_a_loaded_fit_of_stays_in_groups_has_the_same_summary(stays, tmp_path):
+    stays.save(tmp_path / "fit.json")
+    loaded = musci.load(tmp_path / "fit.json")
+    assert loaded.summary()._repr_html_() == stays.summary()._repr_html_()
+    assert [s.status for s in loaded._record.sites] == [s.status for s in stays._record.sites]
