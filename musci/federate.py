@@ -41,7 +41,7 @@ from musci._disclosure import MIN_CELL
 from musci._exchange import holdings, source
 from musci._exchange import target as steps
 from musci._exchange.inbox import Inbox
-from musci._exchange.plan import ROUNDS, Plan
+from musci._exchange.plan import ROUNDS, Plan, rounds_for
 from musci._exchange.status import Status
 from musci._exchange.study import Study
 from musci._settings import Settings, require_one_of
@@ -75,6 +75,7 @@ def start(
     folds: int = Settings.folds,
     split: float | None = None,
     random_state: int = Settings.random_state,
+    rounds: int | None = None,
 ) -> Status:
     """At the target, begin a study and write its first requests.
 
@@ -103,6 +104,9 @@ def start(
         As for :class:`~musci.MuSCI`.
     alpha, method, folds, split, random_state : optional
         As for :meth:`~musci.MuSCI.fit`, but not ``method="pooled"``.
+    rounds : int, optional
+        1 to have each source answer only once, which the default score and method can do. By
+        default, as many as the method needs to give the results of one table.
 
     Returns
     -------
@@ -112,7 +116,9 @@ def start(
         raise MusciError("method='pooled' needs every site's rows in one table; choose another.")
     require_one_of("method", method, ROUNDS)
     model = score, side, population, learner, scale, propensity, cdf
-    settings = Settings(*model, alpha, folds, split, random_state, min_cell)
+    count = rounds_for(method, score, rounds)
+    once = 1 if count < ROUNDS[method] else None
+    settings = Settings(*model, alpha, folds, split, random_state, min_cell, rounds=once)
     sites, column = steps.site_list(target, sources), None if site is None else str(site)
     if column is not None:  # were it misspelt, other sites' rows would pass for the target's
         table.column(table.as_frame(data), column)
@@ -132,7 +138,7 @@ def start(
     )
     for message in cautions.of_columns(drafted.learn(frame, min_cell), frame):
         tell(message)
-    plan = Plan(table.label(target), column, ROUNDS[method], drafted, settings)
+    plan = Plan(table.label(target), column, count, drafted, settings)
     return steps.start(Path(folder), formula, method, plan, frame, sites)
 
 

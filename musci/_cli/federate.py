@@ -33,6 +33,9 @@ if TYPE_CHECKING:
 _PRIVACY: Group = {
     "min-cell": {"type": int, "metavar": "N", "help": "share nothing from fewer rows (default 11)"}
 }
+_ROUNDS: Group = {
+    "rounds": {"type": int, "metavar": "N", "help": "1 to have each source answer only once"}
+}
 _OPERANDS = {
     "folder": "the folder that this site keeps for the study",
     "data": "this site's rows: delimited text, xlsx, Parquet, Stata or SAS",
@@ -73,7 +76,7 @@ def register(subparsers: Any) -> None:
         help="the sites to ask",
     )
     add_options(start, "model", MODEL, required=("formula", "target"))
-    add_options(start, "fit", FIT, without=("jobs",))
+    add_options(start, "fit", {**FIT, **_ROUNDS}, without=("jobs",))
     add_options(start, "privacy", _PRIVACY)
     answer = step("answer", _answer, "at a source, write a reply", "request", "data", "folder")
     add_options(answer, "privacy", _PRIVACY)
@@ -105,7 +108,7 @@ def _start(args: argparse.Namespace) -> int:
         raise MusciError(f"Separate the --sources with spaces, not commas: {joined[0]!r}.")
     table = load_table(args.data, read_options(args))
     data = read_for_formula(table, **column_roles(args))
-    choices = given(args, {**MODEL, **FIT, **_PRIVACY})
+    choices = given(args, {**MODEL, **FIT, **_ROUNDS, **_PRIVACY})
     if args.site is not None:
         choices["target"] = resolve_target(table, data, args.site, args.target)
     return _show(federate.start(args.folder, data=data, sources=args.sources, **choices), args)

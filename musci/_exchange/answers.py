@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from typing import TypeAlias
+
 import numpy as np
 
 from musci._data.recipe import Levels
-from musci._exchange import moments
+from musci._exchange import moments, one_round
 from musci._exchange.levels import Coding
 from musci._exchange.moments import SLACK
-from musci._exchange.questions import MEANS, read_means, write_means
+from musci._exchange.one_round import OnlyReply, OnlyRequest
+from musci._exchange.questions import MEANS, Question, read_means, write_means
 from musci._files import schemas, vectors
 from musci._files.documents import Document, require
 from musci._files.recipes import LEVELS
@@ -22,13 +25,13 @@ from musci._sites.messages import (
     MomentsRequest,
     Outline,
     Reply,
-    Request,
     ResidualReply,
     ScoreReply,
     Slopes,
     Tilt,
 )
 
+Answer: TypeAlias = Reply | OnlyReply | Levels
 _ROWS = schemas.whole(1)
 _TILT = schemas.fields(
     means_before=MEANS, means_after=MEANS, effective_size=schemas.number(1 - SLACK, 1e12)
@@ -40,6 +43,7 @@ ANSWER = schemas.kinds(
     {
         "levels": {"levels": LEVELS},
         "declined": {"reason": schemas.LINE},
+        "one_round": one_round.ANSWER,
         "outline": moments.OUTLINE,
         "moments": moments.MOMENTS,
         "residuals": {
@@ -63,8 +67,8 @@ ANSWER = schemas.kinds(
 
 
 def write_answer(
-    answer: Reply | Levels,
-    question: Request | None,
+    answer: Answer,
+    question: Question,
     coding: Coding,
     settings: Settings,
     version: int,
@@ -77,11 +81,10 @@ def write_answer(
         return {"kind": "outline", **moments.write_outline(answer, coding.columns)}
     if isinstance(answer, Moments):
         assert isinstance(question, MomentsRequest)
-        survival = coding.recipe.outcome.event is not None
-        return {
-            "kind": "moments",
-            **moments.write_moments(answer, question, coding.columns, survival),
-        }
+        return {"kind": "moments", **moments.write_moments(answer, question, coding)}
+    if isinstance(answer, OnlyReply):
+        assert isinstance(question, OnlyRequest)
+        return {"kind": "one_round", **answer.write(question, coding.recipe)}
     tilt = {
         "means_before": write_means(answer.tilt.before, coding.basis),
         "means_after": write_means(
@@ -123,21 +126,22 @@ def write_answer(
 
 def read_answer(
     found: Document,
-    question: Request | None,
+    question: Question,
     coding: Coding,
     settings: Settings,
     observed: int | None,
-) -> Reply:
+) -> Answer:
     """The answer to a question after the first, from a site with ``observed`` outcomes."""
     if found["kind"] == "declined":
         return Declined(found["reason"])
     if found["kind"] == "outline":
         return moments.read_outline(found, coding.columns)
+    possible = observed is None or found.get("patients", 0) <= observed
+    require(possible, "it used more patients than it has")
     if isinstance(question, MomentsRequest):
-        require(
-            observed is None or found["patients"] <= observed, "it used more patients than it has"
-        )
-        return moments.read_moments(found, question, coding.columns)
+        return moments.read_moments(found, question, coding)
+    if isinstance(question, OnlyRequest):
+        return OnlyReply.read(found, question, coding.recipe)
     rows = observed or 0
     tilt = _read_tilt(found["reweighting"], coding.basis, rows)
     if found["kind"] == "scores":

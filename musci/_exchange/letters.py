@@ -6,7 +6,6 @@ from dataclasses import asdict, dataclass
 
 from musci._base import MusciError
 from musci._data.network import Counts
-from musci._data.recipe import Levels
 from musci._exchange import answers, questions, wording
 from musci._exchange.levels import Coding
 from musci._exchange.plan import MESSAGE_MEGABYTES, PLAN, ROUND, STUDY_ID, Plan
@@ -15,7 +14,6 @@ from musci._files import schemas
 from musci._files.documents import VERSION, Document, Format, PathLike
 from musci._files.recipes import LEVELS
 from musci._files.saved import COUNTS
-from musci._sites import messages
 
 _ADDRESS = {"study": STUDY_ID, "round": ROUND, "site": schemas.LINE}
 REQUEST = Format(
@@ -52,7 +50,7 @@ class Request:
     previous_reply: str | None  # its checksum
     plan: Plan
     coding: Coding  # without levels in round 1
-    question: messages.Request | None  # None in round 1
+    question: questions.Question
     version: int = VERSION  # of the format: the study's, which the reply keeps to
 
     @property
@@ -102,7 +100,7 @@ class Request:
 class Reply:
     min_cell: int
     counts: Counts
-    answer: messages.Reply | Levels
+    answer: answers.Answer
 
     def write(self, request: Request, checksum: str) -> Document:
         plan, version = request.plan, request.version
@@ -126,11 +124,11 @@ class Reply:
     def read(cls, found: Document, request: Request) -> Reply:
         counts = Counts(**{name: n and int(n) for name, n in found["counts"].items()})
         answer, kind = found["answer"], found["answer"]["kind"]
-        if kind != request.kind and (kind != "declined" or request.round == 1):
+        if kind != request.kind and (kind != "declined" or request.kind == "levels"):
             raise MusciError(f"it gives {kind!r} where the request asked for {request.kind!r}.")
+        if not set(answer.get("levels", ())) <= set(request.plan.common_levels):
+            raise MusciError("it has levels of a term that is not a factor at the target.")
         if kind == "levels":
-            if not set(answer["levels"]) <= set(request.plan.common_levels):
-                raise MusciError("it has levels of a term that is not a factor at the target.")
             return cls(found["min_cell"], counts, answer["levels"])
         summary = answers.read_answer(
             answer, request.question, request.coding, request.plan.settings, counts.observed

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import ast
+import json
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 from musci._data import table
+from musci._data.design import Design
 from musci._data.network import Network
 from musci._data.recipe import Levels, Recipe
 from musci._data.syntax import column_name
@@ -28,7 +30,7 @@ class Coding:
         unshared: Levels = {}
         for source, names in network.recipe.design.levels.items():
             rare = [name for name in names if name not in network.shared[source]]
-            secret = [name for name in rare if name not in _references(source)]
+            secret = [name for name in rare if name not in references(source)]
             masks = {name: f"(withheld {at})" for at, name in enumerate(secret, start=1)}
             levels[source] = [masks.get(name, name) for name in names]
             if rare:
@@ -44,16 +46,29 @@ class Coding:
 
     @cached_property
     def names(self) -> list[str]:
-        return column_names(self.recipe.design)
+        return _names(self.recipe.design)
 
     @cached_property
     def basis(self) -> list[str]:
-        return column_names(self.recipe.balance) if self.recipe.balance else self.names
+        return _names(self.recipe.balance) if self.recipe.balance else self.names
 
     @property
     def columns(self) -> list[str]:
         """Of an outline: the design's, then any of ``balance``."""
         return self.names + [f"{name} (balance)" for name in self.basis if self.recipe.balance]
+
+
+def _names(design: Design) -> list[str]:
+    return list(
+        _cached_names(design.terms, design.text, json.dumps([design.states, design.levels]))
+    )
+
+
+@lru_cache(maxsize=64)  # every message of a study asks, and formulaic is slow to say
+def _cached_names(
+    terms: tuple[tuple[str, ...], ...], text: tuple[str, ...], rest: str
+) -> list[str]:
+    return column_names(Design(terms, text, *json.loads(rest)))
 
 
 def text_values(recipe: Recipe, levels: Levels) -> Levels:
@@ -81,7 +96,7 @@ def mismatches(own: Levels, offers: Mapping[str, Levels]) -> Iterator[str]:
                 )
 
 
-def _references(source: str) -> set[str]:
+def references(source: str) -> set[str]:
     """Levels that the formula itself names, and that the coding must find."""
     return {
         table.label(ast.literal_eval(argument))

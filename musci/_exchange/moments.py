@@ -7,11 +7,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from musci._base import Array
+from musci._exchange.levels import Coding
 from musci._files import schemas, vectors
-from musci._files.distributions import expanded_names
+from musci._files.distributions import expanded_names, read_power
 from musci._files.documents import Document, require
 from musci._nuisances.curves import TERMS
-from musci._scores.power import NAMES
+from musci._scores.power import NAMES, Power
 from musci._sites.messages import Moments, MomentsRequest, Outline
 
 SLACK = 1e-6  # for rounding
@@ -73,10 +74,9 @@ def read_outline(found: Document, names: Sequence[str]) -> Outline:
     return Outline(means, deviations, curved, float(found["typical"]), found["nonnegative"])
 
 
-def write_moments(
-    moments: Moments, request: MomentsRequest, columns: Sequence[str], survival: bool
-) -> Document:
-    names = expanded_names(request.expansion, columns)
+def write_moments(moments: Moments, request: MomentsRequest, coding: Coding) -> Document:
+    names = expanded_names(request.expansion, coding.columns)
+    survival = coding.recipe.outcome.event is not None
 
     def transform(at: int) -> Document | None:
         if np.isnan(moments.levels[at, 0]):
@@ -105,8 +105,8 @@ def write_moments(
     }
 
 
-def read_moments(found: Document, request: MomentsRequest, columns: Sequence[str]) -> Moments:
-    names, patients = expanded_names(request.expansion, columns), int(found["patients"])
+def read_moments(found: Document, request: MomentsRequest, coding: Coding) -> Moments:
+    names, patients = expanded_names(request.expansion, coding.columns), int(found["patients"])
     means, gram = vectors.vector(names, found["means"], "means"), read_gram(names, found)
     wanted = [NAMES[power.exponent] for power in request.powers]
     parts = vectors.in_order(wanted, found["transforms"], "transforms")
@@ -136,6 +136,12 @@ def read_moments(found: Document, request: MomentsRequest, columns: Sequence[str
     rest = float(found.get("step", 0)), float(found["top"]), found.get("cut_short", False)
     finished = found.get("finished") and int(found["finished"])
     return Moments(patients, finished, means, gram, *outcome, *rest, found["nonnegative"])
+
+
+def read_powers(found: list[Document]) -> list[Power]:
+    powers = [read_power(power) for power in found]
+    require(len({p.exponent for p in powers}) == len(powers), "it names a transform twice")
+    return powers
 
 
 def write_gram(names: Sequence[str], gram: Array) -> Document:

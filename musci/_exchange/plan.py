@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 import re
 from dataclasses import dataclass, field
+from typing import Any
 
 from musci._base import MusciError
 from musci._data.recipe import Levels, Recipe
@@ -40,6 +41,12 @@ class Plan:
     common_levels: Levels = field(default_factory=dict)  # the target's
 
     @property
+    def modelled(self) -> bool:
+        """Whether the sources are asked for the moments of score="distribution"."""
+        adaptive = self.rounds == ROUNDS["adaptive"] or self.settings.rounds == 1
+        return adaptive and self.settings.score in (None, "distribution")
+
+    @property
     def columns(self) -> list[str]:
         """All that a site reads, besides the site column."""
         return self.recipe.columns
@@ -62,6 +69,22 @@ class Plan:
         recipe = recipe.update(expected=found["common_levels"])
         address = found["target"], found["site_column"], int(found["rounds"])
         return cls(*address, recipe, settings, found["common_levels"])
+
+
+def rounds_for(method: str, score: Any, wanted: int | None) -> int:
+    """How many rounds a study takes: its method's, or one if that is ``wanted`` and can be done."""
+    full = ROUNDS[method]
+    if wanted is None:
+        return full
+    if isinstance(wanted, bool) or wanted not in (1, full):
+        raise MusciError(f"rounds must be 1, or {full} under method={method!r}; got {wanted!r}.")
+    if wanted < full and (method != "adaptive" or score not in (None, "distribution")):
+        choice = f"score={score!r}" if method == "adaptive" else f"method={method!r}"
+        raise MusciError(
+            f"{choice} needs {full} rounds, as each question depends on the answers before it. "
+            "For rounds=1, use the default score and method."
+        )
+    return int(wanted)
 
 
 def file_name(kind: str, number: int, site: str) -> str:

@@ -4,13 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import asdict
+from typing import TypeAlias
 
 import numpy as np
 
+from musci._exchange import one_round
 from musci._exchange.levels import Coding
+from musci._exchange.moments import read_powers
+from musci._exchange.one_round import OnlyRequest
 from musci._files import schemas, vectors
-from musci._files.distributions import EXPANSION, POWER, read_expansion, read_power, write_expansion
-from musci._files.documents import Document, require
+from musci._files.distributions import EXPANSION, POWER, read_expansion, write_expansion
+from musci._files.documents import Document
 from musci._files.predictors import YARDSTICK, read_yardstick, write_yardstick
 from musci._nuisances.curves import Series
 from musci._scores.model import Yardstick
@@ -26,12 +30,14 @@ from musci._sites.messages import (
     ScoreRequest,
 )
 
+Question: TypeAlias = Request | OnlyRequest | None  # None asks for the levels
 MEANS = vectors.PARTLY_NAMED
 _SERIES = schemas.fields(centre=schemas.number(), spread=schemas.number(1e-300))
 
 QUESTION = schemas.kinds(
     {
         "levels": {},
+        "one_round": one_round.QUESTION,
         "outline": {},
         "moments": {"units": EXPANSION, "powers": schemas.array(POWER, len(NAMES), 1)},
         "residuals": {"target_means": MEANS, "series": _SERIES, "threshold": schemas.number()},
@@ -46,23 +52,34 @@ QUESTION = schemas.kinds(
     }
 )
 KINDS: dict[type, str] = {
+    OnlyRequest: "one_round",
     OutlineRequest: "outline",
     MomentsRequest: "moments",
     ResidualRequest: "residuals",
     ModelRequest: "model",
     ScoreRequest: "scores",
 }
-ROUND_OF = {"levels": 1, "outline": 2, "moments": 3, "residuals": 2, "model": 2, "scores": 3}
+ROUND_OF = {
+    "levels": 1,
+    "one_round": 1,
+    "outline": 2,
+    "moments": 3,
+    "residuals": 2,
+    "model": 2,
+    "scores": 3,
+}
 
 
-def kind_of(question: Request | None) -> str:
+def kind_of(question: Question) -> str:
     return "levels" if question is None else KINDS[type(question)]
 
 
-def write_question(question: Request | None, coding: Coding) -> Document:
+def write_question(question: Question, coding: Coding) -> Document:
     found: Document = {"kind": kind_of(question)}
     if question is None or isinstance(question, OutlineRequest):
         return found
+    if isinstance(question, OnlyRequest):
+        return found | question.write()
     if isinstance(question, MomentsRequest):
         units = write_expansion(question.expansion, coding.columns)
         return found | {"units": units, "powers": [asdict(power) for power in question.powers]}
@@ -82,15 +99,16 @@ def write_question(question: Request | None, coding: Coding) -> Document:
     }
 
 
-def read_question(found: Document, coding: Coding, settings: Settings) -> Request | None:
+def read_question(found: Document, coding: Coding, settings: Settings) -> Question:
     if found["kind"] == "levels":
         return None
     if found["kind"] == "outline":
         return OutlineRequest()
     if found["kind"] == "moments":
-        powers = [read_power(power) for power in found["powers"]]
-        require(len({p.exponent for p in powers}) == len(powers), "it names a transform twice")
-        return MomentsRequest(read_expansion(found["units"], coding.columns), powers)
+        expansion = read_expansion(found["units"], coding.columns)
+        return MomentsRequest(expansion, read_powers(found["powers"]))
+    if found["kind"] == "one_round":
+        return OnlyRequest.read(found)
     means = read_means(found["target_means"], coding.basis)
     if found["kind"] == "model":
         return ModelRequest(means)

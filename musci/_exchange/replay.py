@@ -16,11 +16,14 @@ import pandas as pd
 
 from musci._base import MusciError, tell
 from musci._data import network, table
+from musci._data.gaps import MISSING
 from musci._data.network import Counts, Network
 from musci._data.recipe import Levels, Recipe
+from musci._exchange.alignment import align
 from musci._exchange.inbox import Inbox
 from musci._exchange.letters import Request
 from musci._exchange.levels import Coding, text_values
+from musci._exchange.one_round import OnlyReply, OnlyRequest
 from musci._exchange.plan import ROUNDS, Plan
 from musci._exchange.questions import KINDS, ROUND_OF, kind_of
 from musci._files.documents import Document
@@ -89,9 +92,11 @@ def replay(inbox: Inbox, frame: pd.DataFrame) -> tuple[Analysis, dict[str, Docum
             | {site: reply.answer for site, reply in inbox.replies(number).items()}
         )
     site_column, sites = _network(inbox, frame)
+    if study.settings.rounds == 1:
+        carrier = _aligned(inbox, sites)
     analysis = Analysis.start(study.formula, site_column, sites, carrier, study.settings)
     # The paper's methods all ask the same question, and the target alone needs no answer.
-    analysis.methods.offered = ("target", *(m for m in ROUNDS if ROUNDS[m] == study.plan.rounds))
+    analysis.methods.offered = ("target", *(m for m in ROUNDS if ROUNDS[m] == ROUNDS[study.method]))
     try:
         analysis.methods.estimate(study.method)
     except _Unanswered:
@@ -101,6 +106,8 @@ def replay(inbox: Inbox, frame: pd.DataFrame) -> tuple[Analysis, dict[str, Docum
             f"The replies in {study.inbox} cannot be combined ({error}). Look in them for absurdly "
             "large numbers, and ask that site to check its data."
         ) from None
+    if study.plan.rounds == 1:
+        return analysis, {}
     coding = Coding.of(sites)
 
     def written(questions: Mapping[int, Questions], number: int) -> dict[str, Document]:
@@ -142,8 +149,27 @@ def split_alone(
 
 
 def offers_in(inbox: Inbox) -> dict[str, Levels]:
-    replies = inbox.replies(1).items()
-    return {site: reply.answer for site, reply in replies if isinstance(reply.answer, dict)}
+    offers = {}
+    for site, reply in inbox.replies(1).items():
+        if isinstance(answer := reply.answer, dict):
+            offers[site] = answer
+        elif isinstance(answer, OnlyReply):
+            gap = MISSING if inbox.study.plan.recipe.design.keep else None
+            offers[site] = {s: [n for n in names if n != gap] for s, names in answer.levels.items()}
+    return offers
+
+
+def _aligned(inbox: Inbox, sites: Network) -> Stored:
+    """The replies of a one-round study, as if to the last round of a full one."""
+    study, last = inbox.study, ROUND_OF["moments"]
+    question = Request.read(study.requests[0][study.sources[0]]).question
+    assert isinstance(question, OnlyRequest)
+    answers = {site: reply.answer for site, reply in inbox.replies(1).items()}
+    given = {site: answer for site, answer in answers.items() if isinstance(answer, OnlyReply)}
+    request, moments = align(question, given, sites)
+    absent = dict.fromkeys(study.dropped, messages.Declined("dropped out in round 1"))
+    sent = dict.fromkeys(study.sources, request)
+    return Stored(study.sources, {last: absent | answers | moments}, {last: sent})
 
 
 def _declined(inbox: Inbox, number: int) -> dict[str, messages.Declined]:

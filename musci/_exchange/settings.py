@@ -34,6 +34,7 @@ SETTINGS = schemas.fields(
     split=schemas.optional(schemas.FRACTION),
     random_state=schemas.whole(0, 2**32 - 1),
     min_cell=MIN_CELL,
+    rounds=schemas.since(2, schemas.whole(1, 1)),
     **dict.fromkeys(_ROLES, FAMILY),
 )
 
@@ -52,6 +53,7 @@ def write_settings(settings: Settings) -> Document:
         "split": None if settings.split is None else float(settings.split),
         "random_state": int(settings.random_state),
         "min_cell": int(settings.min_cell),
+        **({} if settings.rounds is None else {"rounds": settings.rounds}),
         **{role: write_family(role, getattr(settings, role)) for role in _ROLES},
     }
 

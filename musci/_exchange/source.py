@@ -9,15 +9,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from musci._base import Array, MusciError
+from musci._base import MusciError
 from musci._data.design import known
 from musci._data.network import Counts
 from musci._data.recipe import Evaluated
 from musci._data.rows import Rows
 from musci._disclosure import shown
-from musci._exchange import holdings
+from musci._exchange import holdings, one_round
+from musci._exchange.answers import Answer
 from musci._exchange.letters import REPLY, Reply, Request
-from musci._exchange.plan import STUDY_ID, file_name
+from musci._exchange.plan import STUDY_ID, Plan, file_name
 from musci._exchange.settings import MIN_CELL
 from musci._files import schemas
 from musci._files.documents import Document, Format, PathLike, checksum
@@ -70,28 +71,35 @@ def answer(path: PathLike, data: Any, folder: Path, min_cell: int) -> Path:
 
 def _reply(request: Request, frame: pd.DataFrame, settings: Settings) -> Reply:
     evaluated, min_cell = holdings.evaluate(request.plan.recipe, frame), settings.min_cell
-    patients = request.plan.recipe.patients(frame)
     if request.question is None:
         count = len(evaluated.y)
         levels = evaluated.levels(np.arange(count), min_cell)
-        counts = _counts(evaluated, patients, len(frame), min_cell)
+        counts = _counts(evaluated, request.plan, frame, min_cell)
         # Rows with a rare level may be left out later, and two counts would show how many.
         final = known(evaluated.values, levels, count).all()
         return Reply(min_cell, counts if final else Counts(None, None, None), levels)
-    rows = holdings.coded_rows(evaluated, request.coding)
+    rows: Evaluated | Rows
+    summary: Answer
     try:
         with one_thread():
-            summary = Source(rows, settings).answer(request.question)
+            if isinstance(request.question, one_round.OnlyRequest):
+                rows, summary = one_round.answer(
+                    request.question, request.plan, evaluated, settings
+                )
+            else:
+                rows = holdings.coded_rows(evaluated, request.coding)
+                summary = Source(rows, settings).answer(request.question)
     except np.linalg.LinAlgError as error:
         raise MusciError(
             f"Cannot answer: the arithmetic failed ({error}). Look for absurdly large values in "
             "the data; if there are none, tell the target that its request has some."
         ) from None
-    return Reply(min_cell, _counts(rows, patients, len(frame), min_cell), summary)
+    return Reply(min_cell, _counts(rows, request.plan, frame, min_cell), summary)
 
 
-def _counts(used: Evaluated | Rows, patients: Array | None, total: int, min_cell: int) -> Counts:
+def _counts(used: Evaluated | Rows, plan: Plan, frame: pd.DataFrame, min_cell: int) -> Counts:
     """Counts of rows, withheld also where they are the rows of a few patients."""
+    patients, total = plan.recipe.patients(frame), len(frame)
     counts = holdings.reportable_counts(used.y, total, min_cell)
     if patients is None:
         return counts
@@ -99,7 +107,9 @@ def _counts(used: Evaluated | Rows, patients: Array | None, total: int, min_cell
         shown(patients_in(rows, used.groups), min_cell)
         for rows in (~np.isnan(used.y), np.isnan(used.y))
     )
-    if observed is None:
+    # The moments count patients, and rows less patients are the repeated visits.
+    repeats = shown((counts.observed or 0) - (observed or 0), rows_for(min_cell, patients))
+    if observed is None or (plan.modelled and repeats is None):
         return Counts(None, None, None)
     left_out = shown(total - len(used.y), rows_for(min_cell, patients))
     return Counts(counts.observed, None, None) if None in (missing, left_out) else counts

@@ -70,7 +70,7 @@ class Status:
             return f"yet to answer {self.waiting[site]}"
         if site in self.dropped:
             return f"dropped in round {study.dropped[site]}"
-        for number in range(2, self.round + 1):
+        for number in range(1, self.round + 1):
             found = received.get((number, site))
             if found and isinstance(found.reply.answer, Declined):
                 return f"declined in round {number}: {found.reply.answer.reason}"

@@ -16,10 +16,12 @@ from musci._base import MusciError, tell
 from musci._data import table
 from musci._data.design import Design
 from musci._data.recipe import Recipe
+from musci._data.rows import Rows
 from musci._exchange import holdings
 from musci._exchange.inbox import Inbox
 from musci._exchange.letters import Request
 from musci._exchange.levels import Coding, mismatches
+from musci._exchange.one_round import OnlyRequest
 from musci._exchange.plan import MAX_SOURCES, Plan
 from musci._exchange.replay import Stored, offers_in, replay, split_alone
 from musci._exchange.status import Status
@@ -50,9 +52,12 @@ def start(
                 f"{folder} already holds a study with other data or settings. Use a new folder."
             )
     else:
-        _require_feasible(study, frame[evaluated.complete])
-        coding = Coding(recipe, {})
-        first = {s: Request(study.id, s, None, plan, coding, None).write() for s in study.sources}
+        own = _require_feasible(study, frame[evaluated.complete])
+        coding, once = Coding(recipe, {}), plan.settings.rounds == 1
+        question = OnlyRequest.of(plan, frame, own) if once else None
+        first = {
+            s: Request(study.id, s, None, plan, coding, question).write() for s in study.sources
+        }
         begun = replace(study, requests=[first])
     begun.save()
     return Status(Inbox.read(begun))
@@ -127,12 +132,13 @@ def _same_rows(study: Study, data: Any) -> pd.DataFrame:
     return frame
 
 
-def _require_feasible(study: Study, complete: pd.DataFrame) -> None:
-    """Find what would stop the analysis now, not after the sites have been troubled."""
+def _require_feasible(study: Study, complete: pd.DataFrame) -> Rows:
+    """The target's rows, unless they would stop the analysis once the sites had been troubled."""
     column, alone = split_alone(study.plan, Recipe(study.plan.recipe.outcome, Design(())), complete)
     analysis = Analysis.start(study.formula, column, alone, Stored(study.sources), study.settings)
     if reason := analysis.methods.obstacle(study.method):
         raise MusciError(reason)
+    return analysis.methods.target
 
 
 def _compare_spellings(inbox: Inbox) -> None:

@@ -9,6 +9,7 @@ _MEANS = "the target's mean of each term (null: withheld)"
 _SERIES = "the centre and spread of its prediction errors"
 _ASKS = {
     "levels": "the names of its common categories",
+    "one_round": "the centre and spread of its measurements, and the size of a large outcome",
     "outline": "the agreed categories",
     "moments": "the units and transforms in which to answer",
     "residuals": f"the agreed categories; {_MEANS}; {_SERIES}, and a smoothed quantile of them",
@@ -58,6 +59,10 @@ _ANSWERS = {
         "distribution of their prediction errors.",
     ],
 }
+_ANSWERS["one_round"] = [
+    "levels, units: the categories and units used: the target's, and the site's own common ones.",
+    *_ANSWERS["moments"],
+]
 
 
 def about_request(plan: Plan, number: int, site: str, kind: str) -> list[str]:

@@ -144,9 +144,9 @@ class Moments:
     squares: Array  # (powers,): the first response's variance
     shapes: Array  # (powers, 1 + TERMS): the series of the standardised residuals' distribution
     losses: Array  # (powers,): the mean quantile loss under each
-    step: float  # of the lattice on which its outcomes lie
+    step: float  # of the lattice on which its outcomes lie; zero for none
     top: float  # a large outcome: the mean of the largest few
-    cut_short: bool  # whether follow-up ends, near ``top``, before many of its stays do
+    cut_short: bool | None  # whether follow-up ends, near ``top``, before many of its stays do
     nonnegative: bool
 
 

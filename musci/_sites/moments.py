@@ -6,15 +6,15 @@ import numpy as np
 
 from musci._base import Array
 from musci._data.rows import Rows
-from musci._disclosure import MIN_CELL, dominated, safe_columns, safe_pairs, window_quantiles
-from musci._learners.expansion import DEGREE, Expansion
+from musci._disclosure import MIN_CELL, dominated, safe_pairs
+from musci._learners.resistant import NORMAL_VARIANCE
 from musci._learners.ridge import Ridge
 from musci._nuisances.censoring import complete
 from musci._patients import among, patients_in, rows_for
-from musci._scores.lattice import step_of
 from musci._sites.messages import Moments, MomentsRequest
 from musci._sites.outline import columns_of, never_negative
 from musci._sites.regressions import regress
+from musci._sites.screening import common_step, large_outcome, screened, with_curves
 
 # The prior variances of a standardised slope, over the noise's, that a site's own fit tries.
 _SLOPE_VARIANCES = np.array([0, 0.003, 0.02, 0.1, 1, 30, 1e3, 1e6])
@@ -26,11 +26,12 @@ def moments_of(observed: Rows, request: MomentsRequest, min_cell: int) -> Moment
     """Withheld columns are blanked before anything is fitted, so nothing sent depends on them."""
     W, terms = columns_of(observed)
     expansion, groups = request.expansion, observed.groups
+    W, usable = screened(W, min_cell, groups)
     B, cell = expansion(W), rows_for(min_cell, groups)
-    usable = _usable(W, B, expansion, min_cell, groups)
+    usable = with_curves(B, usable, expansion, min_cell, groups)
     parents, width = expansion.parents, observed.X.shape[1]
     safe = safe_pairs(W, terms, cell)[np.ix_(parents, parents)] & np.outer(usable, usable)
-    X = observed.X if usable.all() else observed.X[:, usable[:width]]
+    X = observed.X if min_cell == 1 else W[:, :width][:, usable[:width]]
     whole = complete(Rows(X, X, observed.y, terms, groups, observed.censored, None, observed.scale))
     weights = whole.weights / whole.weights.sum()
 
@@ -45,6 +46,10 @@ def moments_of(observed: Rows, request: MomentsRequest, min_cell: int) -> Moment
     responses, left, shapes, losses = regress(ridge, whole, request.powers)
     levels = responses @ weights
     centred = responses - levels[..., None]
+    unexplained = np.square(left) @ weights
+    if not safe[np.ix_(usable, usable)].all():
+        # A residual sum of squares is an equation that a withheld cross-product could be had from.
+        unexplained = NORMAL_VARIANCE * np.square(np.abs(left) @ weights)
 
     nonnegative, patients = never_negative(observed), among(groups, whole.rows)
     applies = np.array(
@@ -59,23 +64,24 @@ def moments_of(observed: Rows, request: MomentsRequest, min_cell: int) -> Moment
         return np.where(applies, values.T, np.nan).T
 
     finished = np.full(len(W), True) if observed.censored is None else ~observed.censored
-    count = patients_in(finished, groups)
+    total, count = patients_in(observed.observed, groups), patients_in(finished, groups)
+    few = any(0 < n < min_cell for n in (total - count, patients_in(~finished, groups)))
     ended = observed.scale.recorded(observed.y[finished])
     return Moments(
-        patients_in(observed.observed, groups),
-        None if finished.all() or patients_in(~finished, groups) < min_cell else count,
+        total,
+        None if few or observed.censored is None else count,
         np.where(usable, means, np.nan),
         np.where(safe, ridge.gram[1:, 1:], np.nan),
         shown(levels),
         shown(np.where(usable, (centred * whole.weights) @ A[:, 1:], np.nan)),
-        shown(np.square(left) @ weights),
+        shown(unexplained),
         shown(np.square(centred[:, 0]) @ weights),
         shown(shapes),
         # A loss is on the outcome's own scale, where one patient can be most of it.
         shown(np.where(dominated(observed.y, min_cell, None, groups), np.nan, losses)),
-        step_of(ended),
-        float(window_quantiles(observed.y, np.ones(1), cell)[0]),
-        cut_short(observed, max(cell, MIN_CELL)),
+        common_step(ended, min_cell, among(groups, finished)),
+        large_outcome(observed.y, np.ones(1), min_cell, groups),
+        None if few else cut_short(observed, max(cell, MIN_CELL)),
         nonnegative,
     )
 
@@ -90,17 +96,3 @@ def cut_short(observed: Rows, last: int) -> bool:
     at_risk = np.arange(len(cut), 0, -1)
     surviving = np.prod((1 - ~cut / at_risk)[:-last])
     return bool(surviving * cut[-last:].mean() > _UNFOLLOWED)
-
-
-def _usable(W: Array, B: Array, expansion: Expansion, min_cell: int, groups: Array | None) -> Array:
-    """The columns of B that may be described. A curve is given up before a straight line is."""
-    if min_cell <= 1:
-        return np.full(B.shape[1], True)
-    offered = safe_columns(W, min_cell, groups)[expansion.parents]
-    straight = offered & (expansion.degrees == 0)
-    for degree in range(DEGREE, 0, -1):
-        usable = offered & (expansion.degrees <= degree)
-        usable[usable] = safe_columns(B[:, usable], min_cell, groups)
-        if usable[straight].all():
-            return usable
-    return straight

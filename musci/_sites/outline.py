@@ -6,9 +6,9 @@ import numpy as np
 
 from musci._base import Array
 from musci._data.rows import Rows
-from musci._disclosure import safe_columns, window_quantiles
-from musci._patients import among, patients_in, rows_for
+from musci._patients import among, patients_in, renumbered
 from musci._sites.messages import Outline
+from musci._sites.screening import large_outcome, screened
 
 _TYPICAL_LEVELS = np.array([0.5, 0.7, 0.9])  # the median alone may be zero
 _CONSTANT = 1e-9  # a standard deviation below this share of the mean is rounding
@@ -25,26 +25,30 @@ def columns_of(rows: Rows) -> tuple[Array, Array]:
 
 
 def outline_of(rows: Rows, min_cell: int) -> Outline:
-    W, _ = columns_of(rows)
-    means = W.mean(axis=0)
+    """Of the same columns as the moments, and each patient once: the two must differ by nobody."""
+    W, usable = screened(columns_of(rows)[0], min_cell, rows.groups)
+    weights = np.ones(len(W))
+    if rows.groups is not None:
+        patients = renumbered(rows.groups)
+        weights = 1 / np.bincount(patients)[patients]
+    weights /= weights.sum()
+    means = weights @ W
     centred = W - means
     squares = centred * centred
-    deviations = np.sqrt(squares.mean(axis=0))
+    deviations = np.sqrt(weights @ squares)
     varies = deviations > _CONSTANT * np.abs(means)
     unit = np.where(varies, deviations, 1.0)
-    skewness = np.einsum("np,np->p", squares, centred) / len(W) / unit**3
-    kurtosis = np.einsum("np,np->p", squares, squares) / len(W) / unit**4
-    usable = safe_columns(W, min_cell, rows.groups)
+    skewness = np.einsum("n,np,np->p", weights, squares, centred) / unit**3
+    kurtosis = np.einsum("n,np,np->p", weights, squares, squares) / unit**4
     y, typical = rows.y[rows.observed], np.nan
     if patients_in(rows.observed, rows.groups) >= min_cell:
-        cell = rows_for(min_cell, among(rows.groups, rows.observed))
-        typical = float(window_quantiles(y, _TYPICAL_LEVELS, cell).mean())
+        typical = large_outcome(y, _TYPICAL_LEVELS, min_cell, among(rows.groups, rows.observed))
     return Outline(
         np.where(usable, means, np.nan),
         np.where(usable, np.where(varies, deviations, 0.0), np.nan),
         usable & varies & (kurtosis - skewness**2 > _CURVED),
         typical,
-        np.isnan(typical) or never_negative(rows),
+        bool(np.isnan(typical)) or never_negative(rows),
     )
 
 

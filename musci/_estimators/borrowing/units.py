@@ -11,7 +11,7 @@ from musci._learners.expansion import Expansion
 from musci._scores.power import Power, candidates
 from musci._sites.messages import MomentsRequest, Outline
 
-_MOST_CURVED = 40  # columns; each adds three, and a reply grows with the square of their number
+MOST_CURVED = 40  # columns; each adds three, and a reply grows with the square of their number
 _ROUNDING = 1e-9  # of a column's largest standard deviation at any site
 
 
@@ -33,7 +33,7 @@ def request_for(
         np.reshape([outline.curved for outline in outlines], shape) & varies if outlines else varies
     )
     curved = (2 * curved.sum(axis=0) > varies.sum(axis=0)) & (np.arange(columns) < width)
-    expansion = Expansion(_median(means), gain, curved & (curved.sum() <= _MOST_CURVED))
+    expansion = Expansion(_median(means), gain, curved & (curved.sum() <= MOST_CURVED))
     if not plain or not all(outline.nonnegative for outline in outlines):
         return MomentsRequest(expansion, [Power()])
     typical = np.array([[outline.typical] for outline in outlines]).reshape(-1, 1)

@@ -25,6 +25,9 @@ def filled(sites: Sequence[Moments], expansion: Expansion) -> list[Moments]:
     regression on the site's other columns, which gives those their due and claims nothing more.
     """
     sites = [_without_wrong_units(site, expansion) for site in sites]
+    told = [site.cut_short for site in sites if site.cut_short is not None]
+    short = bool(told) and all(told)
+    sites = [replace(s, cut_short=short) if s.cut_short is None else s for s in sites]
     grams = np.array([site.gram for site in sites])
     if not np.isnan(grams).any():
         return sites

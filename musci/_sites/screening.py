@@ -1,0 +1,95 @@
+"""What an outline and the moments may describe, so that no small count can be solved from them."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from musci._base import Array
+from musci._disclosure import dominated, safe_columns, window_quantiles
+from musci._learners.expansion import DEGREE, Expansion
+from musci._patients import rows_for
+from musci._scores.lattice import step_of
+
+# A measurement's sums, with its curves and their products, are this many equations for its counts.
+_SOLVABLE = 3 + 3 * DEGREE
+_SPANNED = 2 + DEGREE  # with no more values, the curves amount to a column for each value
+_COARSER = (2, 3, 5, 7)  # a multiple of a step by anything up to ten has one of these factors
+
+
+def screened(W: Array, min_cell: int, groups: Array | None) -> tuple[Array, Array]:
+    """The columns with their rare values merged, and which of them may be described."""
+    usable = safe_columns(W, min_cell, groups)
+    if min_cell <= 1:
+        return W, usable
+    merged, cell = W.copy(), rows_for(min_cell, groups)
+    for at in np.flatnonzero(usable):
+        merged[:, at] = _merged(W[:, at], cell)
+    if (merged != W).any():
+        usable &= (np.ptp(merged, axis=0) > 0) | (np.ptp(W, axis=0) == 0)
+        usable[usable] = safe_columns(merged[:, usable], min_cell, groups)
+    return merged, usable
+
+
+def with_curves(
+    B: Array, usable: Array, expansion: Expansion, min_cell: int, groups: Array | None
+) -> Array:
+    """The columns of B that may be described. A curve is given up before a straight line is."""
+    offered = usable[expansion.parents]
+    if min_cell <= 1:
+        return offered
+    straight = offered & (expansion.degrees == 0)
+    tabled = _in_a_small_cell(B[:, : len(usable)], usable, rows_for(min_cell, groups))
+    offered &= straight | ~tabled[expansion.parents]
+    for degree in range(DEGREE, 0, -1):
+        kept = offered & (expansion.degrees <= degree)
+        kept[kept] = safe_columns(B[:, kept], min_cell, groups)
+        if kept[straight].all():
+            return kept
+    return straight
+
+
+def large_outcome(y: Array, levels: Array, min_cell: int, groups: Array | None) -> float:
+    """The mean of the outcomes around these quantiles, unless that would show a few of them."""
+    cell = rows_for(min_cell, groups)
+    if dominated(y, min_cell, None, groups):
+        levels = np.array([0.5])
+    # The site's mean is sent too, and with it a window shows the rows that are left over.
+    elif min_cell > 1 and len(y) < 2 * cell:
+        return float(y.mean())
+    return float(window_quantiles(y, levels, cell).mean())
+
+
+def common_step(values: Array, min_cell: int, groups: Array | None) -> float:
+    """The step of the outcomes' lattice; zero if a few patients alone make it so fine."""
+    step, cell = step_of(values), rows_for(min_cell, groups)
+    if not step or min_cell <= 1:
+        return step
+    counts = np.round(values / step)
+    return step if all(np.count_nonzero(counts % k) >= cell for k in _COARSER) else 0.0
+
+
+def _merged(column: Array, cell: int) -> Array:
+    """If there are few values, a rare one and its nearest neighbour give way to their mean."""
+    values, codes, counts = np.unique(column, return_inverse=True, return_counts=True)
+    if len(values) > _SOLVABLE:
+        return column
+    while len(values) > 1 and counts.min() < cell:
+        # Ward's criterion: the merger, of those that take in a rare value, that moves rows least.
+        costs = np.diff(values) ** 2 / (1 / counts[:-1] + 1 / counts[1:])
+        costs = np.where(np.minimum(counts[:-1], counts[1:]) < cell, costs / costs.max(), np.inf)
+        codes = codes - (codes > costs.round(9).argmin())
+        counts = np.bincount(codes)
+        values = np.bincount(codes, column) / counts
+    return values[codes]
+
+
+def _in_a_small_cell(W: Array, usable: Array, cell: int) -> Array:
+    """Which columns of few values have a small cell in their table against another such."""
+    coded = {at: np.unique(W[:, at], return_inverse=True)[1] for at in np.flatnonzero(usable)}
+    coded = {at: codes for at, codes in coded.items() if codes.max() < _SPANNED}
+    found = np.full(len(usable), False)
+    for at, own in coded.items():
+        if own.max() > 1:
+            tables = (np.bincount(own * _SPANNED + other) for other in coded.values())
+            found[at] = any(counts[counts > 0].min() < cell for counts in tables)
+    return found
