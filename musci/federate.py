@@ -2,7 +2,8 @@
 
 The target writes a request for each source, each source answers from its own rows, and the files
 travel by any means. After at most three rounds the target has the results that
-``MuSCI(..., min_cell=11).fit(...)`` would give on all the rows in one table.
+``MuSCI(..., min_cell=11).fit(...)`` would give on all the rows in one table. With ``rounds=1``
+each source answers once, and the results are near those.
 
 Examples
 --------
@@ -82,8 +83,9 @@ def start(
     Parameters
     ----------
     folder : str or path
-        The study's own folder, made if need be. Requests appear in its ``outbox``, and replies
-        belong in its ``inbox``. Starting the same study there again changes nothing.
+        The study's own folder, made if need be. Requests appear in its ``outbox``, with a page to
+        read for each in ``review``, and replies belong in its ``inbox``. Starting the same study
+        there again changes nothing.
     formula : str
         As for :class:`~musci.MuSCI`, with only columns, arithmetic and the listed transforms.
     data : DataFrame
@@ -148,6 +150,7 @@ def answer(
     folder: str | os.PathLike[str],
     *,
     min_cell: int = MIN_CELL,
+    bar: Iterable[str] = (),
 ) -> Path:
     """At a source, write the reply to one request. Nothing is sent.
 
@@ -161,13 +164,17 @@ def answer(
         This site's folder for the study, the same in every round, and made if need be.
     min_cell : int
         The reply holds nothing computed from fewer rows. A request can raise it, but not lower it.
+    bar : list of str, optional
+        Columns that may never be used: a request that reads one is refused. They are kept in the
+        folder's ``barred.txt``, and hold for every later call with that folder.
 
     Returns
     -------
     Path
-        The reply, in the folder's ``outbox``. Read it, then send it to the target.
+        The reply, in the folder's ``outbox``. Read its page, which has the same name in the
+        folder's ``review``, and then send it to the target. A warning lists what it withholds.
     """
-    return source.answer(request, data, Path(folder), min_cell)
+    return source.answer(request, data, Path(folder), min_cell, bar)
 
 
 def advance(folder: str | os.PathLike[str], data: Any, *, drop: Iterable[Any] = ()) -> Status:

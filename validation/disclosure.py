@@ -22,6 +22,7 @@ SMALL_KEPT = 40  # outcomes, which leave the smallest target 20 rows to be judge
 SOURCES = 5
 MOST_SMALL_TARGETS = 28
 MOST_LARGE_TARGETS = 4  # of a set: a study is played out in files, which takes a second
+LEAST_GAIN = 0.02  # a share of a smaller gain would be mostly noise
 MEMORY, ALONE = "one table", "target alone"
 
 
@@ -75,7 +76,8 @@ def summarise(rows: pd.DataFrame) -> pd.DataFrame:
         table = pd.concat([table, table.groupby("method", as_index=False).agg(means)])
         table = table.fillna({"set": "all"}).reset_index(drop=True)
     alone = table["set"].map(table[table["method"] == ALONE].set_index("set")["score_ratio"])
-    return table.assign(gain_kept=(alone - table["score_ratio"]) / (alone - 1))
+    gain = (alone - 1).where(alone > 1 + LEAST_GAIN)
+    return table.assign(gain_kept=(alone - table["score_ratio"]) / gain)
 
 
 def main(argv: list[str] | None = None) -> None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import shlex
 import sys
+import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -32,6 +33,9 @@ if TYPE_CHECKING:
 
 _PRIVACY: Group = {
     "min-cell": {"type": int, "metavar": "N", "help": "share nothing from fewer rows (default 11)"}
+}
+_BAR: Group = {
+    "bar": {"action": "extend", "nargs": "+", "metavar": "COLUMN", "help": "never use these"}
 }
 _ROUNDS: Group = {
     "rounds": {"type": int, "metavar": "N", "help": "1 to have each source answer only once"}
@@ -79,7 +83,7 @@ def register(subparsers: Any) -> None:
     add_options(start, "fit", {**FIT, **_ROUNDS}, without=("jobs",))
     add_options(start, "privacy", _PRIVACY)
     answer = step("answer", _answer, "at a source, write a reply", "request", "data", "folder")
-    add_options(answer, "privacy", _PRIVACY)
+    add_options(answer, "privacy", {**_PRIVACY, **_BAR})
     advance = step("advance", _advance, "at the target, write the next requests", "folder", "data")
     advance.add_argument(
         "--drop", action="append", default=[], metavar="LABEL", help="go on without this site"
@@ -116,18 +120,26 @@ def _start(args: argparse.Namespace) -> int:
 
 def _answer(args: argparse.Namespace) -> int:
     from musci import federate
+    from musci._exchange import bars, page, wording
     from musci._exchange.letters import REPLY, Request
     from musci._exchange.levels import text_values
     from musci._files.documents import blaming
+    from musci._files.tables.reading import load_table
 
     request, _ = Request.open(args.request)
+    table = load_table(args.data, read_options(args))
+    bars.enforce(request.plan, Path(args.folder), args.bar or (), table.names)
     # Only the levels of round 1 respell this site's, or its rows would differ between rounds.
     levels = text_values(request.plan.recipe, request.plan.common_levels)
-    _, data = _read(args, request.plan, request.site, levels)
-    with blaming(f"Cannot answer from {args.data}"):
+    data = _read(table, request.plan, request.site, levels)
+    with blaming(f"Cannot answer from {args.data}"), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", wording.WITHHELD)  # it is printed below
         reply = federate.answer(args.request, data, args.folder, **given(args, _PRIVACY))
+    sent = REPLY.read(reply)
+    withheld = wording.about_withheld(sent) or "No number is withheld from this reply."
     # In this program's words: those in the request's file are the sender's.
-    print(*request.about[:2], "", *REPLY.read(reply)["about"], "", sep="\n")
+    print(*request.about[:2], "", *sent["about"], "", withheld, "", sep="\n")
+    print(f"The page {page.path_of(Path(args.folder), sent)} explains every number in the reply.")
     print(f"Next: read {reply}, and if you approve, send it to {request.plan.target}.")
     print(f"Keep {args.folder} and the data unchanged until the study ends.")
     return 0
@@ -176,25 +188,24 @@ def _results(args: argparse.Namespace) -> int:
 
 def _read_at_target(args: argparse.Namespace) -> tuple[Table, pd.DataFrame]:
     from musci._exchange.study import Study
-
-    plan = Study.open(Path(args.folder)).plan
-    return _read(args, plan, plan.target, {name: [] for name in plan.recipe.design.text})
-
-
-def _read(
-    args: argparse.Namespace, plan: Plan, site: str, levels: dict[str, list[str]]
-) -> tuple[Table, pd.DataFrame]:
-    """The plan's columns and no others, each of the type that it has at the target."""
-    from musci._cli.inputs import match_levels, read_for_fit
     from musci._files.tables.reading import load_table
 
-    table, column = load_table(args.data, read_options(args)), plan.site_column
+    plan = Study.open(Path(args.folder)).plan
+    table = load_table(args.data, read_options(args))
+    return table, _read(table, plan, plan.target, {name: [] for name in plan.recipe.design.text})
+
+
+def _read(table: Table, plan: Plan, site: str, levels: dict[str, list[str]]) -> pd.DataFrame:
+    """The plan's columns and no others, each of the type that it has at the target."""
+    from musci._cli.inputs import match_levels, read_for_fit
+
+    column = plan.site_column
     data = read_for_fit(table, plan.columns, levels, column, plan.recipe.groups)
     if column is not None and column in data and site not in (labels := set(data[column].dropna())):
         for label in match_levels([site], labels).values():
             tell(f"{table.path}: took the site {label!r} for {site!r}.")
             data[column] = data[column].replace({label: site})
-    return table, data
+    return data
 
 
 def _show(status: Status, args: argparse.Namespace) -> int:

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
-from musci._base import MusciError
+from musci._base import MusciError, tell
 from musci._data.rows import Rows
 from musci._disclosure import wild_outcomes
 from musci._estimators.adaptive import adaptive
@@ -20,7 +21,7 @@ from musci._estimators.pooled import pooled
 from musci._learners.folds import Folds
 from musci._parallel import one_thread
 from musci._patients import patients_in
-from musci._settings import METHODS, Settings, require_one_of
+from musci._settings import FEDERATED, METHODS, Settings, require_one_of
 from musci._sites.carrier import Carrier, InMemory
 
 
@@ -40,12 +41,15 @@ class Methods:
         if method not in self._estimates:
             with one_thread():
                 self._estimates[method] = self._compute(method)
+            for message in self._cautions(method):
+                tell(message)
         return self._estimates[method]
 
     def settings_for(self, method: str) -> Settings:
         """With the score that ``method`` takes unless the user chose one."""
         modelled = method == "adaptive" or self.target.censored is not None
-        return self.settings.scored("distribution" if modelled else "cqr")
+        settings = self.settings.scored("distribution" if modelled else "cqr")
+        return replace(settings, population="all") if self._widens(method, settings) else settings
 
     def obstacle(self, method: str) -> str | None:
         """Why ``method`` cannot be used, if it cannot."""
@@ -70,6 +74,30 @@ class Methods:
         ):
             return self._too_small_to_describe()
         return None
+
+    def _widens(self, method: str, settings: Settings) -> bool:
+        """Whether requests must describe the whole target, its missing outcomes being too few."""
+        asks = method not in ("target", "pooled") and bool(self.carrier.sites)
+        if not asks or settings.score == "distribution" or settings.min_cell == 1:
+            return False
+        described = population_of(self.target, settings) & Folds.draw(self.target, settings).fitting
+        return patients_in(described, self.target.groups) < settings.min_cell
+
+    def _cautions(self, method: str) -> Iterator[str]:
+        """What keeping to the rules between sites has changed."""
+        settings = self.settings
+        if self.settings_for(method).population != settings.population:
+            yield (
+                f"The target has fewer than min_cell = {settings.min_cell} missing outcomes to "
+                "describe to the sources, so the intervals are calibrated for its whole population."
+            )
+        apart = settings.min_cell > 1 or not isinstance(self.carrier, InMemory)
+        borrows = method == "adaptive" and self._modelled(method) and self.carrier.sites
+        if apart and borrows and settings.learner is not None:
+            yield (
+                "Rows stay at their sites, so the learner was fitted on the target's alone. The "
+                "sources lent the default model, against which it had to earn its share."
+            )
 
     def _modelled(self, method: str) -> bool:
         return self.settings_for(method).score == "distribution"
@@ -116,8 +144,6 @@ class Methods:
             < least
         ):
             return f"{start} observed outcomes{part}, so it cannot ask; use method='target'."
-        if patients_in(population_of(self.target, self.settings) & folds.fitting, groups) < least:
-            return f"{start} missing outcomes{part}, too few to describe; use population='all'."
         seen = self.target.take(self.target.observed)
         if wild_outcomes(seen.y, seen.X, least, seen.groups):
             return (
@@ -150,13 +176,17 @@ class Methods:
 
     @cached_property
     def _calibration(self) -> Calibration:
-        folds = Folds.draw(self.target, self.settings)
+        return self._calibrated(self.settings_for("target"))
+
+    def _calibrated(self, settings: Settings) -> Calibration:
         everyone = np.full(len(self.target.y), True)
-        return calibrate(self.target, everyone, folds, self.settings_for("target"))
+        return calibrate(self.target, everyone, Folds.draw(self.target, settings), settings)
 
     @cached_property
     def _federation(self) -> Federation:
-        return consult(self._calibration, self.carrier)
+        settings = self.settings_for(FEDERATED[0])
+        shared = settings.population == self.settings.population
+        return consult(self._calibration if shared else self._calibrated(settings), self.carrier)
 
 
 def _with_outcome(rows: Rows) -> int:

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from musci._base import MusciError
 from musci._exchange.letters import REPLY, Reply, Request
+from musci._exchange.page import is_page
 from musci._exchange.study import Study
 from musci._files.documents import Document
 
@@ -32,7 +33,8 @@ class Inbox:
         """Every file is read, whatever it is called: mail programs rename attachments."""
         inbox = cls(study)
         for path in sorted(study.inbox.glob("*")):
-            if not path.name.startswith(".") and path.name.lower() not in _CLUTTER:
+            clutter = path.name.startswith(".") or path.name.lower() in _CLUTTER
+            if not clutter and not is_page(path):
                 try:
                     inbox._add(path)
                 except MusciError as error:

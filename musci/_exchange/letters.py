@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import asdict, dataclass
+from pathlib import Path
 
 from musci._base import MusciError
 from musci._data.network import Counts
-from musci._exchange import answers, questions, wording
+from musci._exchange import answers, page, questions, wording
 from musci._exchange.levels import Coding
 from musci._exchange.plan import MESSAGE_MEGABYTES, PLAN, ROUND, STUDY_ID, Plan
 from musci._exchange.settings import MIN_CELL
@@ -91,6 +92,8 @@ class Request:
 
     @classmethod
     def open(cls, path: PathLike) -> tuple[Request, Document]:
+        if page.is_page(Path(path)):
+            raise MusciError(f"{path} is for people to read. Give the request's .json file.")
         found = REQUEST.read(path)
         with REQUEST.refusing(path):
             return cls.read(found), found

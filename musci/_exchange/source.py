@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -9,13 +10,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from musci._base import MusciError
+from musci._base import MusciError, tell
+from musci._data import table
 from musci._data.design import known
 from musci._data.network import Counts
 from musci._data.recipe import Evaluated
 from musci._data.rows import Rows
 from musci._disclosure import shown
-from musci._exchange import holdings, one_round
+from musci._exchange import bars, holdings, one_round, page, wording
 from musci._exchange.answers import Answer
 from musci._exchange.letters import REPLY, Reply, Request
 from musci._exchange.plan import STUDY_ID, Plan, file_name
@@ -45,9 +47,10 @@ LOG = Format(
 _ABOUT = ["What this site has answered, and a fingerprint of its data. Never send this file."]
 
 
-def answer(path: PathLike, data: Any, folder: Path, min_cell: int) -> Path:
+def answer(path: PathLike, data: Any, folder: Path, min_cell: int, bar: Iterable[str]) -> Path:
     request, received = Request.open(path)
-    plan = request.plan
+    plan, data = request.plan, table.as_frame(data)
+    bars.enforce(plan, folder, bar, list(data.columns))
     Settings(min_cell=min_cell)  # checks it
     settings = replace(plan.settings, min_cell=int(max(min_cell, plan.settings.min_cell)))
     frame = holdings.with_gaps(plan.recipe, holdings.own_rows(data, plan.site_column, request.site))
@@ -65,7 +68,12 @@ def answer(path: PathLike, data: Any, folder: Path, min_cell: int) -> Path:
     destination.parent.mkdir(parents=True, exist_ok=True)
     # The log first, so that no reply goes unrecorded.
     LOG.write(folder / "site.json", LOG.seal(_ABOUT, request.version, **log))
+    # The request's page is made here too: one that came with it is only the sender's word.
+    for message in (received, reply):
+        page.write(folder, message, received, plan)
     REPLY.write(destination, reply)
+    if withheld := wording.about_withheld(reply):
+        tell(withheld)
     return destination
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from pathlib import Path
 
+from musci._exchange import page
 from musci._exchange.inbox import Inbox
 from musci._sites.messages import Declined
 
@@ -15,7 +16,7 @@ class Status:
     Attributes
     ----------
     round, rounds : int
-        The current round, and how many the method needs.
+        The current round, and how many the study takes.
     waiting : dict of str to Path
         Each site that has yet to answer this round, and the request to send it.
     answered, dropped : list of str
@@ -83,6 +84,7 @@ class Status:
         if not self.waiting:
             return [f"Next: {then}"]
         return [
+            f"Each request has a page to read in {self._inbox.study.folder / page.FOLDER}.",
             f"Next: read each request and send it to its site, which runs: {how['answer']}",
             f"Put the replies in {self._inbox.study.inbox}, and run: {then}",
             f"To go on without a site, advance with {how['drop']}.",

@@ -9,6 +9,7 @@ from typing import Any
 
 from musci._base import MusciError
 from musci._data import table
+from musci._exchange import page
 from musci._exchange.letters import REQUEST
 from musci._exchange.plan import MAX_SOURCES, PLAN, ROUND, ROUNDS, STUDY_ID, Plan, file_name
 from musci._exchange.settings import FAMILY, read_family, write_family
@@ -89,6 +90,7 @@ class Study:
             (self.folder / name).mkdir(parents=True, exist_ok=True)
         STUDY.write(self.folder / "study.json", document)
         for site, request in self.requests[-1].items():
+            page.write(self.folder, request, request, self.plan)
             REQUEST.write(self.request_file(site), request)
 
     @classmethod

@@ -3,8 +3,21 @@
 from __future__ import annotations
 
 from musci._data.table import listing
+from musci._exchange import contents
 from musci._exchange.plan import Plan
+from musci._files.documents import Document
 
+WITHHELD = "Withheld from this reply."
+_SUMS = "Sums over all patients that show how the outcome depends on the columns."
+WANTS = {
+    "levels": "The names of common categories, and counts of patients.",
+    "outline": "The average and spread of each term, to agree on common units.",
+    "moments": _SUMS,
+    "one_round": f"{_SUMS} Nothing more will be asked.",
+    "model": "Regressions of the outcome on the columns.",
+    "residuals": "A smoothed summary of prediction errors, set against the site's own model.",
+    "scores": "A smoothed summary of prediction errors.",
+}
 _MEANS = "the target's mean of each term (null: withheld)"
 _SERIES = "the centre and spread of its prediction errors"
 _ASKS = {
@@ -65,13 +78,48 @@ _ANSWERS["one_round"] = [
 ]
 
 
+def model(plan: Plan) -> str:
+    outcome = plan.recipe.outcome
+    left = f"Surv({outcome.source}, {outcome.event.source})" if outcome.event else outcome.source
+    terms = dict.fromkeys(":".join(term) for term in plan.recipe.whole.terms)
+    return f"{left} ~ {' + '.join(terms) or '1'}"
+
+
+def purpose(plan: Plan) -> str:
+    return (
+        f"To give {plan.target}'s own patients a range for {plan.recipe.outcome.reported} that is "
+        f"right {100 * (1 - plan.settings.alpha):g}% of the time."
+    )
+
+
+def columns(plan: Plan) -> str:
+    uses = {plan.recipe.groups: "to count patients", plan.site_column: "to find this site's rows"}
+    names = dict.fromkeys([*plan.columns, *filter(None, [plan.site_column])])
+    return ", ".join(f"{name} (only {uses[name]})" if name in uses else name for name in names)
+
+
+def always(plan: Plan, min_cell: int) -> str:
+    """The rules that act without leaving a mark in the file."""
+    merged = ", and a rare value of a short scale is merged with its neighbour" * plan.modelled
+    return (
+        f"A site never offers the name of a category with fewer than {min_cell} patients{merged}."
+    )
+
+
+def about_withheld(reply: Document) -> str | None:
+    parts = [
+        f"{item.what}: {listing(item.names, 6)}. {item.why}".strip()
+        for item in contents.withheld(reply)
+    ]
+    return "\n  ".join([WITHHELD, *parts]) if parts else None
+
+
 def about_request(plan: Plan, number: int, site: str, kind: str) -> list[str]:
-    terms = " + ".join(":".join(term) for term in plan.recipe.whole.terms) or "1"
     return [
         f"Request {number} of {plan.rounds} from {plan.target!r} to {site!r}. It asks for "
         "summaries, never for a patient's row.",
         f"It reads the columns {listing(plan.columns, len(plan.columns))}, for the model "
-        f"{plan.recipe.outcome.source} ~ {terms}.",
+        f"{model(plan)}.",
         f"It holds the formula and settings, the target's spline knots and centres, and "
         f"{_ASKS[kind]}.",
     ]

@@ -74,5 +74,7 @@ def test_the_exchange(stays, capsys):
         run("federate", "advance", "A", "stays.csv")
     run("federate", "results", "A", "stays.csv", "-o", "out.parquet")
     found, expected = pd.read_parquet("out.parquet"), musci.federate.results("A", stays).predict()
+    model = musci.MuSCI(formula, stays, site="site", target="A", min_cell=11, **OPTIONS)
+    np.testing.assert_allclose(expected, model.fit().predict())
     np.testing.assert_allclose(found[ENDS], expected)
     assert found["patient"].tolist() == stays["patient"][expected.index].tolist()

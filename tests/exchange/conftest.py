@@ -82,7 +82,12 @@ class Consortium:
         path.write_text(json.dumps(document | {"checksum": checksum(document)}), encoding="utf-8")
 
 
-@pytest.fixture
-def sites(tmp_path):
+@pytest.fixture(scope="session")
+def hospitals():
     data = musci.datasets.hospital_network().query("hospital <= 'H03'")
-    return Consortium(tmp_path, data.assign(age=data["age"].clip(upper=95)))
+    return data.assign(age=data["age"].clip(upper=95))
+
+
+@pytest.fixture
+def sites(tmp_path, hospitals):
+    return Consortium(tmp_path, hospitals.copy())

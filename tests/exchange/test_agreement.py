@@ -37,19 +37,13 @@ def assert_same(found, expected):
         {"balance": "~ poly(age, 2) + admission", "split": 0.5, "bounds": (0, 1000)},
         {"formula": RICH, "score": "local_asr", "split": 0.5, "bounds": (0, None)},
         {"score": "asr", "population": "all", "balance": "~ poly(age, 2) + admission"},
-        {"side": "upper", "alpha": 0.2, "folds": 3},
+        {"formula": "los ~ age + sex", "side": "upper", "alpha": 0.2, "folds": 3},
         {"formula": "los ~ 1"},
         {"formula": RICH, "method": "fed1"},
         {"method": "fed2", "score": "asr", "split": 0.5},
         {"method": "fed3", "score": "local_asr", "side": "lower"},
         {"method": "equal", "folds": 2, "cdf": families.Binomial(families.links.Probit())},
         {"method": "target"},
-        {
-            "folds": 2,
-            "learner": families.Tweedie(var_power=1.5),
-            "scale": families.Gamma(families.links.Log()),
-            "propensity": families.Binomial(),
-        },
     ],
     ids=lambda choices: "-".join(choices),
 )
@@ -65,7 +59,9 @@ def test_the_result_is_that_of_one_table(sites, choices):
 @pytest.mark.parametrize("method", ["adaptive", "fed2"])
 def test_with_nothing_withheld_it_is_the_default_fit(sites, method):
     sites.start(method=method)
-    assert_same(sites.results(), sites.in_memory(method=method, min_cell=1))
+    found = sites.results()
+    assert_same(found, sites.in_memory(method=method, min_cell=1))
+    assert_same(found.with_method("target"), sites.in_memory(method="target"))
 
 
 @pytest.mark.parametrize(
@@ -96,6 +92,58 @@ def test_sources_with_nothing_to_give_decline(sites):
     sites.start(RICH)
     assert_same(sites.results(), sites.in_memory(RICH))
     assert "H04  declined in round 2: fewer than 25" in str(federate.status(sites.study))
+
+
+@pytest.mark.parametrize("score", [None, "cqr"])
+def test_families_as_learners(sites, recwarn, score):
+    choices = {
+        "score": score,
+        "folds": 2,
+        "learner": families.Tweedie(var_power=1.5),
+        "scale": families.Gamma(families.links.Log()),
+        "propensity": families.Binomial(),
+    }
+    sites.start(**choices)
+    found = sites.results()
+    assert any("on the target's alone" in str(w.message) for w in recwarn) == (score is None)
+    assert_same(found, sites.in_memory(**choices))
+
+
+@pytest.mark.filterwarnings("ignore::musci.MusciWarning")
+def test_unfinished_stays_repeated_rows_gaps_and_groups(sites):
+    random, count = np.random.default_rng(0), len(sites.data)
+    sites.data["patient"] = random.integers(0, 250, count)
+    sites.data["ended"] = random.random(count) < np.where(
+        sites.data["hospital"] == "H02", 0.99, 0.8
+    )
+    sites.data.loc[random.random(count) < 0.15, "age"] = np.nan
+    formula = "Surv(los, ended) ~ age + severity"
+    choices = {"groups": "patient", "missing": "keep", "within": "admission"}
+    sites.start(formula, **choices)
+    assert_same(sites.results(), sites.in_memory(formula, **choices))
+    assert sites.sent("H02")["reply-3-H02"]["answer"]["finished"] is None
+
+
+@pytest.mark.filterwarnings("ignore::musci.MusciWarning")
+def test_a_target_without_outcomes_is_served_by_nine_sources(sites):
+    others = sites.data.query("hospital != 'H01'").dropna()[:360]
+    others = others.assign(hospital=[f"S{row % 9}" for row in range(360)])
+    sites.data = pd.concat([sites.data.query("hospital == 'H01'").assign(los=np.nan), others])
+    sites.start("los ~ severity")
+    found = sites.results()
+    assert np.isfinite(found.predict()).all(axis=None)
+    assert_same(found, sites.in_memory("los ~ severity"))
+
+
+@pytest.mark.parametrize("method", ["adaptive", "fed2"])
+def test_a_target_with_few_missing_outcomes_describes_all_its_patients(sites, method):
+    unknown = sites.data.query("hospital == 'H01' and los.isna()").index
+    sites.data = sites.data.drop(unknown[8:]).query("hospital != 'H03'")
+    sites.start(score="cqr", method=method)
+    with pytest.warns(musci.MusciWarning, match="calibrated for its whole population"):
+        found = sites.results()
+    expected = sites.in_memory(score="cqr", method=method, population="all")
+    assert_frame_equal(found.predict(), expected.predict(), rtol=0, atol=1e-10)
 
 
 def test_other_methods_on_the_same_replies(sites, tmp_path):

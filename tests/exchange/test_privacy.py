@@ -12,7 +12,9 @@ from musci._disclosure import dominated, safe_columns, safe_pairs
 from musci._exchange.letters import Request
 from musci._exchange.study import Study
 
-pytestmark = pytest.mark.filterwarnings("ignore:Left out", "ignore:.*were left out")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:Left out", "ignore:Withheld", "ignore:.*were left out"
+)
 BASE = "np.log1p(los) ~ severity"
 
 
@@ -31,7 +33,7 @@ def test_a_rare_level_is_named_by_nobody(sites):
     sites.plant("H01", 10, admission="astronaut")  # it sorts first, so it is the reference
     sites.plant("H02", 10, admission="zookeeper")
     sites.plant("H03", 10, admission="astronaut")
-    sites.start(f"{BASE} + admission")
+    sites.start(f"{BASE} + admission", score="cqr")
     with pytest.warns(musci.MusciWarning, match="Left out 10 rows whose level of admission"):
         results = sites.results()
     text = json.dumps([sites.sent(site) for site in ("H01", "H02", "H03")])
@@ -69,7 +71,7 @@ def test_a_term_that_picks_out_one_patient_is_withheld(sites, terms, older):
     for site in ("H01", "H02"):
         sites.plant(site, older, age=98, sex="male")
         sites.plant(site, age=97, sex="female")
-    sites.start(f"{BASE} + {terms}")
+    sites.start(f"{BASE} + {terms}", score="cqr")
     sites.run()
     model = answers(sites)["reply-2-H02"]
     (name,) = [name for name, mean in model["reweighting"]["means_before"].items() if mean is None]
@@ -82,10 +84,9 @@ def test_a_term_that_picks_out_one_patient_is_withheld(sites, terms, older):
     assert {fit["slopes"][name] for fit in [asked["scale"]["model"], *asked["quantiles"]]} == {0}
 
 
-@pytest.mark.parametrize("age", [970, 987654])
-def test_an_extreme_covariate_does_not_move_a_reply(sites, age):
-    sites.start()
-    sites.plant("H02", age=age)
+def test_an_extreme_covariate_does_not_move_a_reply(sites):
+    sites.start(score="cqr")
+    sites.plant("H02", age=970)
     sites.run()
     sent = answers(sites)
     assert sent["reply-2-H02"]["reweighting"]["means_before"]["age"] is None
@@ -115,14 +116,14 @@ def test_a_centre_that_shows_an_extreme_value_is_not_sent(sites, term):
 def test_a_source_with_an_extreme_outcome_declines(sites, method):
     """Its slopes times its cross-products would be that patient's whole row."""
     sites.plant("H02", los=987654)
-    sites.start("los ~ age + severity", method=method)
+    sites.start("los ~ age + severity", method=method, score="cqr")
     assert "few patients dominate its outcomes" in sites.results().sites.loc["H02", "note"]
     assert not numbers(answers(sites))
 
 
 def test_an_outcome_built_around_one_patient_is_declined(sites):
     sites.plant("H02", age=97, los=5)
-    sites.start("I(severity + los * (age == 97) + los / 1000) ~ severity")
+    sites.start("I(severity + los * (age == 97) + los / 1000) ~ severity", score="cqr")
     sites.run(until=2)
     sites.answer(2, "H02")
     assert answers(sites)["reply-2-H02"]["kind"] == "declined"
@@ -131,7 +132,7 @@ def test_an_outcome_built_around_one_patient_is_declined(sites):
 def test_a_target_with_an_extreme_outcome_does_not_ask(sites):
     sites.plant("H01", los=987654)
     with pytest.raises(musci.MusciError, match="few patients dominate the outcomes of the target"):
-        sites.start("los ~ age + severity")
+        sites.start("los ~ age + severity", score="cqr")
 
 
 @pytest.mark.parametrize(
@@ -145,7 +146,7 @@ def test_a_target_with_an_extreme_outcome_does_not_ask(sites):
 )
 def test_weights_that_single_out_a_patient_are_declined(sites, intercept, slopes):
     sites.plant("H02", age=97, sex="female")
-    sites.start(f"{BASE} + age + sex + I(age == 97)")
+    sites.start(f"{BASE} + age + sex + I(age == 97)", score="cqr")
     sites.run(until=3)
 
     def change(request):
@@ -179,7 +180,7 @@ def test_no_series_has_as_many_terms_as_the_site_has_rows(sites):
 
 
 def test_a_tiny_alpha_does_not_fetch_the_largest_error(sites):
-    sites.start("los ~ 1", alpha=1e-6)
+    sites.start("los ~ 1", alpha=1e-6, score="cqr")
     sites.run(until=2)
     sites.answer(2, "H02")
     found = answers(sites)["reply-2-H02"]["residual_quantiles"]

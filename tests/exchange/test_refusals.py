@@ -56,8 +56,47 @@ def test_the_status_says_who_has_yet_to_answer(sites):
         federate.results(sites.study, sites.rows("H01"))
 
 
+def put(*keys, value):
+    def change(found):
+        for key in keys[:-1]:
+            found = found[key]
+        found[keys[-1]] = value
+
+    return change
+
+
+def test_impossible_moments_are_refused(sites):
+    sites.data = sites.data.query("hospital != 'H03'")
+    sites.start("los ~ age + sex")
+    plain = "transforms", "none"
+    faults = {
+        2: [
+            (put("deviations", "age", value=-1), "less than the minimum"),
+            (put("means", "age", value=None), "withheld unevenly"),
+            (put("deviations", "age", value=0), "measurements does not vary"),
+        ],
+        3: [
+            (put("patients", value=10**6), "more patients than it has"),
+            (put("finished", value=10**6), "more patients finished"),
+            (put("means", "age", value=None), "cross_products are withheld unevenly"),
+            (put("cross_products", "sex[T.male]", "age", value=1e9), "could have its cross_prod"),
+            (put(*plain, "outcome", "products", "age", value=1e9), "could have its products"),
+            (put(*plain, "log_scale", "products", "age", value=None), "products are withheld"),
+            (put(*plain, "residual_series", 0, value=0.5), "not that of a distribution"),
+            (put("transforms", value={"none": None}), "transforms lack 'log'"),
+        ],
+    }
+    for number, cases in faults.items():
+        sites.run(until=number)
+        text = (path := sites.answer(number, "H02")).read_text()
+        for change, cause in cases:
+            sites.rewrite(path, lambda found, change=change: change(found["answer"]))
+            assert_refused(sites, f"reply-{number}-H02.json is refused: .*{cause}")
+            path.write_text(text)
+
+
 def test_a_damaged_reply_is_refused_by_name(sites):
-    sites.start()
+    sites.start(score="cqr")
     sites.run(until=2)
     path = sites.answer(2, "H02")
     text = path.read_text()
@@ -71,14 +110,6 @@ def test_a_damaged_reply_is_refused_by_name(sites):
     ]:
         path.write_text(damaged)
         assert_refused(sites, f"reply-2-H02.json is refused: .*{cause}")
-
-    def put(*keys, value):
-        def change(found):
-            for key in keys[:-1]:
-                found = found[key]
-            found[keys[-1]] = value
-
-        return change
 
     outcome = "answer", "regressions", "outcome"
     for change, cause in [
@@ -158,7 +189,7 @@ def test_changed_data_are_noticed(sites):
 
 
 def test_a_site_answers_each_round_once_and_in_order(sites):
-    sites.start()
+    sites.start(score="cqr")
     sites.run(until=2)
     request, rows = sites.request(2, "H02"), sites.rows("H02")
     with pytest.raises(musci.MusciError, match="no record of request 1"):
@@ -239,7 +270,7 @@ class Subclass(families.Gaussian):
         ({"sources": ["H01"]}, "not the target among the sources"),
         ({"sources": [None]}, "cannot be a site's label"),
         ({"site": "hospitl"}, "no column 'hospitl'"),
-        ({"min_cell": 200}, "fewer than min_cell = 200 observed"),
+        ({"min_cell": 200, "score": "cqr"}, "fewer than min_cell = 200 observed"),
     ],
 )
 def test_a_study_that_cannot_finish_does_not_start(sites, choices, cause):

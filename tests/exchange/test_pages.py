@@ -1,0 +1,109 @@
+"""The page beside a message says all that its file does, and no more."""
+
+import html
+import json
+import re
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import musci
+from musci import federate
+from musci._cli.main import main
+from musci._exchange import contents, page
+from musci._exchange.letters import Request
+
+pytestmark = pytest.mark.filterwarnings("ignore::musci.MusciWarning")
+ADDRESS = ("version", "round", "min_cell")
+FORMULA = "los ~ center(age) + sex + admission + I(age == 97)"
+
+
+def values(found):
+    if isinstance(found, dict | list):
+        parts = found.values() if isinstance(found, dict) else found
+        return [value for part in parts for value in values(part)]
+    return [found] if type(found) in (int, float) else []
+
+
+def assert_has_every_number(text, message):
+    rows = re.findall(r"<td>(-?\d[^<]*)</td><td>[^<]*</td></tr>", text)
+    body = {name: part for name, part in message.items() if name not in ADDRESS}
+    assert sorted(rows) == sorted(map(json.dumps, values(body)))
+    assert message["checksum"] in text
+
+
+@pytest.mark.parametrize("rounds", [1, 3])
+def test_every_number_of_every_message_is_on_its_page(sites, rounds):
+    sites.data = sites.data.query("hospital != 'H03'")
+    sites.data["ended"] = np.arange(len(sites.data)) % 5 > 0
+    sites.plant("H02", 30, admission="<script>")
+    sites.start(FORMULA.replace("los", "Surv(los, ended)"), rounds=rounds)
+    sites.run()
+    for site in ("H01", "H02"):
+        assert len(sent := sites.sent(site)) == rounds
+        for name, message in sent.items():
+            text = (sites.home / "H02" / "review" / f"{name}.html").read_text("utf-8")
+            assert_has_every_number(text, message)
+            assert "<script" not in text
+            assert "los, ended, age, sex, admission" in text
+            assert text == (sites.home / site / "review" / f"{name}.html").read_text("utf-8")
+
+
+def test_the_messages_of_the_other_scores_have_pages_too(tmp_path):
+    for path in (Path(__file__).parent / "version_1").glob("*/inbox/*.json"):
+        request, asked = Request.open(str(path).replace("inbox/reply", "outbox/request"))
+        for message in (asked, json.loads(path.read_text())):
+            page.write(tmp_path, message, asked, request.plan)
+            assert_has_every_number(page.path_of(tmp_path, message).read_text("utf-8"), message)
+
+
+def test_the_fewest_patients_are_true_and_show_no_small_cell(sites):
+    sites.plant("H02", 3, age=97)
+    sites.start(FORMULA, rounds=1)
+    with pytest.warns(musci.MusciWarning, match=r"Terms: 'I\(age == 97\)'. Alone or with other"):
+        reply = json.loads(sites.answer(1, "H02").read_text())
+    request = sites.sent("H01")["request-1-H02"]
+    behind = {
+        (entry.field.path[-1], *entry.names): entry.patients
+        for entry in contents.entries(reply, request)
+    }
+    rows = sites.rows("H02").dropna()
+    male, urgent = "sex[T.male]", "admission[T.urgent]"
+    assert behind["means", "center(age)"] == len(rows)
+    assert behind["means", male] == rows["sex"].value_counts().min()
+    assert behind["cross_products", urgent, male] == rows.value_counts(["sex", "admission"]).min()
+    assert behind["means", "I(age == 97)"] is reply["answer"]["means"]["I(age == 97)"] is None
+    assert min(filter(None, behind.values())) == 11
+    text = html.unescape((sites.home / "H02/review/reply-1-H02.html").read_text("utf-8"))
+    assert "<th>Terms</th><td>I(age == 97)</td><td>Alone or with other terms" in text
+
+
+def test_pages_that_travel_with_the_files_do_no_harm(sites):
+    sites.start(method="target")
+    for site in ("H02", "H03"):
+        sites.answer(1, site)
+    shutil.copytree(sites.home / "H02" / "review", sites.study / "inbox" / "review")
+    shutil.copy(sites.home / "H03/review/reply-1-H03.html", sites.study / "inbox" / "ATT0001")
+    assert federate.status(sites.study).finished
+    with pytest.raises(musci.MusciError, match="is for people to read"):
+        federate.answer(sites.study / "review/request-1-H02.html", sites.rows("H02"), sites.home)
+
+
+def test_a_barred_column_is_never_used(sites, monkeypatch, capsys):
+    sites.start(balance="~ admission")
+    for bar in (["Admission"], ()):  # the folder remembers
+        with pytest.raises(musci.MusciError, match="would read 'admission', which this site bars"):
+            sites.answer(1, "H02", bar=bar)
+    assert [path.name for path in (sites.home / "H02").iterdir()] == ["barred.txt"]
+    with pytest.warns(musci.MusciWarning, match="no column 'sx' to bar"):
+        sites.answer(1, "H03", bar="sx")
+
+    monkeypatch.chdir(sites.home)
+    sites.rows("H02").assign(hiv=0).to_csv("own.csv", index=False)
+    command = ["federate", "answer", str(sites.request(1, "H02")), "own.csv", "kept", "--bar"]
+    assert main([*command, "hiv"]) == 0
+    assert "No number is withheld" in capsys.readouterr().out
+    assert main([*command, "los"]) == 2
+    assert "would read 'los'" in capsys.readouterr().err

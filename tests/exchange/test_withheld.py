@@ -1,0 +1,154 @@
+"""What the default score's messages withhold can be changed without changing them."""
+
+import json
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from musci import federate
+from musci._data.rows import Rows
+from musci._estimators.borrowing.units import request_for
+from musci._sites.moments import moments_of
+from musci._sites.outline import outline_of
+
+pytestmark = pytest.mark.filterwarnings("ignore::musci.MusciWarning")
+COUNT = 200
+
+
+def ward(seed=0):
+    random = np.random.default_rng(seed)
+    X = np.column_stack([random.normal(60, 10, COUNT), random.random(COUNT) < 0.5])
+    y = np.ceil(X[:, 0] / 10 + 3 * X[:, 1] + random.gamma(2, 2, COUNT))
+    return Rows(X, X, y, np.arange(2))
+
+
+def with_column(rows, column):
+    X = np.column_stack([rows.X, column])
+    return replace(rows, X=X, H=X, terms=np.arange(X.shape[1]))
+
+
+def summaries(rows, min_cell=11):
+    outline, width = outline_of(rows, min_cell), rows.X.shape[1]
+    request = request_for([outline], width, width, True)
+    return outline, request, moments_of(rows, request, min_cell)
+
+
+@pytest.mark.parametrize("rounds", [1, 3])
+def test_changing_what_is_withheld_leaves_the_files_as_they_are(sites, rounds):
+    """Who has a rare condition, a rare level or a missing outcome, how many do, and wild values."""
+    sites.data = sites.data.query("hospital != 'H03'").assign(rare=0.0, dose=1.0)
+    sites.data.loc[sites.data["hospital"] == "H01", ["rare", "dose"]] = sites.rows("H01")[
+        ["age", "severity"]
+    ].to_numpy() % [2, 3]
+    sites.start("los ~ age + sex + admission + rare + dose", rounds=rounds)
+    base = sites.rows("H02").dropna().reset_index(drop=True)
+
+    def version(rare, wild, level, unknown):
+        rows = base.assign(rare=base.index.isin(rare) * 1.0, dose=base["severity"])
+        rows.loc[rare[0], "dose"] = wild
+        extra = [base[:unknown].assign(admission=level), base[:unknown].assign(los=np.nan)]
+        return pd.concat([rows, *(e.assign(rare=0.0, dose=1.0) for e in extra)], ignore_index=True)
+
+    sites.data = pd.concat(
+        [sites.data.query("hospital == 'H01'"), version([3], 1e6, "zoo", 2).assign(hospital="H02")]
+    )
+    sites.run()
+    other = version([5, 8, 13, 21], -3e7, "circus", 7)
+    for number in range(1, rounds + 1):
+        again = federate.answer(sites.request(number, "H02"), other, sites.home / "other")
+        assert again.read_bytes() == (sites.study / "inbox" / again.name).read_bytes()
+    reply = json.loads(again.read_text())
+    assert reply["answer"]["means"]["rare"] is reply["answer"]["means"]["dose"] is None
+    assert reply["counts"]["missing"] is reply["counts"]["left_out"] is None
+    assert reply["answer"]["means"]["age"] is not None
+
+
+def test_a_rare_value_of_a_short_scale_cannot_be_counted():
+    """A mean and a variance are two equations for the counts of ones and twos."""
+    alleles = np.r_[[2.0] * 3, [1.0] * 57, [0.0] * 140]
+    rows = with_column(ward(), alleles)
+
+    def twos(min_cell):
+        outline = outline_of(rows, min_cell)
+        mean, variance = outline.means[2], outline.deviations[2] ** 2
+        return COUNT * (variance + mean**2 - mean) / 2
+
+    assert twos(1) == pytest.approx(3)
+    assert twos(11) != pytest.approx(3, abs=1)
+    # Nor does anything say which patients they are.
+    moved = with_column(ward(), np.r_[alleles[:60][::-1], alleles[60:]])
+    for first, second in zip(summaries(rows)[::2], summaries(moved)[::2], strict=True):
+        assert repr(first) == repr(second)
+
+
+def test_curves_do_not_tabulate_a_short_scale_against_a_category():
+    rows = ward()
+    grade = np.arange(COUNT) % 3.0
+    assert not np.isnan(summaries(with_column(rows, grade))[2].means).any()
+    grade[np.flatnonzero((grade == 2) & (rows.X[:, 1] == 1))[2:]] = 1
+    _, request, moments = summaries(with_column(rows, grade))
+    curves = (request.expansion.parents == 2) & (request.expansion.degrees > 0)
+    assert np.array_equal(np.isnan(moments.means), curves)
+
+
+def test_a_withheld_cross_product_does_not_follow_from_the_residual_variance():
+    random, count = np.random.default_rng(0), 2000
+    first = np.arange(count) < 900
+    X = np.column_stack([first, np.arange(count) >= 897]).astype(float)
+    X[-300:] = 0
+    rows = Rows(X, X, X @ [5.0, 4.0] + random.uniform(-1, 1, count), np.arange(2))
+
+    def solved(min_cell):
+        _, request, found = summaries(rows, min_cell)
+        gains, products = request.expansion.gain, found.products[-1, 0]
+
+        def misfit(both):
+            gram = found.gram.copy()
+            gram[0, 1] = gram[1, 0] = (both - X.sum(axis=0).prod() / count) * gains.prod()
+            explained = products @ np.linalg.solve(gram, products) / count
+            return abs(found.squares[-1] - explained - found.variances[-1, 0])
+
+        return min(range(11), key=misfit), np.isnan(found.gram[0, 1])
+
+    assert solved(1) == (3, False)
+    assert solved(11)[1]
+    assert solved(11)[0] != 3
+
+
+def test_an_outline_and_the_moments_differ_by_no_repeated_visit():
+    rows = replace(ward(), groups=np.r_[0, np.arange(COUNT - 1)])
+    outline, request, moments = summaries(rows)
+    units = request.expansion
+    assert_allclose(units.centre + moments.means[:2] / units.gain, outline.means, rtol=1e-12)
+
+
+def test_rows_less_patients_are_not_a_count_of_repeated_visits(sites):
+    sites.data["patient"] = np.arange(len(sites.data))
+    sites.plant("H02", 2, patient=-1)
+    sites.start(groups="patient", rounds=1)
+    assert json.loads(sites.answer(1, "H02").read_text())["counts"]["observed"] is None
+
+
+@pytest.mark.parametrize(("unfinished", "shown"), [(0, COUNT), (10, None), (11, COUNT - 11)])
+def test_a_few_unfinished_stays_are_neither_counted_nor_flagged(unfinished, shown):
+    rows = ward()
+    censored = np.isin(np.arange(COUNT), np.argsort(-rows.y)[:unfinished])
+    moments = summaries(replace(rows, censored=censored))[2]
+    assert moments.finished == shown
+    assert (moments.cut_short is None) == (shown is None)
+
+
+def test_a_few_outcomes_set_neither_the_step_nor_the_top():
+    rows = ward()
+    assert summaries(rows)[2].step == 1
+    odd = replace(rows, y=np.r_[7.25, rows.y[1:]])
+    assert (summaries(odd, 1)[2].step, summaries(odd)[2].step) == (0.25, 0)
+    outline, _, moments = summaries(replace(rows, y=np.r_[987654, 876543, rows.y[2:]]))
+    assert max(outline.typical, moments.top) < rows.y.max()
+    assert np.isnan(moments.losses).all()
+    # The mean of all but one, beside the mean of all, would be that one.
+    few = rows.take(np.arange(41))
+    assert summaries(few, 40)[2].top == pytest.approx(few.y.mean())
