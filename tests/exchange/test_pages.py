@@ -42,7 +42,8 @@ def test_every_number_of_every_message_is_on_its_page(sites, rounds):
     sites.start(FORMULA.replace("los", "Surv(los, ended)"), rounds=rounds)
     sites.run()
     for site in ("H01", "H02"):
-        assert len(sent := sites.sent(site)) == rounds
+        sent = sites.sent(site)
+        assert len(sent) == rounds
         for name, message in sent.items():
             text = (sites.home / "H02" / "review" / f"{name}.html").read_text("utf-8")
             assert_has_every_number(text, message)
