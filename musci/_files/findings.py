@@ -56,7 +56,7 @@ def write(record: Record) -> Document:
         "unguarded": None if record.unguarded is None else extended(record.unguarded),
         "headline": record.headline and asdict(record.headline, dict_factory=_extended),
         "gain": record.gain and asdict(record.gain, dict_factory=_extended),
-        "effects": record.effects and [asdict(effect) for effect in record.effects],
+        "effects": None if record.effects is None else list(map(asdict, record.effects)),
     }
     return {name: value for name, value in found.items() if value is not None}
 
@@ -78,7 +78,8 @@ def write_status(status: Status) -> Document:
 
 
 def read_status(found: Document) -> Status:
-    return Status(**found | {"verdict": Verdict[found["verdict"].upper()]})
+    read: Document = {"verdict": Verdict[found["verdict"].upper()]}
+    return Status(**found | read)
 
 
 def _extended(pairs: list[tuple[str, Any]]) -> Document:
@@ -86,7 +87,8 @@ def _extended(pairs: list[tuple[str, Any]]) -> Document:
 
 
 def _read_typical(found: Document) -> Typical:
-    return Typical(**found | {name: float(found[name]) for name in _ENDS})
+    ends: Document = {name: float(found[name]) for name in _ENDS}
+    return Typical(**found | ends)
 
 
 def _read_headline(found: Document) -> Headline:
@@ -94,8 +96,9 @@ def _read_headline(found: Document) -> Headline:
         level: Group(**group | {"typical": _read_typical(group["typical"])})
         for level, group in found["groups"].items()
     }
-    typical = {n: found[n] and _read_typical(found[n]) for n in ("typical", "unfinished")}
-    return Headline(**found | typical | {"groups": groups})
+    read: Document = {n: found[n] and _read_typical(found[n]) for n in ("typical", "unfinished")}
+    read["groups"] = groups
+    return Headline(**found | read)
 
 
 def _read_effect(found: Document) -> Effect:

@@ -13,6 +13,7 @@ from musci._results.record import Gain, Headline, Record, Typical
 
 _SIDES = {"both": "prediction intervals", "lower": "lower bounds", "upper": "upper bounds"}
 _NO_CHANGE = 0.005  # of the width: less would be printed as 0%
+_ROUNDING = 1e-9  # of the outcome: a constant one leaves widths of about this or less
 
 
 def title(record: Record) -> str:
@@ -146,7 +147,8 @@ def _gain(record: Record, gain: Gain) -> str:
     if math.isinf(gain.own):
         return f"No gain: some of these intervals are infinite. Alone, the {what} is {alone}."
     figures = f"the {what} is {own}, against {alone}"
-    if abs(gap) <= (_NO_CHANGE * gain.alone if side == "both" else 0):
+    rounding = _ROUNDING * abs(record.headline.typical.prediction if record.headline else 0)
+    if abs(gap) <= max(_NO_CHANGE * gain.alone if side == "both" else 0, rounding):
         return f"No gain over the target alone: {figures}."
     if better := (gap > 0) == (side != "lower"):
         change = f"{gap / gain.alone:.0%} narrower" if side == "both" else "tighter"

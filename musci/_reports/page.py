@@ -14,9 +14,11 @@ import numpy as np
 from musci._base import VERSION, MusciError, MusciWarning
 from musci._reports import lead, summary, workings
 from musci._reports.plots import canvas, checks, kinds, sites
+from musci._results import plain
 from musci._results.base import BaseResults
 
 _MOST_COVARIATES = 6
+_FEWEST = 10  # outcomes; with fewer, each mark of a check would be one patient
 _LONG_STAY = 0.75  # the quantile of the target's outcomes whose chance the page shows
 _SECTIONS = {
     "intervals": ("The intervals", "One bar for each patient whose outcome is not yet known."),
@@ -185,8 +187,9 @@ def _why_not(fit: BaseResults, kind: str) -> str | None:
         return sites.why_no_weights(fit)
     if kind == "balance":
         return checks.why_no_balance(fit)
-    if kind in _OF_OUTCOMES and not fit._record.sites[0].counts.observed:
-        return "The target has no observed outcome to judge by."
+    if kind in _OF_OUTCOMES and (count := fit._record.sites[0].counts.observed or 0) < _FEWEST:
+        some = f"only {plain.count(count, 'outcome')}, too few" if count else "no observed outcome"
+        return f"The target has {some} to judge by."
     if kind in _OF_PATIENTS and not (fit._headline and fit._headline.served):
         return "The target has no patient with a missing outcome and every covariate."
     return None

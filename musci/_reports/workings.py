@@ -61,7 +61,9 @@ def facts(record: Record) -> dict[str, str]:
     threshold = float(record.thresholds.at(call.alpha))
     error = f"standard error {record.threshold_se:.2g}, " if threshold < np.inf else ""
     found["Threshold"] = f"{threshold:.4g} ({error}as precise as {record.effective_size:,.0f} rows)"
-    if record.within:
+    if record.reliance < 1:
+        found["Threshold"] += ", for the average over hospitals"
+    elif record.within:
         found["Threshold"] += ", for the whole target; each group has its own"
     low, high = record.outcome.bounds
     limits = [f"{w} {v:g}" for w, v in (("at least", low), ("at most", high)) if v is not None]

@@ -59,8 +59,9 @@ def _values(column: pd.Series) -> list[Any]:
     values = np.unique(column)
     if len(values) > _MOST_VALUES:
         # A mostly zero count shows its effect only among its distinct values.
-        tied = np.ptp(np.quantile(column, _QUANTILES)) == 0
-        values = np.quantile(values if tied else column, _QUANTILES, method="nearest")
+        usual = np.quantile(column, _QUANTILES, method="nearest")
+        rare = np.quantile(values, _QUANTILES[1:], method="nearest")
+        values = usual if np.ptp(usual) else np.r_[usual[0], rare]
         if (values % 1).any() and np.ptp(values):
             values = values.round(-int(np.floor(np.log10(np.ptp(values) / _STEPS))))
     return list(np.unique(values).tolist())

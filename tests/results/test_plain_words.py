@@ -57,10 +57,10 @@ def test_larger_errors_are_not_claimed_beside_a_smaller_threshold():
 @pytest.mark.filterwarnings("ignore::musci.MusciWarning")
 @pytest.mark.parametrize("score", ["distribution", "cqr", "asr", "local_asr"])
 def test_every_note_agrees_with_its_threshold(score):
-    """Half of the sources have a narrow middle and long tails, so their tests disagree."""
+    """Half of the sources have errors that are never small and never very large."""
     rng, site = np.random.default_rng(0), np.repeat(np.arange(13), 200)
     x, noise = rng.normal(size=(2, len(site)))
-    noise *= np.where(site % 2, np.where(rng.random(len(site)) < 0.2, 4, 0.2), 1 + site / 12)
+    noise = np.where(site % 2, np.sign(noise) * 1.2 + noise / 10, noise * (1 + site / 12))
     data = pd.DataFrame({"site": site, "x": x, "y": x + noise})
     data.loc[:49, "y"] = np.nan
     sites = musci.MuSCI("y ~ x", data, site="site", target=0, score=score).fit().sites

@@ -53,7 +53,7 @@ def intervals(
         canvas.bars(ax, x, lower, upper, label="interval", gid="intervals", **style)
     else:
         for (level, own), tint in zip(shown.groupby("group").indices.items(), _TINTS, strict=False):
-            named = {"color": tint, "label": canvas.name(level), "gid": "intervals"}
+            named: dict[str, Any] = {"color": tint, "label": canvas.name(level), "gid": "intervals"}
             canvas.bars(ax, x[own], lower[own], upper[own], **style | named)
     ax.plot(x, centre, "_", color=BLACK, ms=8 if few else 2.5, label="prediction", gid="prediction")
     if labelled is not None:
