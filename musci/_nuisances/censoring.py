@@ -11,6 +11,7 @@ from musci._base import Array
 from musci._data.rows import Rows
 from musci._learners.linear import Basis, effective_size
 from musci._patients import renumbered
+from musci._scores.lattice import step_of
 from musci._scores.power import KNEE, SHIFT, Power
 
 DRAWS = 8  # values that stand for one range in calibration
@@ -19,6 +20,8 @@ _STEPS = 20  # of the EM algorithm: each leaves about the share of the rows that
 # The normal counts as so many rows, which decides the shape where no outcome is known.
 _PRIOR_ROWS = 3.0
 _RIDGE_ROWS = 15.0  # the penalty of the working model, as rows that show no slope
+_GOLDEN = (np.sqrt(5) - 1) / 2  # its multiples fill the unit interval most evenly
+_DIGITS = 6  # positions that agree this far are tied
 _GRID = np.linspace(-7, 7, 141)
 _GRID_LEVELS = ndtr(_GRID)
 
@@ -33,7 +36,10 @@ def spread_over(low: Array, high: Array, weights: Array, draws: int, steps: int 
     if not ranged.any():
         return low[:, None]
     z = np.repeat(np.where(ranged, 0.0, low)[:, None], draws, axis=1)
-    low, high, levels = low[ranged, None], high[ranged, None], (np.arange(draws) + 0.5) / draws
+    low, high = low[ranged, None], high[ranged, None]
+    # Staggered from row to row: the same levels for all would leave the far tails empty.
+    ranks = np.argsort(np.lexsort([high[:, 0].round(_DIGITS), low[:, 0].round(_DIGITS)]))
+    levels = (np.arange(draws) + (0.5 + _GOLDEN * ranks[:, None]) % 1) / draws
     size = effective_size(weights)
     masses = np.repeat(weights / weights.sum() * size / draws, draws)
     cdf = _GRID_LEVELS
@@ -89,7 +95,10 @@ def _whole_stays(observed: Rows, weights: Array) -> Array:
     y, cut = observed.y, np.asarray(observed.censored)
     plain = observed.scale.transform is None and y.min() >= 0 and y.max() > 0
     power = Power(0.0, SHIFT * y.mean()) if plain else Power()
-    known, total = power(y), weights.sum()
+    # A stay that has outlasted a whole day t is at least t + 1, which rounds up from t + 1/2.
+    half = step_of(observed.scale.recorded(y[~cut])) / 2
+    so_far = observed.scale.modelled(observed.scale.reported(y) + half)
+    known, total = power(np.where(cut, so_far, y)), weights.sum()
     Z = Basis.of(observed.X).coordinates(observed.X)
     ridge = _RIDGE_ROWS * np.diag(np.arange(len(Z)) > 0)
     gains = np.linalg.solve((Z * weights) @ Z.T + ridge, Z * weights)
