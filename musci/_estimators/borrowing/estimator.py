@@ -14,11 +14,11 @@ from musci._estimators.borrowing.consultation import Consultation, consult
 from musci._estimators.borrowing.model import Adaptation, fit_distribution
 from musci._estimators.borrowing.positions import Positions, score_at
 from musci._estimators.borrowing.recalibration import Recalibrator
-from musci._estimators.borrowing.rehearsal import FEWEST_SITES, rehearse
+from musci._estimators.borrowing.rounding import less_rounding
 from musci._estimators.calibration import HeldOut, population_of
 from musci._estimators.estimate import Contribution, Estimate, Verdict
 from musci._estimators.ratings import verdict
-from musci._estimators.thresholds import alpha_grid, coverage_error
+from musci._estimators.thresholds import Thresholds, alpha_grid, coverage_error
 from musci._learners.folds import Folds
 from musci._learners.resistant import LOG_SCALE_VARIANCE
 from musci._nuisances.cdf import fit_cdf
@@ -44,9 +44,11 @@ def estimate_distribution(rows: Rows, carrier: Carrier, settings: Settings) -> E
     folds = Folds.draw(rows, settings)
     heard = consult(rows, carrier, settings)
     outcomes = patients_in(rows.observed, rows.groups)
-    if outcomes < FEWEST_OUTCOMES and len(heard.filled) < FEWEST_SITES:
+    if outcomes < FEWEST_OUTCOMES and not heard.filled:
         raise TooSmall
     fit = fit_distribution(rows, folds, heard, settings)
+    if outcomes < FEWEST_OUTCOMES and fit.rehearsed is None:
+        raise TooSmall
     held_out, positions = _calibrate(rows, folds, fit, settings)
     wanted = rows.H[population_of(rows, settings)].mean(axis=0)
     moved = reweight(
@@ -58,7 +60,7 @@ def estimate_distribution(rows: Rows, carrier: Carrier, settings: Settings) -> E
         _scales(held_out, fit, heard, moved) if heard.filled and positions.size else None,
         shares @ [part.shape for part in fit.model.components],
         float(shares @ [part.misfit for part in fit.parts]),
-        _rehearsals(fit, heard, patients_in(rows.observed & folds.fitting, rows.groups)),
+        fit.rehearsed,
     )
     return _estimate(held_out, recalibrator, heard, moved)
 
@@ -126,23 +128,17 @@ def _scales(held_out: HeldOut, fit: Adaptation, heard: Consultation, moved: Rewe
     return Scales(float(own), noise / held_out.size, gaps, noise / (moved.sizes * finished))
 
 
-def _rehearsals(fit: Adaptation, heard: Consultation, outcomes: int) -> Array | None:
-    used = heard.request.expansion.parents < len(fit.model.expansion.centre)
-    total, lent = np.zeros(()), np.zeros(len(heard.filled))
-    for (at, prior), component in zip(fit.priors.items(), fit.model.components, strict=True):
-        if len(prior.sites) >= FEWEST_SITES:
-            share = component.share * (np.arange(len(lent))[:, None] == prior.sites)
-            total = total + share @ rehearse(prior, at, heard.filled, used, outcomes)
-            lent += share.sum(axis=1)
-    return total[lent > 0] / lent[lent > 0, None] if lent.any() else None
-
-
 def _estimate(
     held_out: HeldOut, recalibrator: Recalibrator, heard: Consultation, moved: Reweighted
 ) -> Estimate:
     settings, own, scales = held_out.settings, recalibrator.own, recalibrator.scales
     alpha, side, alphas = settings.alpha, settings.side, alpha_grid(settings.alpha)
-    thresholds = recalibrator.thresholds(alphas, side)
+
+    def thresholds_for(group: Array | None) -> Thresholds:
+        found = recalibrator.thresholds(alphas, side, group)
+        return less_rounding(found, held_out, group) if side == "both" else found
+
+    thresholds = thresholds_for(None)
     size, reliance = recalibrator.effective_size(alpha), float(recalibrator.reliance(alpha))
     folded, sign = side == "both", -1 if side == "lower" else 1
     level = np.array([alpha if side == "lower" else 1 - alpha])
@@ -167,8 +163,10 @@ def _estimate(
         for site, reply in heard.replies.items()
         if isinstance(reply, Declined)
     }
-    count = len(heard.given)
-    weights = np.full(count, (1 - reliance) / max(count, 1))
+    weights = np.zeros(len(heard.given))
+    if recalibrator.rehearsed is not None:
+        standing = ~np.isnan(recalibrator.rehearsed[:, 0])
+        weights = (1 - reliance) * standing / standing.sum()
     for k, site in enumerate(heard.given):
         part = Contribution(
             weights[k], moved.sizes[k], tilt=moved.tilts[k], verdict=Verdict.STANDS_IN
@@ -203,7 +201,7 @@ def _estimate(
         sources,
         partial(_without, held_out, recalibrator, heard, moved),
         unguarded,
-        [(recalibrator.thresholds(alphas, side, rows), own.among(rows).size) for rows in groups],
+        [(thresholds_for(rows), own.among(rows).size) for rows in groups],
         reliance,
     )
 
@@ -216,8 +214,8 @@ def _without(
     scales, rehearsed = recalibrator.scales, recalibrator.rehearsed
     if scales is not None:
         scales = replace(scales, gaps=np.where(out, np.nan, scales.gaps))
-    if rehearsed is not None and len(rehearsed) == len(out):
-        rehearsed = rehearsed[~out]
+    if rehearsed is not None:
+        rehearsed = np.where(out[:, None], np.nan, rehearsed)
     return _estimate(
         held_out, replace(recalibrator, scales=scales, rehearsed=rehearsed), heard, moved
     )

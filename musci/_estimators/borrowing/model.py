@@ -14,6 +14,7 @@ from musci._estimators.borrowing import units
 from musci._estimators.borrowing.adaptation import Adapted, Sample, adapt
 from musci._estimators.borrowing.consultation import Consultation
 from musci._estimators.borrowing.prior import Prior, fit_priors
+from musci._estimators.borrowing.rehearsal import rehearse
 from musci._learners.folds import Folds
 from musci._learners.ridge import softmax
 from musci._nuisances.censoring import Completed, complete
@@ -43,6 +44,7 @@ class Adaptation:
     priors: dict[int, Prior]  # by position among the request's powers
     parts: list[Adapted]
     slants: Array  # (components, observed rows): the sources' log scale B s
+    rehearsed: Array | None  # (sources, POSITIONS), NaN for those that could not stand in
 
 
 def fit_distribution(
@@ -60,6 +62,9 @@ def fit_distribution(
     priors = {at: p for at, p in priors.items() if p.sites} or priors
 
     whole, count = complete(observed, own.fitting), len(seen)
+    used, fared = request.expansion.parents < X.shape[1], {}
+    for at, prior in priors.items():
+        priors[at], fared[at] = rehearse(prior, at, heard.filled, used, round(whole.weights.sum()))
     learned = None if heard.learned is None else heard.learned[whole.rows]
     B, centre = expansion(seen), expansion(X).mean(axis=0)
     sample = Sample(whole, B[whole.rows], centre, observed.X, own, learned, heard.pooled)
@@ -88,7 +93,7 @@ def fit_distribution(
     model = replace(model, components=components)
     held_out = replace(curves, model=model, shares=each).take(np.arange(count))
     slants = np.array([B @ prior.log_scale for prior in priors.values()])
-    return Adaptation(model, held_out, priors, parts, slants)
+    return Adaptation(model, held_out, priors, parts, slants, _mean([*fared.values()], shares))
 
 
 def _shares(curves: Curves, whole: Completed, source_losses: Array) -> tuple[Array, Array]:
@@ -116,6 +121,16 @@ def _shares(curves: Curves, whole: Completed, source_losses: Array) -> tuple[Arr
         -_SOURCES_WEIGHT * source_losses[:, None] - _PATIENT_WEIGHT * patients * np.log(left)
     )
     return shares[:, 0], shares[:, 1:]
+
+
+def _mean(rehearsals: list[Array | None], shares: Array) -> Array | None:
+    """Over the transforms under which each source could stand in."""
+    done = [(table, s) for table, s in zip(rehearsals, shares, strict=True) if table is not None]
+    if not done:
+        return None
+    total = sum(share * np.nan_to_num(table) for table, share in done)
+    weight = sum(share * ~np.isnan(table) for table, share in done)
+    return total / np.where(weight > 0, weight, np.nan)
 
 
 def _lattice(observed: Rows, sites: list[Moments], nonnegative: bool) -> Lattice:

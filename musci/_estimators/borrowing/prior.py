@@ -74,8 +74,12 @@ def fit_priors(
 
 def shape_of(series: Array) -> Array:
     """The quantiles at the nodes of the distribution whose series this is."""
-    scores = normal_scores(np.sort(series @ _KERNEL))
-    inner = np.interp(np.clip(NODES, -_SEEN, _SEEN), scores, _RESIDUALS)
+    return quantiles_of(np.sort(series @ _KERNEL), _RESIDUALS)
+
+
+def quantiles_of(cdf: Array, points: Array) -> Array:
+    """At the nodes, from a distribution function on increasing ``points``."""
+    inner = np.interp(np.clip(NODES, -_SEEN, _SEEN), normal_scores(cdf), points)
     low, lower, upper, high = np.interp([-_SEEN, 1 - _SEEN, _SEEN - 1, _SEEN], NODES, inner)
     below, above = np.minimum(NODES + _SEEN, 0), np.maximum(NODES - _SEEN, 0)
     return inner + (lower - low) * below + (high - upper) * above

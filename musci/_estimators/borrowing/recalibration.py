@@ -48,7 +48,7 @@ class Recalibrator:
     scales: Scales | None  # None without a source, or without an outcome at the target
     shape: Array  # U at the nodes
     misfit: float
-    rehearsed: Array | None  # (sources, POSITIONS), if there are enough sources
+    rehearsed: Array | None  # (sources, POSITIONS), if enough can stand in; NaN for the rest
 
     @cached_property
     def trust(self) -> float:
@@ -125,9 +125,9 @@ class Recalibrator:
         return np.r_[lower, np.maximum.accumulate(excess[middle:])] + _LEAST_SLOPE * scores
 
     def _network(self, levels: Array, folded: bool) -> Array:
-        shares, points = np.asarray(self.rehearsed).mean(axis=0), POSITIONS
+        shares, points = np.nanmean(np.asarray(self.rehearsed), axis=0), POSITIONS
         if folded:
-            shares, points = (shares - shares[::-1])[POSITIONS >= 0], POSITIONS[POSITIONS >= 0]
+            shares, points = (shares - shares[::-1])[len(points) // 2 :], points[len(points) // 2 :]
         # The sources are themselves a sample of sites. Beyond their spread, the tail carries on.
         wanted = score_at(levels, folded)
         bent = score_at(plotting_position(levels, self._sites_worth), folded)
@@ -138,7 +138,7 @@ class Recalibrator:
     def _sites_worth(self) -> float:
         """The independent rows whose coverage would vary as the mean over the sources does."""
         rehearsed = np.asarray(self.rehearsed)
-        covered = rehearsed - rehearsed[:, ::-1]
+        covered = (rehearsed - rehearsed[:, ::-1])[~np.isnan(rehearsed[:, 0])]
         at = np.abs(covered.mean(axis=0) - _CHECKED).argmin()
         variance = covered[:, at].var(ddof=1) / len(covered)
         return float(_CHECKED * (1 - _CHECKED) / max(variance, _LEAST_VARIANCE))

@@ -3,57 +3,77 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
 from musci._base import Array
 from musci._estimators.borrowing.adaptation import between
-from musci._estimators.borrowing.prior import Prior, shape_of
+from musci._estimators.borrowing.prior import Prior, quantiles_of, shape_of
 from musci._learners.resistant import (
     HUBER,
     LOG_SCALE_VARIANCE,
     NORMAL_VARIANCE,
     working_log_scale,
 )
+from musci._nuisances.censoring import normal_scores
 from musci._scores.distribution import NODES, extend, increasing
 from musci._sites.messages import Moments
 
 FEWEST_SITES = 8  # with fewer, how much sites differ is itself too uncertain
 LEAST_TAIL = 0.005  # the sources' shapes say little of rarer outcomes
-POSITIONS = np.sinh(np.linspace(-4.5, 4.5, 61))  # far out, as a site may lie far from the rest
+POSITIONS = np.linspace(-5, 5, 101)
+_RESIDUALS = np.sinh(np.linspace(-5, 5, 81))  # far out, as a site may lie far from the rest
+_FEWEST_PATIENTS = 10  # a smaller source shows too little of its own shape to stand in
 _TRIALS = 600  # samples of a target's size, over all the sources
 _FEWEST_TRIALS = 4  # at each
 _MOST_OUTCOMES = 40  # with more, the error of an intercept and a scale no longer matters
 
 
-def rehearse(prior: Prior, at: int, sites: Sequence[Moments], used: Array, outcomes: int) -> Array:
-    """(sites, POSITIONS): at each source, the share of outcomes below each position.
+def rehearse(
+    prior: Prior, at: int, sites: Sequence[Moments], used: Array, outcomes: int
+) -> tuple[Prior, Array | None]:
+    """The prior with the shape that a target's errors will have, and how each source would fare.
 
-    The source's outcomes are drawn from its own intercept, scale and shape under power ``at``.
+    A source's outcomes are drawn from its own intercept, scale and shape under power ``at``.
     ``outcomes`` of them adapt an intercept and a scale, as the target's do, with the priors that
     the other sources give. No row is needed, and no source learns how small the target is.
+
+    The array is (sources, POSITIONS): the share of the source's outcomes below each position, or
+    NaN for one that is too small to take part. With too few that can, the prior is as it was.
     """
-    count, size = len(prior.sites), min(outcomes, _MOST_OUTCOMES)
+    able = np.flatnonzero([sites[k].patients >= _FEWEST_PATIENTS for k in prior.sites])
+    count, size = len(able), min(outcomes, _MOST_OUTCOMES)
+    if count < FEWEST_SITES:
+        return prior, None
+    members, intercepts, levels = (
+        np.array(prior.sites)[able],
+        prior.intercepts[able],
+        prior.levels[able],
+    )
+    own = [sites[k] for k in members]
     others = (np.arange(count)[:, None] + np.arange(1, count)) % count
-    level, level_variance = between(prior.levels[others], LOG_SCALE_VARIANCE)
-    own = [sites[k] for k in prior.sites]
-    usual = np.mean([site.means[used] for site in own], axis=0) @ prior.log_scale
-    unit = np.exp(level + usual)
-    start, variance = between(prior.intercepts[others], NORMAL_VARIANCE * unit**2)
-    offsets = (prior.intercepts - start) / unit
-    scales = np.exp(prior.levels - level) * [
-        _misfit(site, at, prior.location, used) for site in own
-    ]
-    shapes = [increasing(shape_of(site.shapes[at])) for site in own]
-    quantiles = offsets[:, None] + scales[:, None] * np.array(shapes)
+    level, level_variance = between(levels[others], LOG_SCALE_VARIANCE)
+    unit = np.exp(level + np.mean([site.means[used] for site in own], axis=0) @ prior.log_scale)
+    start, variance = between(intercepts[others], NORMAL_VARIANCE * unit**2)
+    scales = np.exp(levels - level) * [_misfit(site, at, prior.location, used) for site in own]
+    shapes = np.array([increasing(shape_of(site.shapes[at])) for site in own])
+    quantiles = ((intercepts - start) / unit)[:, None] + scales[:, None] * shapes
 
     draws = _draws(max(_TRIALS // count, _FEWEST_TRIALS), size)
     samples = np.array([np.interp(draws, NODES, row) for row in quantiles])
-    intercepts, log_scales = _adapt(samples, variance[:, None, None], level_variance[:, None, None])
-    ends = intercepts + np.exp(log_scales) * extend(POSITIONS, NODES, prior.shape)
+    centres, log_scales = _adapt(samples, variance[:, None, None], level_variance[:, None, None])
+    ends = centres + np.exp(log_scales) * _RESIDUALS
     scores = [np.interp(end, row, NODES) for end, row in zip(ends, quantiles, strict=True)]
-    return ndtr(scores).mean(axis=1)
+    below = ndtr(scores).mean(axis=1)
+    shape = increasing(quantiles_of(below.mean(axis=0), _RESIDUALS))
+    residuals, fared = (
+        extend(POSITIONS, NODES, shape),
+        np.full((len(sites), len(POSITIONS)), np.nan),
+    )
+    fared[members] = ndtr([np.interp(residuals, _RESIDUALS, row) for row in normal_scores(below)])
+    return replace(prior, shape=shape), fared
 
 
 def _draws(trials: int, size: int) -> Array:
