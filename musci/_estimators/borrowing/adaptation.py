@@ -45,6 +45,7 @@ _MOST_WEIGHT = np.log(4)  # the sources' scale may weigh a row this far, in logs
 _NOISE_ROWS = 6.0  # the sources' noise counts as so many rows, less a third of the target's
 _TAIL_ROWS = 15.0  # the sources' quantile counts as so many of the target's rows beyond it
 _CHANCE_MISFIT = 0.9  # Anderson and Darling's statistic is rarely above this if shapes agree
+_SMOOTHING = 1.0  # in normal scores, over the cube root of the number of patients
 _BLUR = 0.25  # of a typical residual
 _LEVELS = ndtr(NODES)
 _TAILS = np.minimum(_LEVELS, 1 - _LEVELS)
@@ -226,4 +227,7 @@ def _shape(shared: Array, errors: Array, whole: Completed) -> tuple[Array, float
         beyond = patients * _TAILS
         unlike = 1 - _CHANCE_MISFIT / max(misfit, _CHANCE_MISFIT)
         share = np.maximum(beyond / (beyond + _TAIL_ROWS), unlike * beyond / (beyond + 1))
-    return increasing(shared + share * (own - shared)), misfit
+    # Blurred, or each gap in a small sample would be a trough in every patient's distribution.
+    blur = _SMOOTHING * max(patients, 1) ** (-1 / 3)
+    kernel = np.exp(-np.square(np.subtract.outer(NODES, NODES) / blur) / 2)
+    return increasing(shared + kernel @ (share * (own - shared)) / kernel.sum(axis=1)), misfit

@@ -13,6 +13,10 @@ from musci._learners.linear import effective_size
 from musci._nuisances.cdf import ConditionalCdf
 from musci._nuisances.censoring import normal_scores
 
+_BANDWIDTH = 1.3  # over the cube root of the size: the usual rate for a distribution function
+_KERNEL = normal_scores((np.arange(21) + 0.5) / 21)
+_GRID = np.linspace(-4, 4, 81)
+
 
 @dataclass(frozen=True)
 class Positions:
@@ -69,6 +73,8 @@ class Positions:
         order = np.argsort(points := np.abs(points) if folded else points, kind="stable")
         points, masses = points[order], masses[order]
         levels = np.cumsum(masses) - masses / 2
+        if not folded:  # a whole distribution should not be lumpy; an interval needs one level
+            points, levels = _smoothed(points, levels, self.size)
         correction = self._correction(points) - (self._correction(-points) if folded else 0)
         levels = np.sort(np.clip(levels + correction, levels[0], levels[-1]))
         return score_at(plotting_position(levels, self.size), folded), points
@@ -78,6 +84,14 @@ class Positions:
             return np.zeros(len(points))
         steps = self.cdf.total(self.population - self.weights)
         return np.interp(points, steps.points, np.cumsum(steps.masses) - steps.masses / 2, 0, 0)
+
+
+def _smoothed(points: Array, levels: Array, size: float) -> tuple[Array, Array]:
+    """A kernel estimate, scaled so as to leave a normal distribution as it is."""
+    width = _BANDWIDTH * size ** (-1 / 3)
+    at = np.union1d(points, _GRID[(_GRID > points[0]) & (_GRID < points[-1])])
+    shifted = np.hypot(1, width) * at + width * _KERNEL[:, None]
+    return at, np.interp(shifted, points, levels, 0, 1).mean(axis=0)
 
 
 def plotting_position(levels: Array, size: float) -> Array:
