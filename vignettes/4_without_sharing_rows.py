@@ -17,11 +17,9 @@
 # in a temporary directory.
 
 # %%
-import json
 import os
 import shutil
 import tempfile
-import textwrap
 import warnings
 from pathlib import Path
 
@@ -40,12 +38,12 @@ os.chdir(scratch.name)
 # ## The target asks
 #
 # H01 fixes the analysis, using only its own rows. The hospitals must already agree on the columns'
-# names, units and categories.
+# names, units and categories. With `rounds=1`, each source answers only once.
 
 # %%
-formula = "np.log1p(los) ~ age + sex + severity + admission"
+formula = "los ~ age + sex + severity + admission"
 sources = ["H02", "H03", "H05", "H07"]
-first = federate.start("H01", formula, rows["H01"], target="H01", sources=sources, bounds=(0, None))
+first = federate.start("H01", formula, rows["H01"], target="H01", sources=sources, rounds=1)
 first
 
 # %% [markdown]
@@ -54,63 +52,49 @@ first
 # ## The sources answer
 #
 # Each source runs one call on its own machine, and sends back the file that it makes. Suppose that
-# H05 never does.
-
-
-# %%
-def collect(status: federate.Status) -> None:
-    for hospital, request in status.waiting.items():
-        if hospital != "H05":
-            reply = federate.answer(request, rows[hospital], hospital)  # at that hospital
-            shutil.copy(reply, "H01/inbox")  # the email
-
-
-collect(first)
-stalled = federate.advance("H01", rows["H01"])
-stalled
-
-# %% [markdown]
-# The study stays in round 1 until every reply is in, or you choose to go on without one. We drop
-# H05, and run the other two rounds.
+# H03 has three patients of a kind that no other hospital records, and that H05 never answers.
 
 # %%
-status = federate.advance("H01", rows["H01"], drop=["H05"])
-while not status.finished:
-    collect(status)
-    status = federate.advance("H01", rows["H01"])
-status
+rows["H03"].loc[rows["H03"].index[:3], "admission"] = "transfer"
+
+with warnings.catch_warnings(record=True, action="always") as told:
+    for hospital in ("H02", "H03", "H07"):
+        reply = federate.answer(first.waiting[hospital], rows[hospital], hospital)  # at that site
+        shutil.copy(reply, "H01/inbox")  # the email
+for warning in told:
+    print(warning.message)
 
 # %% [markdown]
-# ## What left each hospital
+# Those were H03's messages. Whatever would rest on fewer than 11 patients is withheld, and is
+# `null` in the file. A source can demand more with `min_cell=`, and keep columns out of any study
+# with `bar=`. That is a rule about small groups, not differential privacy:
+# [the manual](../docs/federated.md) has the limits.
 #
-# Round 1 settles the categories, round 2 lends regression slopes, and round 3 compares prediction
-# errors. Every file is plain JSON, and begins by telling a privacy officer what it holds.
+# ## What the privacy officer reads
+#
+# Each reply comes with a page that opens in any browser. It says who asks and for what, which
+# columns were read, what was withheld and why, and what each number means, with the fewest patients
+# behind it. A reply's size does not depend on the number of patients.
 
 # %%
-reply = json.loads(Path("H02/outbox/reply-3-H02.json").read_text("utf-8"))
-for line in reply["about"]:
-    print(textwrap.fill(line, 90, subsequent_indent="  "))
-
-# %%
-sizes = pd.DataFrame(
+files = pd.DataFrame(
     {
-        f"bytes in round {number}": {
-            hospital: Path(f"H01/inbox/reply-{number}-{hospital}.json").stat().st_size
-            for hospital in status.answered
-        }
-        for number in (1, 2, 3)
+        "page": next(Path(hospital, "review").glob("reply-*.html")).as_posix(),
+        "kilobytes sent": Path(f"H01/inbox/reply-1-{hospital}.json").stat().st_size // 1000,
+        "patients": len(rows[hospital]),
     }
+    for hospital in ("H02", "H03", "H07")
 )
-sizes.assign(patients=data["hospital"].value_counts())
+files
 
 # %% [markdown]
-# A reply is a few kilobytes, however many patients stand behind it. Whatever would rest on fewer
-# than 11 patients is withheld, and a source can demand more with `min_cell=`. That is a rule about
-# small groups, not differential privacy: [the manual](../docs/federated.md) has the limits.
-#
 # ## The results
+#
+# The study waits until every reply is in, or you choose to go on without one.
 
 # %%
+stalled = federate.status("H01")
+status = federate.advance("H01", rows["H01"], drop=["H05"])
 with warnings.catch_warnings(record=True, action="always") as caught:
     results = federate.results("H01", rows["H01"])
 for warning in caught:
@@ -121,21 +105,36 @@ print(results.summary())
 ax = results.plot("sites")
 
 # %% [markdown]
-# H02 and H03 agree with the target, and carry most of the weight. Stays at H07 were simulated to
-# vary twice as much, and its summaries alone were enough to show it. H05 is listed, but unused.
+# H02 and H03 agree with the target. Stays at H07 were simulated to vary twice as much, and its
+# summaries alone were enough to show it, so it has little weight. H05 is listed, but unused.
 #
 # ## What was lost
 #
-# Since the data are simulated, we can put the same hospitals in one table and compare.
+# Since the data are simulated, we can put the same hospitals in one table, and compare with the
+# default fit, which withholds nothing. A study without `rounds=1` takes three rounds, and gives the
+# very numbers of that table under `min_cell=11`.
 
 # %%
-together = data[data["hospital"].isin(["H01", "H02", "H03", "H07"])]
-model = musci.MuSCI(formula, together, site="hospital", target="H01", bounds=(0, None), min_cell=11)
-difference = (model.fit().predict() - results.predict()).abs().max(axis=None)
-print(f"Largest difference in any interval: {difference:.1g} days")
+together = pd.concat(rows[name].assign(hospital=name) for name in ("H01", "H02", "H03", "H07"))
+with warnings.catch_warnings(action="ignore"):  # of H03's three rows, again
+    default, three_rounds = (
+        musci.MuSCI(formula, together, site="hospital", target="H01", min_cell=min_cell).fit()
+        for min_cell in (1, 11)
+    )
+fits = {"one table": default, "three rounds": three_rounds, "one round": results}
+ends = {name: fit.predict()[["lower", "upper"]] for name, fit in fits.items()}
+lost = pd.DataFrame(
+    {
+        "mean width, days": (own["upper"] - own["lower"]).mean(),
+        "mean shift of an end, days": (own - ends["one table"]).abs().mean(axis=None),
+    }
+    for own in ends.values()
+).set_axis(list(fits))
+lost.round(2)
 
 # %% [markdown]
-# Nothing: a fit on one table passes the same summaries between its sites. What you give up is
+# Here the ends move by less than 2% of the width. Small hospitals withhold more, and
+# [the manual](../docs/federated.md) measures what that costs on real ones. What you give up is
 # `method="pooled"`, which needs every row, and scikit-learn learners or a score of your own, which
 # are code and cannot travel in these files.
 

@@ -13,8 +13,10 @@ from typing import Any
 
 from musci._exchange.meanings import Basis, Field, field_of
 from musci._files.documents import Document
+from musci._results import plain
 
 _CURVE = re.compile(r"^curve \d of ")
+_LEVEL = re.compile(r"\[[^]]*\]")
 _ROUNDING = 1e-6
 
 
@@ -54,7 +56,7 @@ def withheld(message: Document) -> list[Withheld]:
     means = means or body.get("reweighting", {}).get("means_before", {})
     gone = [name for name, mean in means.items() if mean is None]
     pairs = {
-        " with ".join(sorted(_CURVE.sub("", name) for name in (a, b))): None
+        " with ".join(sorted(_plain(_LEVEL.sub("", name)) for name in (a, b))): None
         for a, row in body.get("cross_products", {}).items()
         for b, value in row.items()
         if value is None and a not in gone and b not in gone
@@ -75,12 +77,12 @@ def withheld(message: Document) -> list[Withheld]:
         ),
         Withheld(
             "Terms",
-            [name for name in gone if not _CURVE.match(name)],
+            [_plain(name) for name in gone if not _CURVE.match(name)],
             f"Alone or with other terms, each would set {few} patients apart.",
         ),
         Withheld(
             "Curves of",
-            [name for name in curves if name not in gone],
+            [_plain(name) for name in curves if name not in gone],
             f"A bend in the term would set {few} patients apart.",
         ),
         Withheld("Pairs of terms", list(pairs), f"Their cross-table has a cell of {few} patients."),
@@ -155,6 +157,10 @@ class _Groups:
     def _unit(self, name: str) -> float:
         gain = self.units[name]["gain"]
         return float(gain and 1 / gain)
+
+
+def _plain(name: str) -> str:
+    return plain.term(_CURVE.sub("", name))
 
 
 def _leaves(value: Any, path: tuple[str, ...] = ()) -> Iterator[tuple[tuple[str, ...], Any]]:

@@ -29,7 +29,7 @@ h1 { font-size: 1.5rem } h2 { font-size: 1.15rem; margin: 1.8rem 0 .4rem }
 table { border-collapse: collapse; width: 100%; margin: .5rem 0 }
 th, td { padding: .25rem .6rem; border-bottom: 1px solid #ddd; text-align: left;
          vertical-align: top }
-tbody th { width: 12rem } small, summary span { color: #555 }
+tbody th { width: 12rem } td + td { width: 35% } small, summary span { color: #555 }
 details { border-bottom: 1px solid #ddd; padding: .35rem 0 } details table { font-size: .85rem }
 details tbody th { width: 50%; font-weight: normal } summary { cursor: pointer }
 summary em { float: right; margin-left: 1rem; font-style: normal }
@@ -85,7 +85,8 @@ def _page(message: Document, request: Document, plan: Plan) -> str:
     if fewest := _fewest(everything):
         lead += f" Each summary of patients rests on at least {fewest:,} of them."
     facts = [
-        ("Who asks", f"{plan.target}, of {site}"),
+        ("Who asks", plan.target),
+        ("Who answers", site),
         ("What for", wording.purpose(plan)),
         ("This round asks for", wording.WANTS[request["question"]["kind"]]),
         ("Model", wording.model(plan)),
@@ -124,7 +125,8 @@ def _section(field: Field, found: list[Entry]) -> str:
         for entry in found
     ]
     gone, fewest = sum(entry.value is None for entry in found), _fewest(found)
-    sizes = [f"{len(rows):,} values" if len(rows) > 1 else rows[0][1][:20]]
+    only = f"{found[0].value:.4g}" if isinstance(found[0].value, float) else rows[0][1][:40]
+    sizes = [f"{len(rows):,} values" if len(rows) > 1 else only]
     sizes += [f"{gone:,} withheld"] * (gone > 0 and len(rows) > 1)
     sizes += [f"at least {fewest:,} patients"] if fewest else []
     return (

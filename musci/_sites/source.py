@@ -29,7 +29,7 @@ FEWEST_OUTCOMES = 5
 _TILT_PENALTY = 0.01
 _THIN = Declined("no overlap: its reweighted rows are too few to report")
 _WILD = Declined("a few patients dominate its outcomes; look for errors, or transform the outcome")
-_ASIDE = Declined("no overlap: the scores asked about are those of too few of its rows")
+_ASIDE = Declined("a few patients would dominate the summary of its errors")
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,21 @@
+"""What vignette 4 claims of its output."""
+
+import pytest
+
+pytestmark = pytest.mark.filterwarnings("error::musci.MusciWarning")
+
+
+def test_without_sharing_rows(run):
+    v = run("4_without_sharing_rows.py")
+    assert v.first.waiting.keys() == {"H02", "H03", "H05", "H07"}
+    assert (list(v.stalled.waiting), v.stalled.rounds, v.status.finished) == (["H05"], 1, True)
+    left_out, withheld = (str(warning.message) for warning in v.told)
+    assert left_out.startswith("Left out 3 rows")
+    assert "Counts: 'missing', 'left out'" in withheld
+    sizes = v.files["kilobytes sent"]
+    assert sizes.max() <= sizes.min() + 1
+    weights = v.results.sites["weight"]
+    assert weights["H05"] == 0
+    assert weights["H07"] < 0.03
+    assert v.results.sites.loc[["H02", "H03"], "note"].str.contains("agrees").all()
+    assert (v.lost["mean shift of an end, days"] < 0.02 * v.lost["mean width, days"]).all()
