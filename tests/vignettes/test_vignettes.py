@@ -36,7 +36,8 @@ def run(tmp_path, monkeypatch):
 
 
 def test_every_vignette_is_run_here():
-    source, names = Path(__file__).read_text(), [path.name for path in FOLDER.glob("*.py")]
+    source = "".join(path.read_text("utf-8") for path in Path(__file__).parent.glob("*.py"))
+    names = [path.name for path in FOLDER.glob("*.py")]
     assert names
     assert [name for name in names if f'run("{name}")' not in source] == []
 
@@ -113,22 +114,6 @@ def test_from_r_with_r(run, capsys):
     assert v.parity.passed
     assert isinstance(v.ensemble, r_bridge.SuperLearner)
     check_from_r(v)
-
-
-def test_without_sharing_rows(run):
-    v = run("4_without_sharing_rows.py")
-    assert v.first.waiting.keys() == {"H02", "H03", "H05", "H07"}
-    assert list(v.stalled.waiting) == ["H05"]
-    assert v.stalled.round == 1
-    assert v.status.finished
-    assert v.sizes.shape == (3, 3)
-    assert (v.sizes.max() < 1.1 * v.sizes.min()).all()
-    assert v.sizes.max(axis=None) < 10_000
-    weights = v.results.sites["weight"]
-    assert weights["H05"] == 0
-    assert weights["H07"] < 0.03
-    assert weights[["H02", "H03"]].sum() > 0.5
-    assert v.difference < 1e-9
 
 
 def test_checking_assumptions(run):

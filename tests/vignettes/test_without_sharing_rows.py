@@ -1,11 +1,24 @@
 """What vignette 4 claims of its output."""
 
+import runpy
+from pathlib import Path
+from types import SimpleNamespace
+
+import matplotlib
 import pytest
+from matplotlib import pyplot
 
 pytestmark = pytest.mark.filterwarnings("error::musci.MusciWarning")
 
 
-def test_without_sharing_rows(run):
+def run(name):
+    matplotlib.use("agg")
+    names = runpy.run_path(str(Path(__file__).parents[2] / "vignettes" / name))
+    pyplot.close("all")
+    return SimpleNamespace(**names)
+
+
+def test_without_sharing_rows():
     v = run("4_without_sharing_rows.py")
     assert v.first.waiting.keys() == {"H02", "H03", "H05", "H07"}
     assert (list(v.stalled.waiting), v.stalled.rounds, v.status.finished) == (["H05"], 1, True)
