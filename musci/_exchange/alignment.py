@@ -24,6 +24,7 @@ from musci._data.recipe import Levels, Recipe
 from musci._estimators.borrowing import units
 from musci._exchange.levels import Coding
 from musci._exchange.one_round import OnlyReply, OnlyRequest, coding_of
+from musci._files.documents import require
 from musci._learners.expansion import Expansion
 from musci._sites.messages import Moments, MomentsRequest, Outline
 
@@ -37,6 +38,9 @@ def align(
     recipe, maps, raw = network.recipe, {}, {}
     values, columns = recipe.evaluate(network.target_frame).values, Coding(recipe, {}).columns
     for site, reply in sorted(replies.items()):
+        agreed = recipe.design.levels
+        known = all({*names} <= {*agreed[source]} for source, names in reply.levels.items())
+        require(known, f"The reply of {site!r} is in levels that no site has. Ask for it again")
         if (key := json.dumps(reply.levels)) not in maps:
             maps[key] = _recoding(recipe, reply.levels, values)
         own = question.completed(coding_of(recipe, reply.levels).columns, reply.units).expansion

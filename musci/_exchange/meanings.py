@@ -28,7 +28,8 @@ class Field:
 _TABLE = """
 counts | ITSELF | Counts | Rows with an outcome, without one, and left out of the analysis.
 answer.levels | NOBODY | Categories | The names of categories that many patients here have, or that
- the request itself named. No count goes with them.
+ the request itself named. No count goes with a name.
+answer.common_levels | SOME | Common categories | Those of them that many patients here have.
 answer.reason | NOBODY | Reason | Why this site gives no summary.
 answer.patients | ITSELF | Patients | How many patients with an outcome are summarised.
 answer.finished | ITSELF | Finished stays | How many of them have a stay that has ended.
@@ -97,15 +98,12 @@ def _field(line: str) -> Field:
     return Field(tuple(path.split(".")), title, meaning, Basis[basis])
 
 
-FIELDS = [_field(line) for line in _TABLE.replace("\n ", " ").strip().splitlines()]
+_FIELDS = {f.path: f for f in map(_field, _TABLE.replace("\n ", " ").strip().splitlines())}
 
 
 def field_of(path: tuple[str, ...]) -> Field | None:
     """The most particular field that holds this place in a file; None for the file's address."""
-    holding = [
-        field
-        for field in FIELDS
-        if len(field.path) <= len(path)
-        and all(part in ("*", name) for part, name in zip(field.path, path, strict=False))
-    ]
-    return max(holding, key=lambda field: len(field.path), default=None)
+    if path[:2] == ("answer", "transforms"):
+        path = (*path[:2], "*", *path[3:])
+    found = (_FIELDS.get(path[:length]) for length in range(len(path), 0, -1))
+    return next(filter(None, found), None)

@@ -38,7 +38,7 @@ _UNITS = schemas.mapping(
     schemas.fields(centre=schemas.number(), gain=schemas.number(0)), vectors.MOST_COLUMNS
 )
 QUESTION = {"units": _UNITS, "powers": schemas.array(POWER, len(NAMES), 1)}
-ANSWER = {"levels": LEVELS, "units": _UNITS, **moments.MOMENTS}
+ANSWER = {"levels": LEVELS, "common_levels": LEVELS, "units": _UNITS, **moments.MOMENTS}
 
 
 @dataclass(frozen=True)
@@ -72,6 +72,7 @@ class OnlyRequest:
 @dataclass(frozen=True)
 class OnlyReply:
     levels: Levels  # in the order in which they were coded
+    common_levels: Levels  # the site's own, which show whether it spells them as the target does
     units: Units
     moments: Moments
 
@@ -79,7 +80,12 @@ class OnlyReply:
         coding = coding_of(recipe, self.levels)
         request = question.completed(coding.columns, self.units)
         found = moments.write_moments(self.moments, request, coding)
-        return {"levels": self.levels, "units": _write(self.units), **found}
+        return {
+            "levels": self.levels,
+            "common_levels": self.common_levels,
+            "units": _write(self.units),
+            **found,
+        }
 
     @classmethod
     def read(cls, found: Document, question: OnlyRequest, recipe: Recipe) -> OnlyReply:
@@ -87,7 +93,12 @@ class OnlyReply:
         require(set(question.curves) <= set(coding.columns), "it lacks a column of the request")
         require(set(own) <= set(coding.columns), "it has units of a column that it lacks")
         request = question.completed(coding.columns, own)
-        return cls(found["levels"], own, moments.read_moments(found, request, coding))
+        return cls(
+            found["levels"],
+            found["common_levels"],
+            own,
+            moments.read_moments(found, request, coding),
+        )
 
 
 def coding_of(recipe: Recipe, levels: Levels) -> Coding:
@@ -118,7 +129,7 @@ def answer(
     }
     found = site.answer(question.completed(coding.columns, chosen))
     assert isinstance(found, Moments | Declined)
-    return site.rows, OnlyReply(levels, chosen, found) if isinstance(found, Moments) else found
+    return site.rows, OnlyReply(levels, own, chosen, found) if isinstance(found, Moments) else found
 
 
 def _curves(recipe: Recipe, frame: pd.DataFrame, min_cell: int) -> Units:

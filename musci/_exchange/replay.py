@@ -16,7 +16,6 @@ import pandas as pd
 
 from musci._base import MusciError, tell
 from musci._data import network, table
-from musci._data.gaps import MISSING
 from musci._data.network import Counts, Network
 from musci._data.recipe import Levels, Recipe
 from musci._exchange.alignment import align
@@ -149,14 +148,12 @@ def split_alone(
 
 
 def offers_in(inbox: Inbox) -> dict[str, Levels]:
-    offers = {}
-    for site, reply in inbox.replies(1).items():
-        if isinstance(answer := reply.answer, dict):
-            offers[site] = answer
-        elif isinstance(answer, OnlyReply):
-            gap = MISSING if inbox.study.plan.recipe.design.keep else None
-            offers[site] = {s: [n for n in names if n != gap] for s, names in answer.levels.items()}
-    return offers
+    answers = {site: reply.answer for site, reply in inbox.replies(1).items()}
+    return {
+        site: answer.common_levels if isinstance(answer, OnlyReply) else answer
+        for site, answer in answers.items()
+        if isinstance(answer, OnlyReply | dict)
+    }
 
 
 def _aligned(inbox: Inbox, sites: Network) -> Stored:

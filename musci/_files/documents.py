@@ -115,7 +115,7 @@ def blaming(subject: str) -> Iterator[None]:
 
 
 def require(condition: bool, otherwise: str) -> None:
-    """For a check of a file's contents; ``otherwise`` continues "... is refused:"."""
+    """For a check of a file's contents."""
     if not condition:
         raise MusciError(f"{otherwise}.")
 

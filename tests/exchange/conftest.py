@@ -8,7 +8,7 @@ import pytest
 
 import musci
 from musci import federate
-from musci._files.documents import checksum
+from musci._files.documents import Format, checksum
 
 FORMULA = "np.log1p(los) ~ age + sex + severity"
 
@@ -80,6 +80,25 @@ class Consortium:
         document = json.loads(path.read_text(encoding="utf-8"))
         change(document)
         path.write_text(json.dumps(document | {"checksum": checksum(document)}), encoding="utf-8")
+
+
+@pytest.fixture
+def pair(sites):
+    """The target and H02 alone, which is quicker."""
+    sites.data = sites.data.query("hospital != 'H03'")
+
+
+@pytest.fixture(autouse=True)
+def validated_once(monkeypatch):
+    """Every step reads the same files again, and a document that passed its schema always will."""
+    validate, passed = Format._validate, set()
+
+    def once(self, document):
+        if (key := (self.name, json.dumps(document))) not in passed:
+            validate(self, document)
+            passed.add(key)
+
+    monkeypatch.setattr(Format, "_validate", once)
 
 
 @pytest.fixture(scope="session")

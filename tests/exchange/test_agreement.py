@@ -47,6 +47,7 @@ def assert_same(found, expected):
     ],
     ids=lambda choices: "-".join(choices),
 )
+@pytest.mark.usefixtures("pair")
 def test_the_result_is_that_of_one_table(sites, choices):
     sites.start(**choices)
     found = sites.results()
@@ -57,6 +58,7 @@ def test_the_result_is_that_of_one_table(sites, choices):
 
 
 @pytest.mark.parametrize("method", ["adaptive", "fed2"])
+@pytest.mark.usefixtures("pair")
 def test_with_nothing_withheld_it_is_the_default_fit(sites, method):
     sites.start(method=method)
     found = sites.results()
@@ -85,6 +87,7 @@ def test_rare_and_local_levels_line_up(sites, term):
 
 
 @pytest.mark.filterwarnings("ignore::musci.MusciWarning")
+@pytest.mark.usefixtures("pair")
 def test_sources_with_nothing_to_give_decline(sites):
     tiny = sites.rows("H02")[:8].assign(hospital="H04")
     empty = sites.rows("H02")[:50].assign(hospital="H05", age=np.nan)
@@ -95,6 +98,7 @@ def test_sources_with_nothing_to_give_decline(sites):
 
 
 @pytest.mark.parametrize("score", [None, "cqr"])
+@pytest.mark.usefixtures("pair")
 def test_families_as_learners(sites, recwarn, score):
     choices = {
         "score": score,
@@ -146,6 +150,7 @@ def test_a_target_with_few_missing_outcomes_describes_all_its_patients(sites, me
     assert_frame_equal(found.predict(), expected.predict(), rtol=0, atol=1e-10)
 
 
+@pytest.mark.usefixtures("pair")
 def test_other_methods_on_the_same_replies(sites, tmp_path):
     sites.start(method="fed1")
     found = pickle.loads(pickle.dumps(sites.results()))

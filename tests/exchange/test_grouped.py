@@ -8,6 +8,7 @@ CHOICES = {"groups": "patient", "score": "cqr"}
 
 
 @pytest.mark.parametrize(("method", "split"), [("adaptive", None), ("fed2", 0.5)])
+@pytest.mark.usefixtures("pair")
 def test_the_exchange_equals_the_fit_in_memory(sites, method, split):
     sites.data["patient"] = np.random.default_rng(0).integers(0, 250, len(sites.data))
     sites.start(method=method, split=split, **CHOICES)
@@ -16,6 +17,7 @@ def test_the_exchange_equals_the_fit_in_memory(sites, method, split):
     assert_allclose(found.predict(), expected.predict(), rtol=1e-9)
 
 
+@pytest.mark.usefixtures("pair")
 def test_many_rows_of_a_few_patients_are_neither_counted_nor_summarised(sites):
     number = np.arange(len(sites.data))
     sites.data["patient"] = np.where(sites.data["hospital"] == "H02", number % 10, number)

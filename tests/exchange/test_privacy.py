@@ -45,6 +45,7 @@ def test_a_rare_level_is_named_by_nobody(sites):
     assert None in (means["admission[T.elective]"], means["admission[T.urgent]"])
 
 
+@pytest.mark.usefixtures("pair")
 def test_no_small_count_can_be_had_by_subtraction(sites):
     sites.plant("H02", 3, admission="zookeeper")
     sites.start(f"{BASE} + admission")
@@ -67,6 +68,7 @@ def test_no_small_count_can_be_had_by_subtraction(sites):
         ("bs(age, knots=[96], degree=1, lower_bound=18, upper_bound=100)", 0),
     ],
 )
+@pytest.mark.usefixtures("pair")
 def test_a_term_that_picks_out_one_patient_is_withheld(sites, terms, older):
     for site in ("H01", "H02"):
         sites.plant(site, older, age=98, sex="male")
@@ -79,11 +81,12 @@ def test_a_term_that_picks_out_one_patient_is_withheld(sites, terms, older):
     assert model["log_weights"]["slopes"][name] == 0
     assert {fit["slopes"][name] for fit in model["regressions"].values()} == {None}
     assert set(model["cross_products"][name].values()) == {None}
-    asked = sites.sent("H01")["request-3-H03"]["question"]
+    asked = sites.sent("H01")["request-3-H02"]["question"]
     (name,) = [name for name, mean in asked["target_means"].items() if mean is None]
     assert {fit["slopes"][name] for fit in [asked["scale"]["model"], *asked["quantiles"]]} == {0}
 
 
+@pytest.mark.usefixtures("pair")
 def test_an_extreme_covariate_does_not_move_a_reply(sites):
     sites.start(score="cqr")
     sites.plant("H02", age=970)
@@ -113,6 +116,7 @@ def test_a_centre_that_shows_an_extreme_value_is_not_sent(sites, term):
 
 
 @pytest.mark.parametrize("method", ["adaptive", "fed1"])
+@pytest.mark.usefixtures("pair")
 def test_a_source_with_an_extreme_outcome_declines(sites, method):
     """Its slopes times its cross-products would be that patient's whole row."""
     sites.plant("H02", los=987654)
@@ -121,6 +125,7 @@ def test_a_source_with_an_extreme_outcome_declines(sites, method):
     assert not numbers(answers(sites))
 
 
+@pytest.mark.usefixtures("pair")
 def test_an_outcome_built_around_one_patient_is_declined(sites):
     sites.plant("H02", age=97, los=5)
     sites.start("I(severity + los * (age == 97) + los / 1000) ~ severity", score="cqr")
@@ -144,6 +149,7 @@ def test_a_target_with_an_extreme_outcome_does_not_ask(sites):
         (50.0, {"sex[T.male]": -100.0, "I(age == 97)": -100.0}),  # the women, but for one
     ],
 )
+@pytest.mark.usefixtures("pair")
 def test_weights_that_single_out_a_patient_are_declined(sites, intercept, slopes):
     sites.plant("H02", age=97, sex="female")
     sites.start(f"{BASE} + age + sex + I(age == 97)", score="cqr")
@@ -161,6 +167,7 @@ def test_weights_that_single_out_a_patient_are_declined(sites, intercept, slopes
 
 
 @pytest.mark.parametrize(("method", "number"), [("adaptive", 3), ("fed1", 2)])
+@pytest.mark.usefixtures("pair")
 def test_a_series_aimed_at_the_largest_error_is_declined(sites, method, number):
     sites.plant("H02", los=150)
     sites.start(method=method, score="asr")
@@ -171,6 +178,7 @@ def test_a_series_aimed_at_the_largest_error_is_declined(sites, method, number):
     assert answers(sites)[f"reply-{number}-H02"]["kind"] == "declined"
 
 
+@pytest.mark.usefixtures("pair")
 def test_no_series_has_as_many_terms_as_the_site_has_rows(sites):
     """Its 24 averages of 24 scores could be solved for the scores."""
     few = sites.rows("H02").dropna()[:24].assign(hospital="H04")
@@ -179,6 +187,7 @@ def test_no_series_has_as_many_terms_as_the_site_has_rows(sites):
     assert sites.results().sites.loc["H04", "note"] == "fewer than 25 observed outcomes"
 
 
+@pytest.mark.usefixtures("pair")
 def test_a_tiny_alpha_does_not_fetch_the_largest_error(sites):
     sites.start("los ~ 1", alpha=1e-6, score="cqr")
     sites.run(until=2)
@@ -239,6 +248,7 @@ def test_a_column_whose_squares_cannot_be_computed_is_withheld(unit):
 
 
 @pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.usefixtures("pair")
 def test_no_file_shows_the_sign_of_a_withheld_number(sites, version):
     for site in ("H01", "H02"):
         sites.plant(site, 40, age=98, sex="male")
@@ -252,7 +262,7 @@ def test_no_file_shows_the_sign_of_a_withheld_number(sites, version):
         }
         replace(study, requests=[first], version=1).save()
     sites.run()
-    sent = [sites.sent(site) for site in ("H01", "H02", "H03")]
+    sent = [sites.sent(site) for site in ("H01", "H02")]
     assert {message["version"] for site in sent for message in site.values()} == {version}
     zeros = [number for number in numbers(sent) if number == 0]
     assert zeros

@@ -144,6 +144,7 @@ def test_a_damaged_reply_is_refused_by_name(sites):
         federate.results(sites.study, sites.rows("H01"))
 
 
+@pytest.mark.usefixtures("pair")
 def test_a_duplicate_or_a_replaced_reply_is_refused(sites):
     sites.start()
     sites.run(until=2)
@@ -157,6 +158,7 @@ def test_a_duplicate_or_a_replaced_reply_is_refused(sites):
     assert_refused(sites, "no longer holds the reply of 'H02' to round 1")
 
 
+@pytest.mark.usefixtures("pair")
 def test_an_analysis_that_no_longer_gives_its_columns_is_refused(sites, monkeypatch):
     sites.start()
     sites.run()
@@ -279,11 +281,13 @@ def test_a_study_that_cannot_finish_does_not_start(sites, choices, cause):
     assert not sites.study.exists()
 
 
-def test_levels_spelt_otherwise_are_pointed_out(sites):
+@pytest.mark.parametrize("rounds", [1, 3])
+@pytest.mark.usefixtures("pair")
+def test_levels_spelt_otherwise_are_pointed_out(sites, rounds):
     sites.data.loc[sites.data["hospital"] == "H02", "sex"] = sites.rows("H02")["sex"].str[0]
-    sites.start()
+    sites.start(rounds=rounds)
     with pytest.warns(musci.MusciWarning, match="'H02' has the levels 'f', 'm' of sex"):
-        sites.run(until=2)
+        sites.results() if rounds == 1 else sites.run(until=2)
 
 
 def test_a_sites_name_cannot_choose_where_a_file_goes(sites):
