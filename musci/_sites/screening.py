@@ -69,9 +69,12 @@ def common_step(values: Array, min_cell: int, groups: Array | None) -> float:
 
 
 def _merged(column: Array, cell: int) -> Array:
-    """If there are few values, a rare one and its nearest neighbour give way to their mean."""
+    """If there are few values, a rare one and its nearest neighbour give way to their median.
+
+    Their mean would do less harm to a slope, but it would give the rare one's count.
+    """
     values, codes, counts = np.unique(column, return_inverse=True, return_counts=True)
-    if len(values) > _SOLVABLE:
+    if len(values) > _SOLVABLE or counts.min() >= cell:
         return column
     while len(values) > 1 and counts.min() < cell:
         # Ward's criterion: the merger, of those that take in a rare value, that moves rows least.
@@ -80,7 +83,8 @@ def _merged(column: Array, cell: int) -> Array:
         codes = codes - (codes > costs.round(9).argmin())
         counts = np.bincount(codes)
         values = np.bincount(codes, column) / counts
-    return values[codes]
+    middles = np.cumsum(counts) - 1 - counts // 2
+    return np.sort(column)[middles][codes]
 
 
 def _in_a_small_cell(W: Array, usable: Array, cell: int) -> Array:

@@ -1,6 +1,7 @@
 """What the default score's messages withhold can be changed without changing them."""
 
 import json
+import pickle
 from dataclasses import replace
 
 import numpy as np
@@ -77,11 +78,23 @@ def test_a_rare_value_of_a_short_scale_cannot_be_counted():
         return COUNT * (variance + mean**2 - mean) / 2
 
     assert twos(1) == pytest.approx(3)
-    assert twos(11) != pytest.approx(3, abs=1)
-    # Nor does anything say which patients they are.
-    moved = with_column(ward(), np.r_[alleles[:60][::-1], alleles[60:]])
-    for first, second in zip(summaries(rows)[::2], summaries(moved)[::2], strict=True):
-        assert repr(first) == repr(second)
+    assert twos(11) == pytest.approx(0, abs=1e-9)
+    others = with_column(ward(), np.r_[[1.0] * 53, [2.0] * 7, [0.0] * 140])
+    assert pickle.dumps(summaries(rows)) == pickle.dumps(summaries(others))
+
+
+def test_a_request_does_not_depend_on_what_the_target_withholds(sites):
+    def request(level, age):
+        sites.plant("H01", 3, admission=level)
+        sites.plant("H01", age=age)
+        sites.home /= level
+        sites.start("los ~ age + severity + admission", rounds=1)
+        sent = sites.sent("H01")["request-1-H02"]
+        return sent["plan"], sent["question"]
+
+    first = request("astronaut", 970)
+    assert list(first[1]["units"]) == ["severity"]
+    assert request("zookeeper", 987654) == first
 
 
 def test_curves_do_not_tabulate_a_short_scale_against_a_category():
