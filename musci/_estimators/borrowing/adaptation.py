@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from musci._base import Array
+from musci._estimators.borrowing.between import UNKNOWN
 from musci._estimators.borrowing.prior import Prior
 from musci._learners import resistant
 from musci._learners.estimators import fit_each, predict_each
@@ -37,8 +38,6 @@ _DEPARTURES = np.array(
         (1, 1e6, 1, -9),
     ]
 )
-_FREE = 25.0  # the variance of a free intercept, beyond the square of what it has to be
-_LEAST_BETWEEN = 0.02  # of the variances between sites, which a few sites may understate
 _SCALE_TRUST = 5.0  # the sources' slopes of the log scale are this much less sure than their mean's
 _OWN_LEARNER = 0.25  # the variance of the slope on a learner that only the target has tried
 _MOST_WEIGHT = np.log(4)  # the sources' scale may weigh a row this far, in logs, from the usual
@@ -78,25 +77,18 @@ class Adapted:
     misfit: float  # of the sources' shape to those residuals
 
 
-def between(values: Array, noise: Array | float) -> tuple[Array, Array]:
-    """Along the last axis, the sites' mean, and a new site's variance about it over ``noise``."""
-    count = values.shape[-1]
-    spread = values.var(axis=-1, ddof=1) * (1 + 1 / count) / noise if count > 1 else _FREE
-    return values.mean(axis=-1), np.asarray(spread + _LEAST_BETWEEN)
-
-
 def adapt(prior: Prior, sample: Sample, settings: Settings) -> Adapted:
     """m = a + (1 + c) B mu + B b and log s = l + (1 + d) B s + B e, with b to e shrunk to zero."""
     whole, B = sample.whole, sample.B
     outcome, taught = prior.power(whole.y), whole.weights > 0
-    if prior.sites:
-        level, level_variance = between(prior.levels, LOG_SCALE_VARIANCE)
-        level = level + sample.centre @ prior.log_scale
-        start, variance = between(prior.intercepts, NORMAL_VARIANCE * np.exp(2 * level))
-        start = start + sample.centre @ prior.location
+    if prior.effects:
+        intercepts, levels = prior.effects
+        start = intercepts.target + sample.centre @ prior.location
+        level = levels.target + sample.centre @ prior.log_scale
+        variance = intercepts.variance(NORMAL_VARIANCE * np.exp(2 * level))
+        level_variance = levels.variance(LOG_SCALE_VARIANCE)
     else:
-        start, variance = np.median(outcome[taught]), np.array(_FREE)
-        level_variance = variance
+        start, variance, level_variance = np.median(outcome[taught]), UNKNOWN, UNKNOWN
         level = np.log(resistant.typical_size(outcome - start, taught))
     unit, B = np.exp(level), B - sample.centre
     mean, slant = B @ prior.location, B @ prior.log_scale
@@ -110,7 +102,7 @@ def adapt(prior: Prior, sample: Sample, settings: Settings) -> Adapted:
     doubt = 0.0 if sample.pooled else _OWN_LEARNER
     extra = np.array([mean, guess]) / unit
     noise = NORMAL_VARIANCE if prior.sites else 0.0
-    ridge = _ridge(sample, weights, extra, gaps[0], float(variance), 1.0, doubt, noise)
+    ridge = _ridge(sample, weights, extra, gaps[0], variance, 1.0, doubt, noise)
     tamed = resistant.tamed(ridge, gaps, relative)
     (fit,), (held_out,) = ridge.coefficients(tamed), ridge.held_out(tamed)
     errors = gaps[0] - held_out
@@ -128,7 +120,7 @@ def adapt(prior: Prior, sample: Sample, settings: Settings) -> Adapted:
         whole.weights,
         extra,
         rough,
-        float(level_variance),
+        level_variance,
         _SCALE_TRUST,
         _OWN_LEARNER,
         noise,
@@ -181,7 +173,7 @@ def _ridge(
     gap = sample.whole.weights @ response / max(patients, 1)
     variances = np.column_stack(
         [
-            between_sites + free * (_FREE + gap**2),
+            between_sites + free * (UNKNOWN + gap**2),
             slope * slope_factor,
             np.full(len(free), learner_variance),
             np.outer(each, np.ones(sample.B.shape[1])),

@@ -112,7 +112,9 @@ def _scales(held_out: HeldOut, fit: Adaptation, heard: Consultation, moved: Rewe
         errors = part.excess[:count]
         own += component.share * (weights @ errors)
         level = weights @ (part.working[:count] - slant) - part.inflation
-        for k, theirs in zip(prior.sites, prior.levels, strict=True):
+        for k, theirs in zip(
+            prior.sites, prior.effects[1].sites if prior.effects else (), strict=True
+        ):
             site = heard.filled[k]
             left = site.products[at, 1, balanced] - site.gram[balanced][:, used] @ prior.log_scale
             gaps[k] += component.share * (

@@ -57,7 +57,7 @@ def fit_distribution(
         seen = np.column_stack([seen, np.asarray(heard.learned)])
     expansion = units.completed(request.expansion, X)
     nonnegative = never_negative(rows) and all(site.nonnegative for site in heard.filled)
-    everyone = fit_priors(heard.filled, request.powers, request.expansion, X.shape[1])
+    everyone = fit_priors(heard.filled, request.powers, request.expansion, X.mean(axis=0))
     priors = {at: p for at, p in enumerate(everyone) if nonnegative or p.power.exponent == 1}
     priors = {at: p for at, p in priors.items() if p.sites} or priors
 

@@ -9,6 +9,7 @@ from itertools import product
 import numpy as np
 
 from musci._base import Array
+from musci._estimators.borrowing.between import Effect
 from musci._learners.expansion import Expansion
 from musci._learners.resistant import NORMAL_VARIANCE
 from musci._learners.ridge import softmax
@@ -36,15 +37,14 @@ class Prior:
     shape: Array  # U's quantiles at the nodes
     loss: float = 0.0  # the mean log of the sites' quantile losses, less that under the identity
     sites: list[int] = field(default_factory=list)  # the sources that gave moments under it
-    intercepts: Array = field(default_factory=lambda: np.empty(0))  # each a_site
-    levels: Array = field(default_factory=lambda: np.empty(0))  # each l_site
+    effects: tuple[Effect, Effect] | None = None  # their a_site and l_site, if there are any
 
 
 def fit_priors(
-    sites: Sequence[Moments], powers: Sequence[Power], expansion: Expansion, width: int
+    sites: Sequence[Moments], powers: Sequence[Power], expansion: Expansion, mix: Array
 ) -> list[Prior]:
-    """One for each power. Only the first ``width`` columns of the design enter the model."""
-    used = expansion.parents < width
+    """One for each power. ``mix`` is the target's mean of each column that enters the model."""
+    used = expansion.parents < len(mix)
     variances = _VARIANCES[:, (expansion.degrees[used] > 0).astype(int)]
     losses = np.reshape([site.losses for site in sites], (-1, len(powers)))
     losses = np.log(losses[(losses > 0).all(axis=1)])
@@ -68,7 +68,10 @@ def fit_priors(
         offsets = np.array([site.levels[at] - slopes @ site.means[used] for site in own])
         series = np.average([site.shapes[at] for site in own], axis=0, weights=worth * patients)
         shared = slopes[0], slopes[1], shape_of(series), excess[at]
-        priors.append(Prior(power, *shared, members, offsets[:, 0], offsets[:, 1]))
+        mixes = np.array([site.means[: len(mix)] for site in own])
+        target = (mix - expansion.centre[: len(mix)]) * expansion.gain[: len(mix)]
+        effects = Effect.of(offsets[:, 0], mixes, target), Effect.of(offsets[:, 1], mixes, target)
+        priors.append(Prior(power, *shared, members, effects))
     return priors
 
 

@@ -9,7 +9,6 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from musci._base import Array
-from musci._estimators.borrowing.adaptation import between
 from musci._estimators.borrowing.prior import Prior, quantiles_of, shape_of
 from musci._learners.resistant import (
     HUBER,
@@ -45,25 +44,23 @@ def rehearse(
     """
     able = np.flatnonzero([sites[k].patients >= _FEWEST_PATIENTS for k in prior.sites])
     count, size = len(able), min(outcomes, _MOST_OUTCOMES)
-    if count < FEWEST_SITES:
+    if count < FEWEST_SITES or prior.effects is None:
         return prior, None
-    members, intercepts, levels = (
-        np.array(prior.sites)[able],
-        prior.intercepts[able],
-        prior.levels[able],
-    )
+    members, (intercepts, levels) = np.array(prior.sites)[able], prior.effects
     own = [sites[k] for k in members]
-    others = (np.arange(count)[:, None] + np.arange(1, count)) % count
-    level, level_variance = between(levels[others], LOG_SCALE_VARIANCE)
-    unit = np.exp(level + np.mean([site.means[used] for site in own], axis=0) @ prior.log_scale)
-    start, variance = between(intercepts[others], NORMAL_VARIANCE * unit**2)
-    scales = np.exp(levels - level) * [_misfit(site, at, prior.location, used) for site in own]
+    usual = np.mean([site.means[used] for site in own], axis=0) @ prior.log_scale
+    unit = np.exp(levels.held_out[able] + usual)
+    variance = np.array([[[intercepts.variance(NORMAL_VARIANCE * u**2)]] for u in unit])
+    scales = np.exp(levels.sites - levels.held_out)[able]
+    scales *= [_misfit(site, at, prior.location, used) for site in own]
     shapes = np.array([increasing(shape_of(site.shapes[at])) for site in own])
-    quantiles = ((intercepts - start) / unit)[:, None] + scales[:, None] * shapes
+    quantiles = ((intercepts.sites - intercepts.held_out)[able] / unit)[:, None] + scales[
+        :, None
+    ] * shapes
 
     draws = _draws(max(_TRIALS // count, _FEWEST_TRIALS), size)
     samples = np.array([np.interp(draws, NODES, row) for row in quantiles])
-    centres, log_scales = _adapt(samples, variance[:, None, None], level_variance[:, None, None])
+    centres, log_scales = _adapt(samples, variance, levels.variance(LOG_SCALE_VARIANCE))
     ends = centres + np.exp(log_scales) * _RESIDUALS
     scores = [np.interp(end, row, NODES) for end, row in zip(ends, quantiles, strict=True)]
     below = ndtr(scores).mean(axis=1)
@@ -82,14 +79,14 @@ def _draws(trials: int, size: int) -> Array:
     return ndtri((np.random.default_rng(0).permuted(ranks, axis=0) + 0.5) / trials)
 
 
-def _adapt(samples: Array, variance: Array, level_variance: Array) -> tuple[Array, Array]:
+def _adapt(samples: Array, variance: Array, level_variance: float) -> tuple[Array, Array]:
     """Each sample's intercept and log scale, shrunk toward zero."""
     size = samples.shape[-1]
     if not size:
         zeros = np.zeros((*samples.shape[:-1], 1))
         return zeros, zeros
 
-    def shrunk(values: Array, variance: Array) -> Array:
+    def shrunk(values: Array, variance: Array | float) -> Array:
         return values.sum(axis=-1, keepdims=True) / (size + 1 / variance)
 
     tamed = samples
