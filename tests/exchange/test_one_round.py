@@ -64,7 +64,7 @@ def test_a_level_that_only_a_source_has_informs_new_rows(sites):
     new = {"age": [60, 60], "severity": [3, 3], "admission": ["elective", "transfer"]}
     found, full = sites.results().predict(new), sites.in_memory(formula).predict(new)
     assert found["prediction"][1] > 3 * found["prediction"][0]
-    assert_allclose(found, full, rtol=0.05)
+    assert_allclose(found, full, rtol=0.05, atol=0.1)  # stays are in tenths of a day
 
 
 def test_unfinished_stays_repeated_rows_and_sites_that_give_nothing(sites):

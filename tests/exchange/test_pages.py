@@ -63,7 +63,7 @@ def test_the_messages_of_the_other_scores_have_pages_too(tmp_path):
 def test_the_fewest_patients_are_true_and_show_no_small_cell(sites):
     sites.plant("H02", 3, age=97)
     sites.start(FORMULA, rounds=1)
-    with pytest.warns(musci.MusciWarning, match=r"Terms: 'age == 97'. Alone or with other"):
+    with pytest.warns(musci.MusciWarning, match=r"Terms: 'age = 97'. Alone or with other"):
         reply = json.loads(sites.answer(1, "H02").read_text())
     request = sites.sent("H01")["request-1-H02"]
     behind = {
@@ -78,7 +78,7 @@ def test_the_fewest_patients_are_true_and_show_no_small_cell(sites):
     assert behind["means", "I(age == 97)"] is reply["answer"]["means"]["I(age == 97)"] is None
     assert min(filter(None, behind.values())) == 11
     text = html.unescape((sites.home / "H02/review/reply-1-H02.html").read_text("utf-8"))
-    assert "<th>Terms</th><td>age == 97</td><td>Alone or with other terms" in text
+    assert "<th>Terms</th><td>age = 97</td><td>Alone or with other terms" in text
 
 
 def test_pages_that_travel_with_the_files_do_no_harm(sites):
