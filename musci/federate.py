@@ -45,7 +45,7 @@ from musci._exchange.inbox import Inbox
 from musci._exchange.plan import ROUNDS, Plan, rounds_for
 from musci._exchange.status import Status
 from musci._exchange.study import Study
-from musci._settings import Settings, require_one_of
+from musci._settings import DEFAULTS, Settings, require_one_of
 
 __all__ = ["Status", "advance", "answer", "results", "start", "status"]
 
@@ -65,17 +65,17 @@ def start(
     cdf: Any = None,
     balance: str | None = None,
     bounds: tuple[float | None, float | None] | None = None,
-    side: str = Settings.side,
-    population: str = Settings.population,
+    side: str = DEFAULTS["side"],
+    population: str = DEFAULTS["population"],
     min_cell: int = MIN_CELL,
     groups: str | None = None,
-    missing: str = "drop",
+    missing: str = DEFAULTS["missing"],
     within: str | None = None,
-    alpha: float = Settings.alpha,
-    method: str = "adaptive",
-    folds: int = Settings.folds,
+    alpha: float = DEFAULTS["alpha"],
+    method: str = DEFAULTS["method"],
+    folds: int = DEFAULTS["folds"],
     split: float | None = None,
-    random_state: int = Settings.random_state,
+    random_state: int = DEFAULTS["random_state"],
     rounds: int | None = None,
 ) -> Status:
     """At the target, begin a study and write its first requests.

@@ -32,7 +32,7 @@ def _number(text: str, low: float = -math.inf, high: float = math.inf) -> float:
 
 def file_name(text: str) -> str:
     if not text:  # an unset shell variable
-        raise argparse.ArgumentTypeError("it was given an empty file name")
+        raise argparse.ArgumentTypeError("the name is empty")
     return text
 
 

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import argparse
 import shlex
-import sys
 import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from musci._base import MusciError, tell
+from musci._cli import answers, learners
 from musci._cli.options import (
     COLUMNS,
     FILE,
@@ -22,7 +22,7 @@ from musci._cli.options import (
     read_options,
     retyped,
 )
-from musci._cli.outputs import check_destinations, code_columns, print_data, refuse_all_blank
+from musci._cli.outputs import refuse_all_blank
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -62,7 +62,7 @@ def register(subparsers: Any) -> None:
         added = steps.add_parser(name, help=text, description=f"{text[0].upper()}{text[1:]}.")
         for operand in operands:
             added.add_argument(
-                operand, metavar=operand.upper(), type=_name, help=_OPERANDS[operand]
+                operand, metavar=operand.upper(), type=answers.file_name, help=_OPERANDS[operand]
             )
         if "data" in operands:
             options = {**FILE, **COLUMNS} if name == "start" else FILE
@@ -79,7 +79,7 @@ def register(subparsers: Any) -> None:
         metavar="LABEL",
         help="the sites to ask",
     )
-    add_options(start, "model", MODEL, required=("formula", "target"))
+    add_options(start, "model", {**MODEL, **learners.FAMILY}, required=("formula", "target"))
     add_options(start, "fit", {**FIT, **_ROUNDS}, without=("jobs",))
     add_options(start, "privacy", _PRIVACY)
     answer = step("answer", _answer, "at a source, write a reply", "request", "data", "folder")
@@ -90,17 +90,7 @@ def register(subparsers: Any) -> None:
     )
     step("status", _status, "at the target, see who has yet to answer", "folder")
     results = step("results", _results, "at the target, write the intervals", "folder", "data")
-    results.add_argument(
-        "--output", "-o", type=_name, metavar="FILE", help=".csv, .tsv, .xlsx or .parquet"
-    )
-    results.add_argument("--save", type=_name, metavar="FIT.json", help="save the fit")
-    results.add_argument("--report", type=_name, metavar="PAGE.html", help="write a report")
-
-
-def _name(text: str) -> str:
-    if not text:  # an unset shell variable
-        raise argparse.ArgumentTypeError("the name is empty")
-    return text
+    answers.add_output_options(results)
 
 
 def _start(args: argparse.Namespace) -> int:
@@ -113,6 +103,7 @@ def _start(args: argparse.Namespace) -> int:
     table = load_table(args.data, read_options(args))
     data = read_for_formula(table, **column_roles(args))
     choices = given(args, {**MODEL, **FIT, **_ROUNDS, **_PRIVACY})
+    choices["learner"] = learners.named(args.learner)
     if args.site is not None:
         choices["target"] = resolve_target(table, data, args.site, args.target)
     return _show(federate.start(args.folder, data=data, sources=args.sources, **choices), args)
@@ -159,30 +150,19 @@ def _status(args: argparse.Namespace) -> int:
 
 
 def _results(args: argparse.Namespace) -> int:
-    check_destinations(
-        {"--output": args.output, "--save": args.save, "--report": args.report},
-        {"the data": args.data, "the study": str(Path(args.folder, "study.json"))},
-    )
+    study = str(Path(args.folder, "study.json"))
+    answers.check_outputs(args, {"the data": args.data, "the study": study})
 
     from musci import federate
-    from musci._files.tables.writing import check_output, format_table, write_table
 
-    if args.output:
-        check_output(args.output)
     table, data = _read_at_target(args)
     results = federate.results(args.folder, data)
     if args.save:
         results.save(args.save)
-    intervals = results.predict()
-    refuse_all_blank(intervals, data[results.columns], "start a study")
-    if args.output:
-        write_table(table, intervals, args.output, text=code_columns(results))
-        print(f"{results.summary()}\n\nWrote {len(intervals):,} rows to {args.output}.")
-    else:  # standard output holds the table or the summary, never both
-        print_data(format_table(table, intervals))
-        print(results.summary(), file=sys.stderr)
-    if args.report:
-        results.report(args.report)
+    answers.require_distribution(args, results._record.description.score == "distribution")
+    added = answers.columns(args, results)
+    refuse_all_blank(added, data[results.columns], "start a study")
+    answers.deliver(args, results, table, added)
     return 0
 
 

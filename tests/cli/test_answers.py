@@ -1,6 +1,7 @@
 """Every site, the added columns, unfinished stays and learners, as Python has them."""
 
 import io
+import shutil
 
 import numpy as np
 import pandas as pd
@@ -116,3 +117,18 @@ def test_every_name_is_a_learner_of_its_own_kind():
 def test_a_mistake_is_refused(predict, tmp_path, arguments, cause):
     assert cause in predict(*PLAIN, *arguments, status=2)
     assert [path.name for path in tmp_path.iterdir()] == ["stays.csv"]
+
+
+def test_the_exchange_takes_a_family_and_adds_columns(stays, tmp_path, capsys):
+    start = ["federate", "start", "study", *PLAIN, "--sources", "C", "--rounds", "1", "--learner"]
+    assert main([*start, "forest"]) == 2
+    assert main([*start, "gamma"]) == 0
+    (request,) = (tmp_path / "study" / "outbox").glob("*.json")
+    shutil.copy(musci.federate.answer(request, stays, "C"), "study/inbox")
+    capsys.readouterr()
+    assert main(["federate", "results", "study", "stays.csv", *ADDED, "--save", "fit.json"]) == 0
+    found, fit = pd.read_csv(io.StringIO(capsys.readouterr().out)), musci.load("fit.json")
+    assert fit._record.description.learner == "Gamma"
+    new = found[["age"]]
+    np.testing.assert_allclose(found["above_7"], fit.probability(new, above=7))
+    np.testing.assert_allclose(found["quantile_0.5"], fit.quantiles(0.5, new)[0.5])

@@ -44,7 +44,7 @@ def test_the_exchange():
 )
 def test_the_command_line(command, absent):
     flags = actions(*command)
-    assert set(OPTIONS) - set(flags) - {"learner"} == {"scale", "propensity", "cdf"} | absent
+    assert set(OPTIONS) - set(flags) == {"scale", "propensity", "cdf"} | absent
     for name in set(OPTIONS) & set(flags) - {"learner"}:
         assert flags[name].default is None  # so that Python's default holds
         assert tuple(flags[name].choices or ()) == OPTIONS[name].choices

@@ -147,7 +147,7 @@ def test_writes_a_report(predict, folder):
         (["stays.csv", *MODEL, "-o", "a.csv", "--save", "a.csv"], "would overwrite --output"),
         (["stays.csv", *MODEL, "-o", "absent/a.csv"], "folder absent does not exist"),
         (["stays.csv", *MODEL, "-o", "a.pdf"], "which format"),
-        (["stays.csv", *MODEL, "-o", ""], "empty file name"),
+        (["stays.csv", *MODEL, "-o", ""], "-o: the name is empty"),
         (["stays.csv", *MODEL, "--new-sheet", "a"], "there is none"),
         (["stays.csv", *MODEL, "--new", "new.csv", "--new-header-row", "9"], "new.csv: row 9"),
         (["new.csv", "--load", "fit.json", "--seed", "0"], "leave out --seed"),
