@@ -12,7 +12,7 @@ from musci._estimators.estimate import Contribution, Verdict
 from musci._results import plain
 from musci._results.record import Status
 from musci._sites.messages import Declined, Tilt
-from musci._sites.source import _ASIDE, _THIN
+from musci._sites.source import NO_OVERLAP
 
 _IMBALANCE = 0.5  # standard deviations left after tilting
 _THIN_SHARE = 0.1  # effective rows, as a share of observed rows
@@ -49,7 +49,7 @@ _CLAIMS = {
 
 def of_source(part: Contribution, targets: float) -> Status:
     """``targets`` is the target's own threshold."""
-    apart = part.verdict is Verdict.NO_OVERLAP or Declined(part.note) in (_THIN, _ASIDE)
+    apart = part.verdict is Verdict.NO_OVERLAP or Declined(part.note) == NO_OVERLAP
     return Status(_borne_out(part, targets), part.note, apart)
 
 

@@ -27,7 +27,7 @@ from musci._sites.summaries import means_of, slopes_of
 
 FEWEST_OUTCOMES = 5
 _TILT_PENALTY = 0.01
-_THIN = Declined("no overlap: its reweighted rows are too few to report")
+NO_OVERLAP = Declined("no overlap: its reweighted rows are too few to report")
 _WILD = Declined("a few patients dominate its outcomes; look for errors, or transform the outcome")
 _ASIDE = Declined("a few patients would dominate the summary of its errors")
 
@@ -91,7 +91,7 @@ class Source:
         weights = normalised(linear_predictor(log_ratio, part.H))
         before = means_of(part.H, self.settings.min_cell, part.groups)
         if self._thin(part, before, weights):
-            return _THIN
+            return NO_OVERLAP
         band, _ = fit_score(rows.X, rows.y, folds, self.settings)
         scores = band.score(rows.y)
         cdf = fit_cdf(rows.X, scores, folds, part.X, folds.take(calibrating), self.settings)
@@ -118,7 +118,7 @@ class Source:
         before, log_ratio = self._tilt(rows, request.target, _TILT_PENALTY)
         weights = normalised(linear_predictor(log_ratio, rows.H))
         if self._thin(rows, before, weights):
-            return _THIN
+            return NO_OVERLAP
         slopes = slopes_of(rows, self.settings)
         return messages.ModelReply(_report(rows, before, weights), log_ratio, slopes)
 
@@ -138,7 +138,7 @@ class Source:
         before, correction = self._tilt(part, request.target, penalty, offset)
         weights = normalised(offset + linear_predictor(correction, H))
         if self._thin(part, before, weights):
-            return _THIN
+            return NO_OVERLAP
         if self._aimed(request.series, scores, part.groups):
             return _ASIDE
         series = request.series.summarise(Steps(scores, weights))

@@ -134,7 +134,7 @@ def adapt(prior: Prior, sample: Sample, settings: Settings) -> Adapted:
     working = resistant.working_log_scale(unit * errors, log_scales)
     # What is common to all rows changes no ranks, and to leave it out as well would overcover.
     common = (working - log_scales) * whole.weights / (whole.weights.sum() + 1 / level_variance)
-    shape, misfit = _shape(prior.shape, unit * errors * np.exp(-log_scales - common), whole)
+    shape, misfit = _shape(prior, unit * errors * np.exp(-log_scales - common), whole)
     component = Component(
         prior.power,
         np.nan,
@@ -199,12 +199,13 @@ def _own_scale(
     return model, np.log(model.limit(predict_each("scale", models, sample.X, folds.fold)))[rows]
 
 
-def _shape(shared: Array, errors: Array, whole: Completed) -> tuple[Array, float]:
+def _shape(prior: Prior, errors: Array, whole: Completed) -> tuple[Array, float]:
     """The sources' quantiles moved toward the target's own, and Anderson and Darling's misfit.
 
-    The target's get the weight m / (m + 15), for m rows beyond the quantile, or more if the two
-    shapes plainly differ.
+    The target's get the weight m / (m + 15), for m rows beyond the quantile, or more if the
+    sources differ among themselves or the target plainly differs from them.
     """
+    shared = prior.shape
     patients, own, share, misfit = whole.weights.sum(), shared, 0.0, 0.0
     if patients:
         taught = np.flatnonzero(whole.weights)
@@ -218,7 +219,8 @@ def _shape(shared: Array, errors: Array, whole: Completed) -> tuple[Array, float
         misfit = float(np.mean(patients * gaps**2 / (levels * (1 - levels))))
         beyond = patients * _TAILS
         unlike = 1 - _CHANCE_MISFIT / max(misfit, _CHANCE_MISFIT)
-        share = np.maximum(beyond / (beyond + _TAIL_ROWS), unlike * beyond / (beyond + 1))
+        odds = beyond / _TAIL_ROWS + patients * prior.shape_variance
+        share = np.maximum(odds / (1 + odds), unlike * beyond / (beyond + 1))
     # Blurred, or each gap in a small sample would be a trough in every patient's distribution.
     blur = _SMOOTHING * max(patients, 1) ** (-1 / 3)
     kernel = np.exp(-np.square(np.subtract.outer(NODES, NODES) / blur) / 2)

@@ -4,12 +4,11 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from musci._base import Array
 from musci._data.rows import Rows
 from musci._estimators.borrowing import learning, units, withheld
 from musci._learners.predictors import Predictor
+from musci._patients import patients_in
 from musci._settings import Settings
 from musci._sites.carrier import Carrier, InMemory, broadcast
 from musci._sites.messages import Moments, MomentsRequest, Outline, OutlineRequest, Reply
@@ -33,26 +32,24 @@ class Consultation:
 def consult(rows: Rows, carrier: Carrier, settings: Settings) -> Consultation:
     observed, learner, learned, pooled = rows.take(rows.observed), None, None, False
     if settings.learner is not None:
-        sources = {}
-        if isinstance(carrier, InMemory) and settings.min_cell == 1:
-            sources = {name: s.rows.take(s.rows.observed) for name, s in carrier.sources.items()}
-        others = [sources[name] for name in sorted(sources) if len(sources[name].y)]
-        if others or len(observed.y):
-            learner, (learned, *columns) = learning.learn(observed, others, settings)
-        if pooled := bool(others):
-            observed = learning.with_column(observed, np.asarray(learned))
-            for name, column in zip(
-                [n for n in sorted(sources) if len(sources[n].y)], columns, strict=True
-            ):
+        sources = _rows_in_reach(carrier, settings)
+        teachers = [name for name in sorted(sources) if len(sources[name].y)]
+        if teachers or len(observed.y):
+            learner, held_out = learning.learn(observed, [sources[n] for n in teachers], settings)
+            learned, pooled = held_out[0], bool(teachers)
+        if pooled:
+            observed = learning.with_column(observed, held_out[0])
+            for name, column in zip(teachers, held_out[1:], strict=True):
                 sources[name] = learning.with_column(sources[name], column)
-            carrier = InMemory(
-                {n: Source(r, settings) for n, r in sources.items()}, settings.n_jobs
-            )
+            taught = {name: Source(own, settings) for name, own in sources.items()}
+            carrier = InMemory(taught, settings.n_jobs)
     if settings.rounds == 1:
         outlines: list[Reply] = [outline_of(rows, settings.min_cell)]
     else:
         outlines = [*broadcast(carrier, OutlineRequest())[1].values()]
-        outlines.append(Source(observed, settings).answer(OutlineRequest()))
+        # Set against a centre in the formula, this would describe a few missing patients.
+        if not 0 < patients_in(~rows.observed, rows.groups) < settings.min_cell:
+            outlines.append(Source(observed, settings).answer(OutlineRequest()))
     draft = units.request_for(
         [outline for outline in outlines if isinstance(outline, Outline)],
         observed.X.shape[1],
@@ -63,3 +60,10 @@ def consult(rows: Rows, carrier: Carrier, settings: Settings) -> Consultation:
     given = {name: r for name in sorted(replies) if isinstance(r := replies[name], Moments)}
     filled = withheld.filled(list(given.values()), request.expansion)
     return Consultation(request, replies, given, filled, learner, learned, pooled)
+
+
+def _rows_in_reach(carrier: Carrier, settings: Settings) -> dict[str, Rows]:
+    """The sources' observed rows, if they are in one table and no rule keeps them apart."""
+    if not isinstance(carrier, InMemory) or settings.min_cell > 1:
+        return {}
+    return {name: site.rows.take(site.rows.observed) for name, site in carrier.sources.items()}

@@ -89,7 +89,7 @@ class Positions:
 def _smoothed(points: Array, levels: Array, size: float) -> tuple[Array, Array]:
     """A kernel estimate, scaled so as to leave a normal distribution as it is."""
     width = _BANDWIDTH * size ** (-1 / 3)
-    at = np.union1d(points, _GRID[(_GRID > points[0]) & (_GRID < points[-1])])
+    at = np.union1d(points, _GRID[(points[0] < _GRID) & (points[-1] > _GRID)])
     shifted = np.hypot(1, width) * at + width * _KERNEL[:, None]
     return at, np.interp(shifted, points, levels, 0, 1).mean(axis=0)
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from itertools import product
 
 import numpy as np
+from scipy.special import ndtr
 
 from musci._base import Array
 from musci._estimators.borrowing.between import Effect
@@ -23,6 +24,7 @@ from musci._sites.regressions import SHAPE_SERIES
 _VARIANCES = np.array(list(product([1e-4, 1e-3, 0.01, 0.1, 3, 1e4], [0, 0.003, 0.1, 10])))
 _SITE_ROWS = 1000.0  # sites' slopes differ, so even a huge site is worth no more patients than this
 _SEEN = 2.5  # the normal score out to which a shape's series resolves it; beyond, it goes straight
+_LEAST_BINOMIAL = 0.02  # farther out, the ripple of a series would pass for a difference
 _RESIDUALS = SHAPE_SERIES.grid(np.array([-40.0, 40.0]))
 _KERNEL = SHAPE_SERIES.kernel(_RESIDUALS)
 
@@ -38,6 +40,8 @@ class Prior:
     loss: float = 0.0  # the mean log of the sites' quantile losses, less that under the identity
     sites: list[int] = field(default_factory=list)  # the sources that gave moments under it
     effects: tuple[Effect, Effect] | None = None  # their a_site and l_site, if there are any
+    # Between sites, of the share of U below each node, over that share's binomial variance.
+    shape_variance: Array | float = 0.0
 
 
 def fit_priors(
@@ -71,7 +75,8 @@ def fit_priors(
         mixes = np.array([site.means[: len(mix)] for site in own])
         target = (mix - expansion.centre[: len(mix)]) * expansion.gain[: len(mix)]
         effects = Effect.of(offsets[:, 0], mixes, target), Effect.of(offsets[:, 1], mixes, target)
-        priors.append(Prior(power, *shared, members, effects))
+        unlike = _shape_variance(np.array([site.shapes[at] for site in own]), patients, shared[2])
+        priors.append(Prior(power, *shared, members, effects, unlike))
     return priors
 
 
@@ -104,3 +109,15 @@ def _slopes(grams: Array, products: Array, noise: Array, worth: Array, variances
     solved = np.linalg.solve(matrices, pulls[..., None])[..., 0]
     evidence = (solved * pulls).sum(axis=1) / usual - np.linalg.slogdet(matrices)[1]
     return softmax(evidence / 2) @ (roots * solved)
+
+
+def _shape_variance(series: Array, patients: Array, shape: Array) -> Array:
+    """The variance between the sites that sampling does not explain."""
+    tails = ndtr(-np.abs(NODES))
+    gaps = series @ SHAPE_SERIES.kernel(shape) - ndtr(NODES)
+    excess = (
+        np.square(gaps) / np.maximum(tails * (1 - tails), _LEAST_BINOMIAL) - 1 / patients[:, None]
+    )
+    return np.maximum(np.average(excess, axis=0, weights=np.minimum(patients, 100)), 0) * (
+        np.abs(NODES) <= _SEEN
+    )
