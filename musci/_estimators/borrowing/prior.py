@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
 from itertools import product
 
 import numpy as np
@@ -15,7 +16,7 @@ from musci._learners.expansion import Expansion
 from musci._learners.resistant import NORMAL_VARIANCE
 from musci._learners.ridge import softmax
 from musci._nuisances.censoring import normal_scores
-from musci._scores.distribution import NODES
+from musci._scores.distribution import NODES, increasing
 from musci._scores.power import Power
 from musci._sites.messages import Moments
 from musci._sites.regressions import SHAPE_SERIES
@@ -82,7 +83,14 @@ def fit_priors(
 
 def shape_of(series: Array) -> Array:
     """The quantiles at the nodes of the distribution whose series this is."""
-    return quantiles_of(np.sort(series @ _KERNEL), _RESIDUALS)
+    return _shape_of(series.tobytes())
+
+
+@lru_cache(maxsize=4096)  # when every site takes a turn as the target, each is asked for often
+def _shape_of(series: bytes) -> Array:
+    shape = increasing(quantiles_of(np.sort(np.frombuffer(series) @ _KERNEL), _RESIDUALS))
+    shape.flags.writeable = False
+    return shape
 
 
 def quantiles_of(cdf: Array, points: Array) -> Array:

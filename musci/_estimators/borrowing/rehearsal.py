@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -26,6 +27,7 @@ POSITIONS = np.linspace(-5, 5, 101)
 _RESIDUALS = np.sinh(np.linspace(-5, 5, 81))  # far out, as a site may lie far from the rest
 _FEWEST_PATIENTS = 10  # a smaller source shows too little of its own shape to stand in
 _TRIALS = 600  # samples of a target's size, over all the sources
+_STEADY = 20  # outcomes; larger samples vary less, and fewer trials serve
 _FEWEST_TRIALS = 4  # at each
 _MOST_OUTCOMES = 40  # with more, the error of an intercept and a scale no longer matters
 
@@ -53,12 +55,12 @@ def rehearse(
     variance = np.array([[[intercepts.variance(NORMAL_VARIANCE * u**2)]] for u in unit])
     scales = np.exp(levels.sites - levels.held_out)[able]
     scales *= [_misfit(site, at, prior.location, used) for site in own]
-    shapes = np.array([increasing(shape_of(site.shapes[at])) for site in own])
+    shapes = np.array([shape_of(site.shapes[at]) for site in own])
     quantiles = ((intercepts.sites - intercepts.held_out)[able] / unit)[:, None] + scales[
         :, None
     ] * shapes
 
-    draws = _draws(max(_TRIALS // count, _FEWEST_TRIALS), size)
+    draws = _draws(max(_TRIALS // count // (1 + size // _STEADY), _FEWEST_TRIALS), size)
     samples = np.array([np.interp(draws, NODES, row) for row in quantiles])
     centres, log_scales = _adapt(samples, variance, levels.variance(LOG_SCALE_VARIANCE))
     ends = centres + np.exp(log_scales) * _RESIDUALS
@@ -73,6 +75,7 @@ def rehearse(
     return replace(prior, shape=shape), fared
 
 
+@lru_cache(maxsize=64)
 def _draws(trials: int, size: int) -> Array:
     """Normal scores in a Latin hypercube. They are fixed, so no seed moves an interval."""
     ranks = np.tile(np.arange(trials)[:, None], (1, size))
