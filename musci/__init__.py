@@ -11,10 +11,10 @@ from musci._base import MusciError, MusciWarning
 if TYPE_CHECKING:
     from musci import compat, datasets, federate
     from musci._api.loading import load
-    from musci._api.model import MuSCI
     from musci._api.network_results import NetworkResults
     from musci._api.results import Results
-    from musci._files.tables import read_table
+    from musci._api.specification import MuSCI
+    from musci._files.datafiles import read_table
     from musci._learners.super_learner import SuperLearner
     from musci._scores.custom import Score
 
@@ -36,13 +36,13 @@ __all__ = [
 
 # Imported on first use, so that `musci --help` loads no numerical library.
 _HOMES = {
-    "MuSCI": "_api.model",
+    "MuSCI": "_api.specification",
     "NetworkResults": "_api.network_results",
     "Results": "_api.results",
     "Score": "_scores.custom",
     "SuperLearner": "_learners.super_learner",
     "load": "_api.loading",
-    "read_table": "_files.tables",
+    "read_table": "_files.datafiles",
 }
 
 

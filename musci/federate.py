@@ -37,13 +37,15 @@ from typing import Any
 
 from musci._api.results import Results
 from musci._base import MusciError, tell
-from musci._data import cautions, drafting, table
+from musci._data import table
+from musci._data.checks import column_checks
+from musci._data.formula import drafting
 from musci._disclosure import MIN_CELL
-from musci._exchange import holdings, source
-from musci._exchange import target as steps
+from musci._exchange import holdings, source_step
+from musci._exchange import target_steps as steps
 from musci._exchange.inbox import Inbox
 from musci._exchange.plan import ROUNDS, Plan, rounds_for
-from musci._exchange.status import Status
+from musci._exchange.progress import Status
 from musci._exchange.study import Study
 from musci._settings import DEFAULTS, Settings, require_one_of
 
@@ -138,7 +140,7 @@ def start(
         within=within,
         whole=False,
     )
-    for message in cautions.of_columns(drafted.learn(frame, min_cell), frame):
+    for message in column_checks.of_columns(drafted.learn(frame, min_cell), frame):
         tell(message)
     plan = Plan(table.label(target), column, count, drafted, settings)
     return steps.start(Path(folder), formula, method, plan, frame, sites)
@@ -174,7 +176,7 @@ def answer(
         The reply, in the folder's ``outbox``. Read its page, which has the same name in the
         folder's ``review``, and then send it to the target. A warning lists what it withholds.
     """
-    return source.answer(request, data, Path(folder), min_cell, bar)
+    return source_step.answer(request, data, Path(folder), min_cell, bar)
 
 
 def advance(folder: str | os.PathLike[str], data: Any, *, drop: Iterable[Any] = ()) -> Status:

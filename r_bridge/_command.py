@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import argparse
 
-from musci._cli.arguments import Parser
 from musci._cli.options import FILE, read_options
+from musci._cli.parser import Parser
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -37,8 +37,8 @@ def main(argv: list[str]) -> int:
     """Print the comparison, and return 1 if any stage differs."""
     options = _parser().parse_args(argv)
 
-    from musci._files.tables.reading import load_table
-    from musci._files.tables.values import to_frame
+    from musci._files.datafiles.reading import load_table
+    from musci._files.datafiles.values import to_frame
     from r_bridge._cross_check import cross_check
 
     reading = read_options(options)

@@ -22,7 +22,7 @@ import musci
 from validation import runner
 from validation.paper import PUBLISHED_METHODS
 
-FIVE_SITES = runner.HERE.parent / "tests" / "r" / "recordings" / "five_sites"
+FIVE_SITES = runner.HERE.parent / "tests" / "r_bridge" / "recordings" / "five_sites"
 R_SCORES = {"asr": "ASR", "local_asr": "localASR", "cqr": "CQR"}
 R_TIMER = """
 suppressMessages(for (p in c("SuperLearner", "glmnet", "quantreg", "dplyr")) require(p, character.only = TRUE))

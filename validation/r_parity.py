@@ -28,7 +28,7 @@ from threadpoolctl import threadpool_limits
 import musci.compat
 import r_bridge
 
-RECORDINGS = Path(__file__).parents[1] / "tests" / "r" / "recordings"
+RECORDINGS = Path(__file__).parents[1] / "tests" / "r_bridge" / "recordings"
 SCORES = ["ASR", "localASR", "CQR"]
 DATA_SETS = 12
 LIBRARY = ["SL.glm", "SL.glmnet", "SL.randomForest"]

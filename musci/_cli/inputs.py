@@ -14,19 +14,19 @@ import pandas as pd
 import pyarrow as pa
 
 from musci._base import MusciError, tell
+from musci._data.checks.repeats import MOST_COLUMNS
 from musci._data.design import Design
 from musci._data.events import surv_parts
+from musci._data.formula.parsing import formula_columns, parse
+from musci._data.formula.syntax import variables
 from musci._data.names import fold, listing, resolve
 from musci._data.outcome import Outcome
-from musci._data.parsing import formula_columns, parse
-from musci._data.repeats import MOST_COLUMNS
 from musci._data.strata import factor_of
-from musci._data.syntax import variables
-from musci._files.tables.cells import as_text, clean
-from musci._files.tables.dates import look_like_dates
-from musci._files.tables.numbers import cast_plain
-from musci._files.tables.table import Table
-from musci._files.tables.values import code_key, to_frame
+from musci._files.datafiles.cells import as_text, clean
+from musci._files.datafiles.dates import look_like_dates
+from musci._files.datafiles.numbers import cast_plain
+from musci._files.datafiles.raw import Table
+from musci._files.datafiles.values import code_key, to_frame
 
 _MINUS = re.compile(r"""(`[^`]*`|'[^']*'|"[^"]*")|-""")
 

@@ -17,8 +17,8 @@ from contextlib import contextmanager
 from importlib.metadata import EntryPoint, entry_points, version
 
 from musci._base import MusciError, MusciWarning
-from musci._cli import demo, federate, predict
-from musci._cli.arguments import Parser
+from musci._cli import demo, federate_commands, predict
+from musci._cli.parser import Parser
 
 # An entry point cannot carry a description, and loading one to ask would make help slow.
 _DESCRIPTIONS = {"parity": "compare with R's MuSCI()"}
@@ -36,7 +36,7 @@ def build_parser() -> tuple[argparse.ArgumentParser, dict[str, EntryPoint]]:
     subparsers = parser.add_subparsers(title="commands", metavar="COMMAND")
     demo.register(subparsers)
     predict.register(subparsers)
-    federate.register(subparsers)
+    federate_commands.register(subparsers)
     plugins = {}
     for plugin in entry_points(group="musci.commands"):
         if plugin.name not in subparsers.choices:

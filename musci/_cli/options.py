@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, Any
 from musci._settings import FIT_OPTIONS, LEARNER_ROLES, MODEL_OPTIONS, Option
 
 if TYPE_CHECKING:
-    from musci._files.tables.table import ReadOptions
+    from musci._files.datafiles.raw import ReadOptions
 
 Group = Mapping[str, dict[str, Any]]  # flag -> add_argument's keywords
 
@@ -141,7 +141,7 @@ def retyped(args: argparse.Namespace, group: Group) -> list[str]:
 
 def read_options(args: argparse.Namespace, prefix: str = "") -> ReadOptions:
     """What the user gave of the `FILE` group; a second file shares the first's codes."""
-    from musci._files.tables.table import Code, ReadOptions
+    from musci._files.datafiles.raw import Code, ReadOptions
 
     options, codes = given(args, FILE, prefix), []
     words = options.pop("na_values", None)

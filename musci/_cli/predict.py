@@ -7,8 +7,8 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from musci._base import MusciError, tell
-from musci._cli import answers, learners
-from musci._cli.learners import LEARNER
+from musci._cli import added_columns, learner_names
+from musci._cli.learner_names import LEARNER
 from musci._cli.options import (
     COLUMNS,
     FILE,
@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from musci import NetworkResults, Results
-    from musci._files.tables.table import Table
+    from musci._files.datafiles.raw import Table
 
 
 def register(subparsers: Any) -> None:
@@ -42,16 +42,18 @@ def register(subparsers: Any) -> None:
     )
     parser.add_argument("data", metavar="DATA", help="delimited text, xlsx, Parquet, Stata or SAS")
     rows = parser.add_argument_group("other rows")
-    rows.add_argument("--new", type=answers.file_name, metavar="FILE", help="predict these rows")
     rows.add_argument(
-        "--load", type=answers.file_name, metavar="FIT.json", help="apply a saved fit to DATA"
+        "--new", type=added_columns.file_name, metavar="FILE", help="predict these rows"
+    )
+    rows.add_argument(
+        "--load", type=added_columns.file_name, metavar="FIT.json", help="apply a saved fit to DATA"
     )
     rows.add_argument(
         "--ongoing",
         action="store_true",
         help="under Surv(), allow for the time so far of those rows' unfinished stays",
     )
-    answers.add_output_options(parser)
+    added_columns.add_output_options(parser)
     add_options(parser, "model", {**MODEL, **LEARNER})
     add_options(parser, "fit", FIT)
     add_options(parser, "reading DATA, where it is ambiguous", {**FILE, **COLUMNS})
@@ -63,32 +65,32 @@ def run(args: argparse.Namespace) -> int:
     """Check what can be checked cheaply, then fit or load, predict and write."""
     _check_combination(args)
     inputs = {"the data": args.data, "the --new file": args.new, "the saved fit": args.load}
-    answers.check_outputs(args, inputs, plots=args.target is not None)
+    added_columns.check_outputs(args, inputs, plots=args.target is not None)
 
     import musci
-    from musci._files.tables.reading import load_table
+    from musci._files.datafiles.reading import load_table
 
     table = load_table(args.data, read_options(args))
     new = load_table(args.new, read_options(args, "new-")) if args.new else None
     if args.load:
         results = musci.load(args.load)
         if args.report and isinstance(results, musci.Results):
-            answers.check_outputs(args, inputs)
+            added_columns.check_outputs(args, inputs)
     else:
         results, rows = _fit(args, table)
     if args.save:  # now, so that a fault in the new rows does not cost the fit
         results.save(args.save)
-    answers.require_distribution(args, record_of(results).description.score == "distribution")
+    added_columns.require_distribution(args, record_of(results).description.score == "distribution")
 
     if args.load or new:
         added = _predict(args, results, table := new or table)
     else:
-        added = answers.columns(args, results)
+        added = added_columns.columns(args, results)
         # Not of new rows: a day's few admissions may well all lack a covariate.
         refuse_all_blank(added, rows[results.columns], "fit again")
     if args.load and args.alpha not in (None, results.alpha):
         tell(f"The intervals have alpha {args.alpha:g}; the summary is of the fit as it was saved.")
-    answers.deliver(args, results, table, added)
+    added_columns.deliver(args, results, table, added)
     return 0
 
 
@@ -109,8 +111,8 @@ def _check_combination(args: argparse.Namespace) -> None:
             "--ongoing is for the rows of --new or --load. The unfinished stays of DATA always "
             "get intervals that allow for their time so far."
         )
-    learners.refuse_unsavable(args)
-    answers.require_distribution(args, args.score in (None, "distribution"))
+    learner_names.refuse_unsavable(args)
+    added_columns.require_distribution(args, args.score in (None, "distribution"))
 
 
 def _fit(args: argparse.Namespace, table: Table) -> tuple[Results | NetworkResults, pd.DataFrame]:
@@ -118,7 +120,7 @@ def _fit(args: argparse.Namespace, table: Table) -> tuple[Results | NetworkResul
     from musci._cli.inputs import read_for_formula, resolve_target
 
     data = read_for_formula(table, **column_roles(args))
-    model = given(args, MODEL) | {"learner": learners.named(args.learner)}
+    model = given(args, MODEL) | {"learner": learner_names.named(args.learner)}
     if args.target is not None:
         model["target"] = resolve_target(table, data, args.site, args.target)
     return musci.MuSCI(data=data, **model).fit(**given(args, FIT)), data
@@ -138,6 +140,8 @@ def _predict(
     rows = read_for_fit(table, names, levels, site)
     rows = with_follow_up(table, rows, record.outcome, required=args.ongoing)
     try:
-        return answers.columns(args, results, rows, args.alpha if args.load else None, args.ongoing)
+        return added_columns.columns(
+            args, results, rows, args.alpha if args.load else None, args.ongoing
+        )
     except MusciError as error:  # it names a row, and there may be two files
         raise MusciError(f"Cannot predict {table.path}: {error}") from error

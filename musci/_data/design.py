@@ -19,10 +19,10 @@ from formulaic.parser.types import Term
 from formulaic.transforms import C
 
 from musci._base import Array, MusciError
-from musci._data import gaps, spelling, table
-from musci._data.expressions import Factor, States, cells_of, evaluate, require_rowwise
-from musci._data.identifiers import identifier
-from musci._data.syntax import MAX_DESIGN_COLUMNS, Terms, is_column, strings, variables
+from musci._data import gaps, stored_labels, table
+from musci._data.checks.identifiers import identifier
+from musci._data.formula.expressions import Factor, States, cells_of, evaluate, require_rowwise
+from musci._data.formula.syntax import MAX_DESIGN_COLUMNS, Terms, is_column, strings, variables
 
 Values = dict[str, "Array | Factor"]
 _BLOCK_ROWS = 16_384
@@ -77,8 +77,10 @@ class Design:
         columns: dict[str, Any] = {}
         complete = np.ones(len(frame), dtype=bool)
         for name, named in self._named_labels().items():
-            raw = spelling.column(frame, name, named)
-            values = spelling.labels(raw, named) if name in self.text else table.as_numbers(raw)
+            raw = stored_labels.column(frame, name, named)
+            values = (
+                stored_labels.labels(raw, named) if name in self.text else table.as_numbers(raw)
+            )
             gap = pd.isna(values)
             if not self.keep:
                 complete &= ~gap

@@ -12,8 +12,8 @@ import pandas as pd
 from musci._base import Array, MusciError
 from musci._data import table
 from musci._data.design import take
-from musci._data.expressions import Factor, States, evaluate, require_rowwise
-from musci._data.syntax import column_name, variables
+from musci._data.formula.expressions import Factor, States, evaluate, require_rowwise
+from musci._data.formula.syntax import column_name, variables
 
 _REMEDY = "Say which rows have ended with a comparison, as in Surv(time, status == 1)."
 

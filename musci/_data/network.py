@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 
 from musci._base import Array, MusciError
-from musci._data import cautions, table
+from musci._data import table
+from musci._data.checks import column_checks
+from musci._data.checks.repeats import repeated_rows
 from musci._data.design import known
 from musci._data.recipe import Levels, Recipe, site_rows
-from musci._data.repeats import repeated_rows
 from musci._data.rows import Rows
 
 # A target and 1,000 sources, as in an exchange; weighing many more would take minutes.
@@ -132,7 +133,7 @@ class Networks:
 
     def _code(self, recipe: Recipe, own: int) -> _Coded:
         frame, min_cell = self._frame, self._min_cell
-        doubts = cautions.of_columns(recipe, frame)
+        doubts = column_checks.of_columns(recipe, frame)
         evaluated = recipe.evaluate(frame)
         codes, count = self._codes[evaluated.complete], len(evaluated.y)
         ends = np.cumsum(np.bincount(codes, minlength=len(self.labels)))

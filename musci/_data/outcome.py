@@ -11,11 +11,11 @@ import pandas as pd
 
 from musci._base import Array, MusciError
 from musci._data import table
+from musci._data.back_transform import TRANSFORMS, Scale
 from musci._data.design import take
 from musci._data.events import Event
-from musci._data.expressions import Factor, States, evaluate, require_rowwise
-from musci._data.scale import TRANSFORMS, Scale
-from musci._data.syntax import is_column, variables
+from musci._data.formula.expressions import Factor, States, evaluate, require_rowwise
+from musci._data.formula.syntax import is_column, variables
 
 
 @dataclass(frozen=True)

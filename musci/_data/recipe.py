@@ -14,11 +14,11 @@ from formulaic.errors import DataMismatchWarning
 from musci._base import Array, MusciError
 from musci._data import gaps, table
 from musci._data.design import Design, Values, take
-from musci._data.expressions import Factor
+from musci._data.formula.expressions import Factor
+from musci._data.formula.syntax import variables
 from musci._data.outcome import Outcome
 from musci._data.rows import Rows
 from musci._data.strata import Within
-from musci._data.syntax import variables
 
 Levels = dict[str, list[str]]
 

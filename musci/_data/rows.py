@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from musci._base import Array
-from musci._data.scale import Scale
+from musci._data.back_transform import Scale
 
 _OPTIONAL = ("groups", "censored", "strata")
 

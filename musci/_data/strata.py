@@ -11,8 +11,8 @@ import pandas as pd
 from musci._base import Array, MusciError
 from musci._data import table
 from musci._data.design import Design, Values
-from musci._data.expressions import Factor
-from musci._data.syntax import column_name, quoted
+from musci._data.formula.expressions import Factor
+from musci._data.formula.syntax import column_name, quoted
 
 # Each group needs outcomes of its own at the target; more numbers than this are a measurement.
 MOST_NUMBERS = 12

@@ -6,15 +6,16 @@ import numpy as np
 
 from musci._base import Array
 from musci._data.rows import Rows
-from musci._estimators.calibration import calibrate, population_of
 from musci._estimators.consensus import Consensus
+from musci._estimators.doubly_robust import calibrate, population_of
 from musci._estimators.estimate import Contribution, Estimate, Verdict
-from musci._estimators.pooling import Comparison, Pool
+from musci._estimators.mixture import Comparison, Pool
 from musci._estimators.score_requests import asked_otherwise, overlap_weights, score_requests
 from musci._learners.folds import Folds
 from musci._patients import among
 from musci._scores.fitting import Borrowed
 from musci._settings import Settings
+from musci._sites.aggregates import means_of
 from musci._sites.carrier import Carrier, broadcast
 from musci._sites.messages import (
     Declined,
@@ -24,7 +25,6 @@ from musci._sites.messages import (
     ScoreReply,
     ScoreRequest,
 )
-from musci._sites.summaries import means_of
 
 
 def adaptive(rows: Rows, carrier: Carrier, settings: Settings) -> Estimate:

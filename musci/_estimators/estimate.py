@@ -8,7 +8,7 @@ from enum import Enum, auto
 
 import numpy as np
 
-from musci._estimators.calibration import Calibration, HeldOut
+from musci._estimators.doubly_robust import Calibration, HeldOut
 from musci._estimators.thresholds import Thresholds
 from musci._sites.messages import Tilt
 

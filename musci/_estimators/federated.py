@@ -9,15 +9,15 @@ import numpy as np
 
 from musci._base import Array
 from musci._disclosure import window_quantiles
-from musci._estimators.calibration import Calibration, population_of
+from musci._estimators.doubly_robust import Calibration, population_of
 from musci._estimators.estimate import Contribution, Estimate, Verdict, target_only
+from musci._estimators.federated_weights import federated_weights
 from musci._estimators.thresholds import Equation
-from musci._estimators.weights import federated_weights
 from musci._patients import among, patients_in
+from musci._sites.aggregates import means_of
 from musci._sites.carrier import Carrier, broadcast
 from musci._sites.messages import Declined, Reply, ResidualReply, ResidualRequest
 from musci._sites.source import fold_squares
-from musci._sites.summaries import means_of
 
 
 def consult(target: Calibration, carrier: Carrier) -> Federation:

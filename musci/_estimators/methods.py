@@ -14,7 +14,7 @@ from musci._disclosure import wild_outcomes
 from musci._estimators.adaptive import adaptive
 from musci._estimators.borrowing.estimator import FEWEST_OUTCOMES, TooSmall, estimate_distribution
 from musci._estimators.borrowing.rehearsal import FEWEST_SITES
-from musci._estimators.calibration import Calibration, calibrate, population_of
+from musci._estimators.doubly_robust import Calibration, calibrate, population_of
 from musci._estimators.estimate import Estimate, target_only
 from musci._estimators.federated import Federation, consult
 from musci._estimators.pooled import pooled

@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from musci._data.rows import Rows
-from musci._estimators.calibration import calibrate
+from musci._estimators.doubly_robust import calibrate
 from musci._estimators.estimate import Contribution, Estimate, Verdict, target_only
 from musci._learners.folds import Folds
 from musci._learners.linear import effective_size

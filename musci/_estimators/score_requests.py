@@ -8,17 +8,17 @@ import numpy as np
 
 from musci._base import Array
 from musci._disclosure import safe_columns, thin
-from musci._estimators.calibration import Calibration
 from musci._estimators.consensus import Consensus
+from musci._estimators.doubly_robust import Calibration
 from musci._learners.least_squares import LeastSquares
 from musci._learners.linear import effective_size, linear_predictor
 from musci._learners.predictors import Linear, Positive, Predictor, average
 from musci._nuisances.tilt import normalised
 from musci._patients import among
+from musci._scores.conformal import Band, Yardstick
 from musci._scores.custom import CustomModel
-from musci._scores.model import Band, Yardstick
+from musci._sites.aggregates import slopes_of
 from musci._sites.messages import Means, ModelReply, ScoreRequest
-from musci._sites.summaries import slopes_of
 
 _FEWEST_IN_OVERLAP = 5
 # The mean difference between two yardsticks' scores, in units of their spread, up to which they

@@ -18,7 +18,7 @@ from scipy.linalg import block_diag
 
 from musci._base import Array
 from musci._data.design import Design, Values
-from musci._data.expressions import Factor
+from musci._data.formula.expressions import Factor
 from musci._data.network import Network
 from musci._data.recipe import Levels, Recipe
 from musci._estimators.borrowing import units

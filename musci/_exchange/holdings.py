@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 
 from musci._base import Array, MusciError, tell
-from musci._data import cautions, gaps, spelling, table
+from musci._data import gaps, stored_labels, table
+from musci._data.checks import column_checks
 from musci._data.design import known
 from musci._data.foreign import R_INTEGER_NA
 from musci._data.network import Counts, site_labels
@@ -27,8 +28,8 @@ def own_rows(data: Any, site_column: str | None, site: str) -> pd.DataFrame:
     if site_column is None or site_column not in frame.columns:
         return frame
     labels = site_labels(table.column(frame, site_column))
-    if site not in labels.categories and spelling.is_verbatim([site]):
-        labels = spelling.labels(frame[site_column], [site])
+    if site not in labels.categories and stored_labels.is_verbatim([site]):
+        labels = stored_labels.labels(frame[site_column], [site])
         frame = frame.assign(**{site_column: labels})
     if site not in labels.categories:
         known_sites = table.choices(site, sorted(labels.categories))
@@ -48,7 +49,9 @@ def fingerprint(frame: pd.DataFrame, columns: Sequence[str], text: Sequence[str]
     for name in columns:
         values = table.raw_column(frame, name)
         if name in text:
-            digest.update(json.dumps(table.as_labels(values, spelling.verbatim).tolist()).encode())
+            digest.update(
+                json.dumps(table.as_labels(values, stored_labels.verbatim).tolist()).encode()
+            )
         else:
             numbers = np.nan_to_num(table.as_numbers(table.column(frame, name)), nan=np.inf) + 0.0
             numbers[values.isin([R_INTEGER_NA]).to_numpy()] = R_INTEGER_NA
@@ -76,7 +79,7 @@ def evaluate(recipe: Recipe, frame: pd.DataFrame) -> Evaluated:
             f"Left out {lacking:,} of {len(frame):,} rows, which lack a covariate. "
             + gaps.blame(gaps.lacking(columns), 'The target can start a study with missing="keep"')
         )
-    doubts = cautions.of_columns(recipe, frame)
+    doubts = column_checks.of_columns(recipe, frame)
     if event := recipe.outcome.event:
         event.require_match(frame, recipe.outcome.environment)
         doubts += event.unseen_labels(frame)

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from musci._base import MusciError
 from musci._exchange.letters import REPLY, Reply, Request
-from musci._exchange.page import is_page
+from musci._exchange.review_page import is_page
 from musci._exchange.study import Study
 from musci._files.documents import Document
 

@@ -7,13 +7,13 @@ from pathlib import Path
 
 from musci._base import MusciError
 from musci._data.network import Counts
-from musci._exchange import answers, page, questions, wording
+from musci._exchange import answers_json, questions_json, review_page, wording
 from musci._exchange.levels import Coding
 from musci._exchange.plan import MESSAGE_MEGABYTES, PLAN, ROUND, STUDY_ID, Plan
-from musci._exchange.settings import MIN_CELL
+from musci._exchange.settings_json import MIN_CELL
 from musci._files import schemas
 from musci._files.documents import VERSION, Document, Format, PathLike
-from musci._files.recipes import LEVELS
+from musci._files.recipes_json import LEVELS
 from musci._files.saved import COUNTS
 
 _ADDRESS = {"study": STUDY_ID, "round": ROUND, "site": schemas.LINE}
@@ -25,7 +25,7 @@ REQUEST = Format(
         "plan": PLAN,
         "levels": LEVELS,
         "unshared_levels": LEVELS,
-        "question": questions.QUESTION,
+        "question": questions_json.QUESTION,
     },
     MESSAGE_MEGABYTES,
     "Ask the target to send its request again.",
@@ -37,7 +37,7 @@ REPLY = Format(
         "request": schemas.DIGEST,
         "min_cell": MIN_CELL,
         "counts": COUNTS,
-        "answer": answers.ANSWER,
+        "answer": answers_json.ANSWER,
     },
     MESSAGE_MEGABYTES,
     "Take it out of the inbox; if that leaves a site's reply lacking, ask for it again.",
@@ -51,16 +51,16 @@ class Request:
     previous_reply: str | None  # its checksum
     plan: Plan
     coding: Coding  # without levels in round 1
-    question: questions.Question
+    question: questions_json.Question
     version: int = VERSION  # of the format: the study's, which the reply keeps to
 
     @property
     def kind(self) -> str:
-        return questions.kind_of(self.question)
+        return questions_json.kind_of(self.question)
 
     @property
     def round(self) -> int:
-        return questions.ROUND_OF[self.kind]
+        return questions_json.ROUND_OF[self.kind]
 
     @property
     def about(self) -> list[str]:
@@ -77,22 +77,22 @@ class Request:
             plan=self.plan.write(),
             levels=self.coding.recipe.design.levels,
             unshared_levels=self.coding.unshared,
-            question=questions.write_question(self.question, self.coding),
+            question=questions_json.write_question(self.question, self.coding),
         )
 
     @classmethod
     def read(cls, found: Document) -> Request:
         plan = Plan.read(found["plan"])
-        if not questions.ROUND_OF[found["question"]["kind"]] == found["round"] <= plan.rounds:
+        if not questions_json.ROUND_OF[found["question"]["kind"]] == found["round"] <= plan.rounds:
             raise MusciError(f"its question does not belong in round {found['round']}.")
         coding = Coding(plan.recipe.update(levels=found["levels"]), found["unshared_levels"])
-        question = questions.read_question(found["question"], coding, plan.settings)
+        question = questions_json.read_question(found["question"], coding, plan.settings)
         address = found["study"], found["site"], found["previous_reply"]
         return cls(*address, plan, coding, question, int(found["version"]))
 
     @classmethod
     def open(cls, path: PathLike) -> tuple[Request, Document]:
-        if page.is_page(Path(path)):
+        if review_page.is_page(Path(path)):
             raise MusciError(f"{path} is for people to read. Give the request's .json file.")
         found = REQUEST.read(path)
         with REQUEST.refusing(path):
@@ -103,11 +103,11 @@ class Request:
 class Reply:
     min_cell: int
     counts: Counts
-    answer: answers.Answer
+    answer: answers_json.Answer
 
     def write(self, request: Request, checksum: str) -> Document:
         plan, version = request.plan, request.version
-        answer = answers.write_answer(
+        answer = answers_json.write_answer(
             self.answer, request.question, request.coding, plan.settings, version
         )
         kind = answer["kind"]
@@ -133,7 +133,7 @@ class Reply:
             raise MusciError("it has levels of a term that is not a factor at the target.")
         if kind == "levels":
             return cls(found["min_cell"], counts, answer["levels"])
-        summary = answers.read_answer(
+        summary = answers_json.read_answer(
             answer, request.question, request.coding, request.plan.settings, counts.observed
         )
         return cls(found["min_cell"], counts, summary)

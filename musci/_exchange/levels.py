@@ -10,11 +10,11 @@ from functools import cached_property, lru_cache
 
 from musci._data import table
 from musci._data.design import Design
+from musci._data.formula.syntax import column_name
 from musci._data.network import Network
 from musci._data.recipe import Levels, Recipe
-from musci._data.syntax import column_name
-from musci._files.recipes import column_names
-from musci._files.tables.values import code_key
+from musci._files.datafiles.values import code_key
+from musci._files.recipes_json import column_names
 
 
 @dataclass(frozen=True)

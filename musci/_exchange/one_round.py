@@ -14,18 +14,18 @@ import numpy as np
 import pandas as pd
 
 from musci._data.design import Design, take
-from musci._data.expressions import Factor
+from musci._data.formula.expressions import Factor
+from musci._data.formula.syntax import variables
 from musci._data.recipe import Evaluated, Levels, Recipe
 from musci._data.rows import Rows
-from musci._data.syntax import variables
 from musci._estimators.borrowing import units
-from musci._exchange import holdings, moments
+from musci._exchange import holdings, moments_json
 from musci._exchange.levels import Coding, references
 from musci._exchange.plan import Plan
-from musci._files import schemas, vectors
-from musci._files.distributions import POWER
+from musci._files import schemas, vectors_json
+from musci._files.distributions_json import POWER
 from musci._files.documents import Document, require
-from musci._files.recipes import LEVELS
+from musci._files.recipes_json import LEVELS
 from musci._learners.expansion import Expansion
 from musci._scores.power import NAMES, Power
 from musci._settings import Settings
@@ -35,10 +35,10 @@ from musci._sites.source import Source
 
 Units = dict[str, tuple[float, float]]  # by column, its centre and its gain
 _UNITS = schemas.mapping(
-    schemas.fields(centre=schemas.number(), gain=schemas.number(0)), vectors.MOST_COLUMNS
+    schemas.fields(centre=schemas.number(), gain=schemas.number(0)), vectors_json.MOST_COLUMNS
 )
 QUESTION = {"units": _UNITS, "powers": schemas.array(POWER, len(NAMES), 1)}
-ANSWER = {"levels": LEVELS, "common_levels": LEVELS, "units": _UNITS, **moments.MOMENTS}
+ANSWER = {"levels": LEVELS, "common_levels": LEVELS, "units": _UNITS, **moments_json.MOMENTS}
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,7 @@ class OnlyRequest:
 
     @classmethod
     def read(cls, found: Document) -> OnlyRequest:
-        return cls(_read(found["units"]), moments.read_powers(found["powers"]))
+        return cls(_read(found["units"]), moments_json.read_powers(found["powers"]))
 
 
 @dataclass(frozen=True)
@@ -79,7 +79,7 @@ class OnlyReply:
     def write(self, question: OnlyRequest, recipe: Recipe) -> Document:
         coding = coding_of(recipe, self.levels)
         request = question.completed(coding.columns, self.units)
-        found = moments.write_moments(self.moments, request, coding)
+        found = moments_json.write_moments(self.moments, request, coding)
         return {
             "levels": self.levels,
             "common_levels": self.common_levels,
@@ -97,7 +97,7 @@ class OnlyReply:
             found["levels"],
             found["common_levels"],
             own,
-            moments.read_moments(found, request, coding),
+            moments_json.read_moments(found, request, coding),
         )
 
 

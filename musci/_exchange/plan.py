@@ -9,10 +9,10 @@ from typing import Any
 
 from musci._base import MusciError
 from musci._data.recipe import Levels, Recipe
-from musci._exchange.settings import SETTINGS, read_settings, write_settings
+from musci._exchange.settings_json import SETTINGS, read_settings, write_settings
 from musci._files import schemas
 from musci._files.documents import Document
-from musci._files.recipes import LEVELS, RECIPE, read_recipe, write_recipe
+from musci._files.recipes_json import LEVELS, RECIPE, read_recipe, write_recipe
 from musci._settings import FEDERATED, Settings
 
 ROUNDS = {"adaptive": 3, "target": 1} | dict.fromkeys(FEDERATED, 2)

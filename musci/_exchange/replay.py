@@ -24,7 +24,7 @@ from musci._exchange.letters import Request
 from musci._exchange.levels import Coding, text_values
 from musci._exchange.one_round import OnlyReply, OnlyRequest
 from musci._exchange.plan import ROUNDS, Plan
-from musci._exchange.questions import KINDS, ROUND_OF, kind_of
+from musci._exchange.questions_json import KINDS, ROUND_OF, kind_of
 from musci._files.documents import Document
 from musci._results.analysis import Analysis
 from musci._sites import messages

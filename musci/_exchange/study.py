@@ -9,10 +9,10 @@ from typing import Any
 
 from musci._base import MusciError
 from musci._data import table
-from musci._exchange import page
+from musci._exchange import review_page
 from musci._exchange.letters import REQUEST
 from musci._exchange.plan import MAX_SOURCES, PLAN, ROUND, ROUNDS, STUDY_ID, Plan, file_name
-from musci._exchange.settings import FAMILY, read_family, write_family
+from musci._exchange.settings_json import FAMILY, read_family, write_family
 from musci._files import schemas
 from musci._files.documents import VERSION, Document, Format
 from musci._files.saved import LABEL
@@ -90,7 +90,7 @@ class Study:
             (self.folder / name).mkdir(parents=True, exist_ok=True)
         STUDY.write(self.folder / "study.json", document)
         for site, request in self.requests[-1].items():
-            page.write(self.folder, request, request, self.plan)
+            review_page.write(self.folder, request, request, self.plan)
             REQUEST.write(self.request_file(site), request)
 
     @classmethod

@@ -7,18 +7,18 @@ from dataclasses import asdict
 import numpy as np
 
 from musci._base import MusciError
+from musci._data.back_transform import Scale
+from musci._data.checks.support import Support
 from musci._data.network import Counts
 from musci._data.recipe import Recipe
-from musci._data.scale import Scale
-from musci._data.support import Support
-from musci._files import distributions, findings, predictors, recipes, schemas
+from musci._files import distributions_json, findings_json, predictors_json, recipes_json, schemas
 from musci._files.documents import Document, Format, PathLike, blaming
-from musci._files.thresholds import STRATUM, THRESHOLDS, read_thresholds, write_thresholds
-from musci._files.vectors import MOST_COLUMNS, extended, named, vector
+from musci._files.thresholds_json import STRATUM, THRESHOLDS, read_thresholds, write_thresholds
+from musci._files.vectors_json import MOST_COLUMNS, extended, named, vector
 from musci._results.record import Description, Record, SiteRecord
+from musci._scores.conformal import ScoreModel
 from musci._scores.custom import CustomModel
 from musci._scores.distribution import Distribution
-from musci._scores.model import ScoreModel
 from musci._settings import LEARNER_ROLES, MAX_FOLDS, METHODS, POPULATIONS, SCORES, SIDES
 
 _MANY = 1_000_000
@@ -51,18 +51,18 @@ _SITE = schemas.fields(
     note=schemas.text(),
     before=_DIFFERENCES,
     after=_DIFFERENCES,
-    status=schemas.since(2, findings.STATUS),
+    status=schemas.since(2, findings_json.STATUS),
 )
 _BAND = schemas.fields(
-    location=predictors.PREDICTOR,
-    folds=schemas.array(schemas.fields(**predictors.YARDSTICK), MAX_FOLDS, 1),
+    location=predictors_json.PREDICTOR,
+    folds=schemas.array(schemas.fields(**predictors_json.YARDSTICK), MAX_FOLDS, 1),
 )
 FIT = Format(
     "musci fit",
     {
         "description": _DESCRIPTION,
-        "design": recipes.RECIPE,
-        "levels": recipes.LEVELS,
+        "design": recipes_json.RECIPE,
+        "levels": recipes_json.LEVELS,
         "text_values": schemas.mapping(_LINES, MOST_COLUMNS),
         "support": schemas.fields(
             levels=schemas.mapping(_LINES, MOST_COLUMNS),
@@ -72,7 +72,7 @@ FIT = Format(
         | {"required": ["levels", "ranges"]},
         "model": {
             "if": {"required": ["components"]},
-            "then": distributions.DISTRIBUTION,
+            "then": distributions_json.DISTRIBUTION,
             "else": _BAND,
         },
         "threshold_se": schemas.EXTENDED,
@@ -83,7 +83,7 @@ FIT = Format(
         "notes": _LINES,
         "thresholds": THRESHOLDS,
         "strata": schemas.since(2, schemas.mapping(STRATUM, MOST_COLUMNS)),
-        **findings.FIELDS,
+        **findings_json.FIELDS,
     },
     megabytes=256,
     remedy="Use a file as Results.save() wrote it.",
@@ -120,10 +120,10 @@ def write_record(record: Record) -> Document:
             "plain numbers. Fit with a built-in score, or pickle the results, which keeps the "
             "patients' rows too."
         )
-    design = recipes.write_recipe(
+    design = recipes_json.write_recipe(
         Recipe(record.outcome, record.design, groups=record.groups, within=record.within)
     )
-    names = recipes.column_names(record.design)
+    names = recipes_json.column_names(record.design)
     return FIT.seal(
         _ABOUT,
         description=asdict(record.description),
@@ -141,15 +141,15 @@ def write_record(record: Record) -> Document:
         thresholds={"alphas": record.thresholds.alphas.tolist()}
         | write_thresholds(record.thresholds),
         strata={level: write_thresholds(own) for level, own in record.strata.items()},
-        **findings.write(record),
+        **findings_json.write(record),
     )
 
 
 def read_record(found: Document) -> Record:
     call, basis = Description(**found["description"]), found["balance_terms"]
-    recipe = recipes.read_recipe(found["design"]).update(levels=found["levels"])
+    recipe = recipes_json.read_recipe(found["design"]).update(levels=found["levels"])
     design = recipe.design
-    names = recipes.column_names(design)
+    names = recipes_json.column_names(design)
     if set(found["text_values"]) != set(design.columns) & set(design.text):
         raise MusciError("its text_values are not those of the formula's text columns.")
     alphas = np.array(found["thresholds"]["alphas"], dtype=float)
@@ -171,16 +171,16 @@ def read_record(found: Document) -> Record:
         groups=recipe.groups,
         within=recipe.within,
         strata={level: read_thresholds(own, alphas, modelled) for level, own in strata.items()},
-        **findings.read(found),
+        **findings_json.read(found),
     )
 
 
 def _write_model(model: ScoreModel | Distribution, names: list[str]) -> Document:
     if isinstance(model, Distribution):
-        return distributions.write_distribution(model, names)
+        return distributions_json.write_distribution(model, names)
     return {
-        "location": predictors.write_predictor(model.location, names),
-        "folds": [predictors.write_yardstick(fold, names) for fold in model.yardsticks],
+        "location": predictors_json.write_predictor(model.location, names),
+        "folds": [predictors_json.write_yardstick(fold, names) for fold in model.yardsticks],
     }
 
 
@@ -190,9 +190,11 @@ def _read_model(
     if ("components" in found) != (call.score == "distribution"):
         raise MusciError(f"its model is not that of the score {call.score!r}.")
     if "components" in found:
-        return distributions.read_distribution(found, names, scale, call.side)
-    folds = [predictors.read_yardstick(f, names, call.score, call.side) for f in found["folds"]]
-    return ScoreModel(predictors.read_predictor(found["location"], names), folds, call.side)
+        return distributions_json.read_distribution(found, names, scale, call.side)
+    folds = [
+        predictors_json.read_yardstick(f, names, call.score, call.side) for f in found["folds"]
+    ]
+    return ScoreModel(predictors_json.read_predictor(found["location"], names), folds, call.side)
 
 
 def _write_site(site: SiteRecord, basis: list[str]) -> Document:
@@ -203,7 +205,7 @@ def _write_site(site: SiteRecord, basis: list[str]) -> Document:
         "note": site.note,
         "before": None if site.before is None else named(basis, map(extended, site.before)),
         "after": None if site.after is None else named(basis, map(extended, site.after)),
-    } | ({"status": findings.write_status(site.status)} if site.status else {})
+    } | ({"status": findings_json.write_status(site.status)} if site.status else {})
 
 
 def _read_site(found: Document, basis: list[str]) -> SiteRecord:
@@ -218,5 +220,5 @@ def _read_site(found: Document, basis: list[str]) -> SiteRecord:
         note=found["note"],
         before=before,
         after=after,
-        status=findings.read_status(found["status"]) if "status" in found else None,
+        status=findings_json.read_status(found["status"]) if "status" in found else None,
     )

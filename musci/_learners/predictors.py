@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from musci._base import Array
-from musci._data.frames import named
+from musci._data.named_design import named
 from musci._learners.linear import linear_predictor
 
 

@@ -16,8 +16,8 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from musci._base import Array, MusciError
-from musci._learners.estimators import fit_one, require_usable
 from musci._learners.predictors import Blend
+from musci._learners.supplied import fit_one, require_usable
 
 
 class SuperLearner(RegressorMixin, BaseEstimator):

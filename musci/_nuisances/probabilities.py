@@ -7,9 +7,9 @@ from collections.abc import Callable
 import numpy as np
 
 from musci._base import Array
-from musci._learners.estimators import fit_each, predict_each
 from musci._learners.linear import linear_predictor
 from musci._learners.logistic import fit_logistic, logistic
+from musci._learners.supplied import fit_each, predict_each
 from musci._settings import Settings
 
 # A weaker limit for the propensity: shrinking it leaves bias, not just noise.

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from musci._base import VERSION, MusciError, MusciWarning
-from musci._reports import lead, summary, workings
+from musci._reports import opening, summary, workings
 from musci._reports.plots import canvas, checks, kinds, sites
 from musci._results import plain
 from musci._results.base import BaseResults
@@ -110,7 +110,7 @@ def render(fit: BaseResults) -> str:
         warnings.filterwarnings("ignore", "Glyph .* missing from")
         sections = "\n".join(_sections(fit))
     record = fit._described
-    title = escape(lead.title(record))
+    title = escape(opening.title(record))
     return (
         f'<!doctype html>\n<html lang="en">\n<head>\n{_HEAD}\n<title>{title}</title>\n</head>\n'
         f"<body>\n<h1>{title}</h1>\n"

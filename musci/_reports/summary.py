@@ -8,7 +8,7 @@ from html import escape
 
 import pandas as pd
 
-from musci._reports import lead, sources, workings
+from musci._reports import opening, site_lines, workings
 from musci._results.record import Record
 
 _WIDTH = 88
@@ -27,17 +27,17 @@ class Summary:
         return "\n\n".join("\n".join(lines) for lines in self._paragraphs() if lines)
 
     def _repr_html_(self) -> str:
-        title = f"<p><strong>{escape(lead.title(self._record))}</strong></p>"
+        title = f"<p><strong>{escape(opening.title(self._record))}</strong></p>"
         return f"<div class='musci-summary'>{title}{body(self._record)}</div>"
 
     def _paragraphs(self) -> Iterator[list[str]]:
-        record, title = self._record, lead.title(self._record)
-        yield [title, "=" * len(title), *_text_facts(lead.facts(record))]
-        if (groups := lead.groups(record)) is not None:
+        record, title = self._record, opening.title(self._record)
+        yield [title, "=" * len(title), *_text_facts(opening.facts(record))]
+        if (groups := opening.groups(record)) is not None:
             yield groups.to_string().splitlines()
         yield [_fill(f"Warning: {text}") for text in record.warnings]
-        shown, rest, line = sources.split(record)
-        yield [*_heading("Sites", sources.introduction(record)), *_text_sites(shown)] + (
+        shown, rest, line = site_lines.split(record)
+        yield [*_heading("Sites", site_lines.introduction(record)), *_text_sites(shown)] + (
             [f"{line}."] if len(rest) else []
         )
         if effects := workings.effects(record):
@@ -48,14 +48,14 @@ class Summary:
 
 def body(record: Record, heading: str = "h4") -> str:
     """The HTML below the title."""
-    parts = [_html_facts(lead.facts(record))]
-    if (groups := lead.groups(record)) is not None:
+    parts = [_html_facts(opening.facts(record))]
+    if (groups := opening.groups(record)) is not None:
         parts.append(_html_table(groups))
     parts += [
         f"<p class='notice'><strong>Warning:</strong> {escape(t)}</p>" for t in record.warnings
     ]
-    shown, rest, line = sources.split(record)
-    parts.append(f"<{heading}>Sites</{heading}><p>{escape(sources.introduction(record))}</p>")
+    shown, rest, line = site_lines.split(record)
+    parts.append(f"<{heading}>Sites</{heading}><p>{escape(site_lines.introduction(record))}</p>")
     parts.append(_html_table(shown))
     if len(rest):
         parts.append(f"<details><summary>{escape(line)}</summary>{_html_table(rest)}</details>")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from musci._reports import lead
+from musci._reports import opening
 from musci._results import plain
 from musci._results.record import Effect, Record
 from musci._scores.distribution import Distribution
@@ -28,7 +28,7 @@ def by_size(effects: list[Effect]) -> list[Effect]:
 
 def introduction(record: Record) -> str:
     return (
-        f"The mean predicted {lead.outcome(record)} if all of the target's patients had each "
+        f"The mean predicted {opening.outcome(record)} if all of the target's patients had each "
         "value. These are associations, not causes."
     )
 

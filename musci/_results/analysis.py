@@ -11,9 +11,9 @@ import numpy as np
 
 from musci._base import Array, MusciError
 from musci._data import table
+from musci._data.checks.support import Support
 from musci._data.network import Network
-from musci._data.support import Support
-from musci._estimators.calibration import population_of
+from musci._estimators.doubly_robust import population_of
 from musci._estimators.estimate import Contribution, Estimate, Verdict
 from musci._estimators.methods import Methods
 from musci._results import notes, statuses

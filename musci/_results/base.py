@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import Self
 
 from musci._base import tell
-from musci._learners import cautions
+from musci._learners import learner_checks
 from musci._results import effects, headlines
 from musci._results.analysis import Analysis
 from musci._results.interface.answers import Answers
@@ -19,7 +19,9 @@ class BaseResults(Answers, Diagnostics):
     @classmethod
     def _of(cls, analysis: Analysis, method: str) -> Self:
         record, network = analysis.record(method), analysis.network
-        doubts = cautions.after_fit(analysis.settings, record.model, network.rows, network.target)
+        doubts = learner_checks.after_fit(
+            analysis.settings, record.model, network.rows, network.target
+        )
         record = replace(record, warnings=[*doubts, *record.warnings])
         for message in record.warnings:
             tell(message)

@@ -10,7 +10,7 @@ import pandas as pd
 
 from musci._base import Array, MusciError, tell
 from musci._data import network, table
-from musci._results import notices
+from musci._results import digest
 from musci._results.base import BaseResults
 from musci._results.turns import Turn, attempt
 
@@ -30,7 +30,7 @@ class BaseNetworkResults(Mapping[Any, Fit]):
         self._fits = {name: t.fit for name, t in self._turns.items() if t.fit is not None}
         self._reasons = {name: t.reason for name, t in self._turns.items() if t.fit is None}
         if not self._fits:
-            raise notices.refusal(self._reasons)
+            raise digest.refusal(self._reasons)
         self._first = next(iter(self._fits.values()))
         self._site = self._first._record.description.site
 
@@ -156,7 +156,7 @@ class BaseNetworkResults(Mapping[Any, Fit]):
         places = self._places(sites)
         rows = {name: None if frame is None else frame.iloc[at] for name, at in places.items()}
         found = self._ask(rows, ask, strict=frame is not None)
-        with notices.listening():  # with no row to answer for, only the columns are wanted
+        with digest.listening():  # with no row to answer for, only the columns are wanted
             answers = [*found.values()] or [ask(self._first, None if frame is None else frame[:0])]
         values = np.full((len(sites), answers[0].shape[1]), np.nan)
         for name, answer in found.items():
@@ -170,13 +170,13 @@ class BaseNetworkResults(Mapping[Any, Fit]):
         turns = {n: attempt(ask, self._fits[n], own) for n, own in rows.items() if n in self._fits}
         failed = {name: turn.reason for name, turn in turns.items() if turn.fit is None}
         if failed and len(failed) == len(turns):
-            raise notices.refusal(failed)
+            raise digest.refusal(failed)
         if failed and strict:
             raise MusciError("At {}: {}".format(*next(iter(failed.items()))))
         failed |= {name: self._reasons[name] for name in rows if name not in turns}
         said = {name: turn.warnings for name, turn in turns.items()}
         said |= {name: [f"Its rows get no result. {why}"] for name, why in failed.items()}
-        for message in notices.merged(said, self._labels):
+        for message in digest.merged(said, self._labels):
             tell(message)
         return {name: turn.fit for name, turn in turns.items() if turn.fit is not None}
 
@@ -202,4 +202,4 @@ class BaseNetworkResults(Mapping[Any, Fit]):
     def _warnings(self) -> list[str]:
         said = {name: [f"No fit. {why}"] for name, why in self._reasons.items()}
         said |= {name: self._turns[name].warnings for name in self._fits}
-        return notices.merged(said, self._labels)
+        return digest.merged(said, self._labels)

@@ -11,7 +11,7 @@ from musci._data import gaps
 from musci._data.network import Network
 from musci._data.rows import Rows
 from musci._estimators.estimate import Estimate
-from musci._results import prediction, tables
+from musci._results import prediction, tabulation
 from musci._results.analysis import Analysis
 from musci._results.record import Gain, Group, Headline, Record, Typical
 
@@ -59,7 +59,7 @@ def gain(analysis: Analysis, method: str) -> Gain | None:
 
 
 def _size(analysis: Analysis, estimate: Estimate) -> float:
-    _, lower, upper = tables.population_intervals(analysis, estimate)
+    _, lower, upper = tabulation.population_intervals(analysis, estimate)
     side = analysis.settings.side
     if np.isinf(estimate.thresholds.at(analysis.settings.alpha)):  # even if bounds= holds it in
         return -np.inf if side == "lower" else np.inf

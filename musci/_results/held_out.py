@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from musci._base import MusciError
-from musci._estimators.calibration import population_of
+from musci._estimators.doubly_robust import population_of
 from musci._nuisances.censoring import DRAWS, spread_over
 from musci._nuisances.missingness import population_weights
 from musci._patients import own_share_below

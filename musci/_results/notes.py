@@ -10,7 +10,7 @@ import numpy as np
 from musci._data import gaps, table
 from musci._data.network import Network
 from musci._data.rows import Rows
-from musci._estimators.calibration import Calibration
+from musci._estimators.doubly_robust import Calibration
 from musci._estimators.estimate import Estimate
 from musci._results import leaning, plain
 from musci._results.record import SiteRecord

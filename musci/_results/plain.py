@@ -9,8 +9,8 @@ from collections.abc import Iterator
 
 import pandas as pd
 
+from musci._data.formula.syntax import column_name
 from musci._data.gaps import MISSING
-from musci._data.syntax import column_name
 
 # Functions that only say how their first argument is coded.
 _CODINGS = {"C", "I", "center", "standardize", "scale"}

@@ -11,20 +11,20 @@ import numpy as np
 import pandas as pd
 
 from musci._base import Array, MusciError, tell
-from musci._data import gaps, spelling, table
+from musci._data import gaps, stored_labels, table
+from musci._data.checks.support import Support
 from musci._data.design import Matrix, Values, take
-from musci._data.expressions import Factor
+from musci._data.formula.expressions import Factor
 from musci._data.outcome import Outcome
 from musci._data.rows import Rows
-from musci._data.support import Support
 from musci._estimators.thresholds import Thresholds
 from musci._results import forecasts, leaning, plain
 from musci._results.forecasts import Forecast
 from musci._results.notes import infinite_bound
 from musci._results.record import Record
+from musci._scores.conformal import Band
 from musci._scores.custom import CustomBand
 from musci._scores.distribution import Curves
-from musci._scores.model import Band
 
 _MOST_COLLAPSED = 0.05
 
@@ -166,7 +166,9 @@ def warn_of(predictions: Predictions, frame: pd.DataFrame, alphas: list[float]) 
         )
     if record.description.site in frame.columns:
         target = table.label(record.sites[0].label)
-        labels = spelling.labels(table.column(frame, record.description.site), [target]).categories
+        labels = stored_labels.labels(
+            table.column(frame, record.description.site), [target]
+        ).categories
         if others := [label for label in labels if label != target]:
             messages.append(
                 f"Some rows are from {table.listing(others, 3)}. The intervals hold for patients "

@@ -5,16 +5,16 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 
 from musci._base import Array
+from musci._data.checks.support import Support
 from musci._data.design import Design
 from musci._data.network import Counts
 from musci._data.outcome import Outcome
 from musci._data.strata import Within
-from musci._data.support import Support
 from musci._estimators.estimate import Verdict
 from musci._estimators.thresholds import Thresholds
+from musci._scores.conformal import ScoreModel
 from musci._scores.custom import CustomModel
 from musci._scores.distribution import Distribution
-from musci._scores.model import ScoreModel
 
 
 @dataclass(frozen=True)

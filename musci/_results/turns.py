@@ -13,7 +13,7 @@ from musci._base import tell
 from musci._data.network import Network, Networks
 from musci._data.recipe import Recipe
 from musci._parallel import batches, run
-from musci._results import notices
+from musci._results import digest
 from musci._settings import Settings
 from musci._sites.carrier import Memory
 
@@ -42,11 +42,11 @@ class Turns:
         turns = {name: attempt(network_of, name) for name in network_of.labels}
         reasons = {name: turn.reason for name, turn in turns.items() if turn.fit is None}
         if len(reasons) == len(turns):
-            raise notices.refusal(reasons)
+            raise digest.refusal(reasons)
         networks = {name: turn.fit for name, turn in turns.items() if turn.fit is not None}
-        with notices.listening():  # each site has said it of its own rows
+        with digest.listening():  # each site has said it of its own rows
             wanted, cut = np.isnan(recipe.outcome.values(frame)), recipe.outcome.censored(frame)
-        for message in notices.merged({n: turn.warnings for n, turn in turns.items()}, turns):
+        for message in digest.merged({n: turn.warnings for n, turn in turns.items()}, turns):
             tell(message)
         rows = frame[site][wanted if cut is None else wanted | cut]
         return cls(network_of.labels, networks, reasons, rows)
@@ -67,11 +67,11 @@ class Turns:
 
 
 def attempt(work: Callable[..., Fitted], *arguments: object) -> Turn[Fitted]:
-    with notices.listening() as heard:
+    with digest.listening() as heard:
         try:
             return Turn(work(*arguments), "", heard)
         except Exception as error:  # a user's learner may raise anything, at one site alone
-            return Turn(None, notices.reason_for(error), [])
+            return Turn(None, digest.reason_for(error), [])
 
 
 def _fit_batch(

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from musci._base import Array
-from musci._data.scale import Scale
+from musci._data.back_transform import Scale
 from musci._learners.expansion import Expansion
 from musci._learners.linear import linear_predictor
 from musci._learners.predictors import Predictor

@@ -8,16 +8,16 @@ from functools import partial
 import numpy as np
 
 from musci._base import Array
-from musci._learners.estimators import fit_each, predict_each
 from musci._learners.families import mean_limits
 from musci._learners.folds import Folds
 from musci._learners.least_squares import LeastSquares
 from musci._learners.linear import Basis, linear_predictor, masked_mean
 from musci._learners.predictors import Blend, Linear, Positive, Predictor, average
 from musci._learners.resistant import SCALE_RANGE, typical_size
-from musci._scores import spread
+from musci._learners.supplied import fit_each, predict_each
+from musci._scores import dispersion
+from musci._scores.conformal import Band, ScoreModel, Yardstick, assemble
 from musci._scores.custom import CustomBand, CustomModel, fit_custom
-from musci._scores.model import Band, ScoreModel, Yardstick, assemble
 from musci._settings import Settings
 
 # The error in taking the sources' standardised quantile for the target's: a variance for each row,
@@ -121,20 +121,20 @@ class Fitter:
         if self.settings.scale is None:
             # Always shrunk: an overfitted scale makes some intervals absurdly wide.
             regress = partial(self.solver.shrunk, borrowed=(self.borrowed or Borrowed()).scale)
-            inner = self._linear(spread.fit_log_scale(self.X, residuals, typical, regress)[0])
+            inner = self._linear(dispersion.fit_log_scale(self.X, residuals, typical, regress)[0])
         else:
             inner = self._learned("scale", np.maximum(np.abs(residuals), low))
         models = [Positive(model, self.settings.scale is None, low, high) for model in inner.models]
         return Part(models[0].limit(inner.held_out), models[0].limit(inner.by_fold), [*models])
 
     def quantiles(self, errors: Array) -> list[Part]:
-        levels = spread.quantile_levels(self.settings.alpha, self.settings.side)
+        levels = dispersion.quantile_levels(self.settings.alpha, self.settings.side)
         train, borrowed = self.folds.train, self.borrowed or Borrowed()
         parts = []
         for at, level in enumerate(levels):
             slopes = None if borrowed.quantiles is None else borrowed.quantiles[at]
             regress = partial(self.solver.shrunk, borrowed=slopes)
-            fit, _ = spread.fit_smooth_quantile(self.X, errors, train, level, regress)
+            fit, _ = dispersion.fit_smooth_quantile(self.X, errors, train, level, regress)
             if borrowed.shape is not None and borrowed.shape_variance is not None:
                 own = masked_mean(linear_predictor(fit, self.X), train)
                 gap, variance = borrowed.shape[at] - own, borrowed.shape_variance[at]

@@ -11,8 +11,8 @@ from typing import TypeAlias
 from musci._base import Array
 from musci._learners.expansion import Expansion
 from musci._nuisances.curves import Series
+from musci._scores.conformal import Yardstick
 from musci._scores.custom import CustomModel
-from musci._scores.model import Yardstick
 from musci._scores.power import Power
 
 PENALTY_FOLDS = 5

@@ -9,9 +9,9 @@ import numpy as np
 from musci._base import Array
 from musci._data.rows import Rows
 from musci._disclosure import MIN_CELL, dominated, thin, wild_outcomes
-from musci._learners.estimators import LearnerError
 from musci._learners.folds import Folds
 from musci._learners.linear import effective_size, linear_predictor
+from musci._learners.supplied import LearnerError
 from musci._nuisances.cdf import fit_cdf
 from musci._nuisances.curves import TERMS, Series, Steps
 from musci._nuisances.tilt import fit_shareable_tilt, normalised
@@ -20,10 +20,10 @@ from musci._scores.custom import CustomModel
 from musci._scores.fitting import Borrowed, Fitter, fit_score
 from musci._settings import Settings
 from musci._sites import messages
+from musci._sites.aggregates import means_of, slopes_of
 from musci._sites.messages import PENALTY_FOLDS, Declined, Means, Tilt
 from musci._sites.moments import moments_of
 from musci._sites.outline import outline_of
-from musci._sites.summaries import means_of, slopes_of
 
 FEWEST_OUTCOMES = 5
 _TILT_PENALTY = 0.01

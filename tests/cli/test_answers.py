@@ -10,9 +10,9 @@ from sklearn.ensemble import RandomForestRegressor
 from statsmodels.genmod import families
 
 import musci
-from musci._cli import learners
+from musci._cli import learner_names
 from musci._cli.main import main
-from musci._learners.estimators import require_learner
+from musci._learners.supplied import require_learner
 
 pytestmark = pytest.mark.filterwarnings("ignore::musci.MusciWarning")
 SURV = 'Surv(los, status == "home") ~ age'
@@ -96,7 +96,7 @@ def test_a_named_learner_reaches_the_fit(predict, stays, name, learner):
 
 
 def test_every_name_is_a_learner_of_its_own_kind():
-    made = [learners.named(name) for name in learners.LEARNER["learner"]["choices"]]
+    made = [learner_names.named(name) for name in learner_names.LEARNER["learner"]["choices"]]
     for learner in made:
         require_learner("learner", learner)
     assert len({type(learner) for learner in made}) == len(made)

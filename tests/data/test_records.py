@@ -10,11 +10,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import musci
 from musci import MusciError, MusciWarning, federate
-from musci._data.drafting import draft
+from musci._data.formula.drafting import draft
 from musci._data.network import Networks
 from musci._exchange import holdings
 from musci._exchange.levels import Coding
-from musci._files.recipes import read_recipe, write_recipe
+from musci._files.recipes_json import read_recipe, write_recipe
 
 
 @pytest.fixture

@@ -12,7 +12,7 @@ from musci._data.rows import Rows
 from musci._disclosure import safe_columns
 from musci._estimators.consensus import Consensus
 from musci._settings import Settings
-from musci._sites.summaries import slopes_of
+from musci._sites.aggregates import slopes_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::musci.MusciWarning")
 TERMS = ["x", "ward", "z", "flag", "dose"]

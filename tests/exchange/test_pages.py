@@ -12,7 +12,7 @@ import pytest
 import musci
 from musci import federate
 from musci._cli.main import main
-from musci._exchange import contents, page
+from musci._exchange import contents, review_page
 from musci._exchange.letters import Request
 
 pytestmark = pytest.mark.filterwarnings("ignore::musci.MusciWarning")
@@ -56,8 +56,10 @@ def test_the_messages_of_the_other_scores_have_pages_too(tmp_path):
     for path in (Path(__file__).parent / "version_1").glob("*/inbox/*.json"):
         request, asked = Request.open(str(path).replace("inbox/reply", "outbox/request"))
         for message in (asked, json.loads(path.read_text())):
-            page.write(tmp_path, message, asked, request.plan)
-            assert_has_every_number(page.path_of(tmp_path, message).read_text("utf-8"), message)
+            review_page.write(tmp_path, message, asked, request.plan)
+            assert_has_every_number(
+                review_page.path_of(tmp_path, message).read_text("utf-8"), message
+            )
 
 
 def test_the_fewest_patients_are_true_and_show_no_small_cell(sites):

@@ -107,7 +107,7 @@ def test_a_reply_is_read_in_the_series_that_was_sent(tmp_path, monkeypatch, name
 
 
 def test_scores_on_another_yardstick_are_not_pooled(tmp_path, monkeypatch):
-    monkeypatch.setattr("musci._scores.spread.quantile_levels", lambda *_: [0.25, 0.75])
+    monkeypatch.setattr("musci._scores.dispersion.quantile_levels", lambda *_: [0.25, 0.75])
     with pytest.warns(musci.MusciWarning, match="results are corrected"):
         sites = finish(thaw("adaptive", None, tmp_path)).sites
     assert sites["weight"].tolist() == [1, 0, 0]

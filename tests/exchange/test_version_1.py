@@ -8,7 +8,7 @@ import pytest
 
 from musci import federate
 from musci._exchange.letters import REPLY, Reply, Request
-from musci._exchange.source import LOG
+from musci._exchange.source_step import LOG
 
 FROZEN = Path(__file__).parent / "version_1"
 

@@ -9,7 +9,7 @@ import pytest
 from sklearn.linear_model import Ridge
 
 import musci
-from musci._reports import lead
+from musci._reports import opening
 from musci._results.record import Gain
 
 pytestmark = pytest.mark.filterwarnings("ignore::musci.MusciWarning")
@@ -74,7 +74,7 @@ def test_the_gain_is_over_the_target_row_of_compare(fit, data):
 def test_the_gain_is_stated_honestly(results, side, own, alone, words):
     call = replace(results._record.description, side=side)
     record = replace(results._record, description=call, gain=Gain(own, alone))
-    assert lead.facts(record)["Borrowing"].startswith(words)
+    assert opening.facts(record)["Borrowing"].startswith(words)
 
 
 class Noisy(Ridge):

@@ -11,11 +11,11 @@ from musci._base import Array
 from musci._estimators.borrowing.between import UNKNOWN
 from musci._estimators.borrowing.prior import Prior
 from musci._learners import resistant
-from musci._learners.estimators import fit_each, predict_each
 from musci._learners.folds import Folds
 from musci._learners.predictors import Positive, average
 from musci._learners.resistant import LOG_SCALE_VARIANCE, NORMAL_VARIANCE, SCALE_RANGE
 from musci._learners.ridge import Ridge
+from musci._learners.supplied import fit_each, predict_each
 from musci._nuisances.censoring import Completed
 from musci._scores.distribution import NODES, Component, increasing
 from musci._settings import Settings

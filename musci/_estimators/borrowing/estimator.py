@@ -15,7 +15,7 @@ from musci._estimators.borrowing.model import Adaptation, fit_distribution
 from musci._estimators.borrowing.positions import Positions, score_at
 from musci._estimators.borrowing.recalibration import Recalibrator
 from musci._estimators.borrowing.rounding import less_rounding
-from musci._estimators.calibration import HeldOut, population_of
+from musci._estimators.doubly_robust import HeldOut, population_of
 from musci._estimators.estimate import Contribution, Estimate, Verdict
 from musci._estimators.ratings import verdict
 from musci._estimators.thresholds import Thresholds, alpha_grid, coverage_error

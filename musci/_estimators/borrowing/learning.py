@@ -9,10 +9,10 @@ import numpy as np
 
 from musci._base import Array
 from musci._data.rows import Rows
-from musci._learners.estimators import fit_each, predict_each
 from musci._learners.folds import Folds
 from musci._learners.least_squares import LeastSquares
 from musci._learners.predictors import Predictor, average
+from musci._learners.supplied import fit_each, predict_each
 from musci._nuisances.censoring import complete
 from musci._settings import Settings
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from musci._base import Array
-from musci._estimators.calibration import HeldOut, population_of
+from musci._estimators.doubly_robust import HeldOut, population_of
 from musci._estimators.thresholds import Thresholds
 from musci._scores.distribution import NODES, Distribution
 

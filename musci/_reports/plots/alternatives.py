@@ -9,7 +9,7 @@ import numpy as np
 from musci._base import MusciError
 from musci._reports.plots import canvas
 from musci._reports.plots.canvas import BLACK, BLUE, GREEN, GREY, PURPLE, RED, SKY
-from musci._reports.plots.patients import ENDS, NOUNS, one_row, require_some, time_so_far
+from musci._reports.plots.intervals import ENDS, NOUNS, one_row, require_some, time_so_far
 from musci._results import prediction
 from musci._results.base import BaseResults
 from musci._results.record import Record

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from musci._base import Array, MusciError
-from musci._reports import lead
+from musci._reports import opening
 from musci._results.base import BaseResults
 
 if TYPE_CHECKING:
@@ -42,7 +42,7 @@ def name(value: Any) -> str:
 
 
 def outcome(fit: BaseResults) -> str:
-    return name(lead.outcome(fit._record))
+    return name(opening.outcome(fit._record))
 
 
 def chance(value: float) -> str:

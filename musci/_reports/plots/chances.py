@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from musci._base import Array
-from musci._reports.plots import canvas, patients
+from musci._reports.plots import canvas, intervals
 from musci._reports.plots.canvas import BLACK, BLUE, GREY, RED, SKY
 from musci._results import plain, prediction
 from musci._results.base import BaseResults
@@ -65,12 +65,12 @@ def distribution(
 ) -> None:
     fit._recalibration("The 'distribution' plot")
     alpha = fit._alpha(alpha)
-    row, ongoing = patients.one_row(fit, "distribution", new, ongoing, alpha)
+    row, ongoing = intervals.one_row(fit, "distribution", new, ongoing, alpha)
     predictions = prediction.prepare(fit._record, row, ongoing)
     forecast = predictions.parts[0].forecast
     assert forecast is not None
     centre, lower, upper = predictions.at(alpha).to_numpy()[0]
-    so_far = float(patients.time_so_far(fit, row, ongoing)[0])
+    so_far = float(intervals.time_so_far(fit, row, ongoing)[0])
     limit = np.nan if above is None else fit._limit(above)
     edges = _edges(forecast, np.array([lower, upper, centre]), so_far, limit)
     lattice, widths = forecast.curves.model.lattice, np.diff(edges)

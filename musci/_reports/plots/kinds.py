@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from musci._base import MusciError
-from musci._reports.plots import alternatives, canvas, chances, checks, covariates, patients, sites
+from musci._reports.plots import alternatives, canvas, chances, checks, covariates, intervals, sites
 from musci._results.base import BaseResults
 from musci._settings import require_one_of
 
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 KINDS: dict[str, Callable[..., None]] = {
     "sites": sites.forest,
-    "intervals": patients.intervals,
+    "intervals": intervals.intervals,
     "patient": alternatives.patient,
     "coverage": checks.coverage,
     "weights": sites.weights,

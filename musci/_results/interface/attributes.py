@@ -13,7 +13,7 @@ from musci._base import MusciError, tell
 from musci._data import table
 from musci._data.outcome import Outcome
 from musci._estimators.thresholds import Recalibration
-from musci._results import labelled_rows, plateaus, prediction, tables
+from musci._results import labelled_rows, plateaus, prediction, tabulation
 from musci._results.analysis import Analysis
 from musci._results.record import Record
 from musci._settings import require_fraction
@@ -91,7 +91,7 @@ class Attributes:
         ``note``
             The reason for that weight in words, and anything that the site withheld.
         """
-        return tables.sites(self._record)
+        return tabulation.sites(self._record)
 
     @property
     def balance(self) -> pd.DataFrame:
@@ -100,7 +100,7 @@ class Attributes:
         The index is the site and the term. ``before`` and ``after`` are differences in units of
         the target's standard deviation.
         """
-        return tables.balance(self._record)
+        return tabulation.balance(self._record)
 
     def _prepare(self, new: Any, alphas: list[float], ongoing: bool) -> prediction.Predictions:
         frame, outcome = self._rows(new), self._record.outcome

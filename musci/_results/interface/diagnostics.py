@@ -11,13 +11,7 @@ import pandas as pd
 
 from musci._base import MusciError, tell
 from musci._data import table
-from musci._results import (
-    evaluation,
-    held_out,
-    labelled_rows,
-    plateaus,
-    tables,
-)
+from musci._results import evaluation, held_out, labelled_rows, plateaus, tabulation
 from musci._results.interface.attributes import Attributes
 
 
@@ -33,14 +27,14 @@ class Diagnostics(Attributes):
             ``adaptive`` and ``pooled`` have their own score models, so compare them by width.
             A method that cannot be used has NaN, and a ``note`` that says why.
         """
-        return tables.comparison(self._rows_at_hand("compare()"))
+        return tabulation.comparison(self._rows_at_hand("compare()"))
 
     def leave_one_out(self) -> pd.DataFrame:
         """The ``threshold`` with each source left out in turn, and the ``change`` that makes.
 
         The score model stays as it is, except under ``pooled``, which is fitted again.
         """
-        return tables.leave_one_out(self._record, self._rows_at_hand("leave_one_out()"))
+        return tabulation.leave_one_out(self._record, self._rows_at_hand("leave_one_out()"))
 
     def evaluate(
         self,

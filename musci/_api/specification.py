@@ -1,0 +1,193 @@
+"""The model: a formula, a table, and one target or every site."""
+
+from __future__ import annotations
+
+import sys
+from collections import ChainMap
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from musci._api.network_results import NetworkResults
+from musci._api.results import Results
+from musci._base import MusciError, tell
+from musci._data import network, table
+from musci._data.formula import drafting
+from musci._learners.supplied import require_learner
+from musci._results.analysis import Analysis
+from musci._results.turns import Turns
+from musci._scores.custom import Score
+from musci._settings import DEFAULTS, LEARNER_ROLES, METHODS, Settings, require_one_of
+from musci._sites.carrier import InMemory, Memory, Remembering
+from musci._sites.source import Source
+
+
+class MuSCI:
+    """Multi-source conformal inference for the outcomes that are missing at one site.
+
+    The interval for covariates x is {y : S(x, y) <= r}. The threshold r estimates the 1 - alpha
+    quantile of the score S among the target's rows with a missing outcome.
+
+    Parameters
+    ----------
+    formula : str
+        Such as ``"np.log1p(los) ~ age + sex + bs(sbp, df=4)"``. An outcome in ``log``, ``log1p``
+        or ``sqrt`` comes back on its original scale. ``Surv(los, discharged) ~ ...`` marks the
+        stays that are still going on, whose ``los`` is only the time so far.
+    data : DataFrame
+        pandas or polars, with the rows of every site. A missing outcome is NaN.
+    site : str
+        The column of site labels.
+    target : str or int, optional
+        The label of the site to predict for. Without it, each site is the target in turn.
+    score : {"distribution", "cqr", "local_asr", "asr"} or Score, optional
+        The outcome's position in a distribution learnt from all the sites, its distance from a band
+        of fitted quantiles, the absolute residual over a fitted scale, or the absolute residual. By
+        default ``"distribution"`` under ``method="adaptive"``, and ``"cqr"`` under the others.
+    learner, scale, propensity, cdf : optional
+        A statsmodels family or a scikit-learn estimator, in place of the default GLM for the
+        outcome, its scale (the paper's rho), being observed (eta), and the score's conditional
+        distribution (m).
+    balance : str, optional
+        The terms on which sources are reweighted (omega), such as ``"~ age + I(age**2)"``. By
+        default, the formula's.
+    bounds : (float or None, float or None), optional
+        The outcome's possible range, on the scale of the intervals.
+    side : {"both", "lower", "upper"}
+        Which ends to bound.
+    population : {"missing", "all"}
+        Cover the target's rows with a missing outcome, or its whole population.
+    min_cell : int
+        Sites share nothing computed from fewer rows. Set it to 11 to get the very numbers of an
+        exchange between sites that keep their default.
+    groups : str, optional
+        The column that says which rows are one patient's. A label counts within its site.
+    missing : {"drop", "keep"}
+        Leave out the rows that lack a covariate, or use them and learn what a gap says.
+    within : str, optional
+        A column with a few values, within each of which the coverage is to hold. It joins the
+        formula as a factor.
+
+    Examples
+    --------
+    >>> import musci
+    >>> data = musci.datasets.hospital_network()
+    >>> formula = "np.log1p(los) ~ age + sex + severity + admission"
+    >>> results = musci.MuSCI(formula, data, site="hospital", target="H01").fit()
+    >>> results.predict().columns.tolist()
+    ['prediction', 'lower', 'upper']
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        *,
+        site: str,
+        target: Any = None,
+        score: str | Score | None = None,
+        learner: Any = None,
+        scale: Any = None,
+        propensity: Any = None,
+        cdf: Any = None,
+        balance: str | None = None,
+        bounds: tuple[float | None, float | None] | None = None,
+        side: str = DEFAULTS["side"],
+        population: str = DEFAULTS["population"],
+        min_cell: int = DEFAULTS["min_cell"],
+        groups: str | None = None,
+        missing: str = DEFAULTS["missing"],
+        within: str | None = None,
+    ) -> None:
+        if score is not None and not isinstance(score, str | Score):
+            raise MusciError("score must be a name, or have fit, predict, score and interval.")
+        self._settings = Settings(
+            score, side, population, learner, scale, propensity, cdf, min_cell=min_cell
+        )
+        for role in LEARNER_ROLES:
+            require_learner(role, getattr(self._settings, role))
+        caller, frame, site = sys._getframe(1), table.as_frame(data), str(site)
+        table.column(frame, site)
+        scope = ChainMap(dict(caller.f_locals), caller.f_globals)
+        drafted = drafting.draft(
+            formula,
+            frame,
+            site,
+            balance,
+            bounds,
+            scope,
+            groups=groups,
+            missing=missing,
+            within=within,
+        )
+        self._formula, self._site = formula, site
+        self._network = (
+            Turns.of(drafted, frame, site, min_cell)
+            if target is None
+            else network.split(drafted, frame, site, target, min_cell)
+        )
+
+    def fit(
+        self,
+        alpha: float = DEFAULTS["alpha"],
+        method: str = DEFAULTS["method"],
+        *,
+        folds: int = DEFAULTS["folds"],
+        split: float | None = None,
+        random_state: int = DEFAULTS["random_state"],
+        n_jobs: int | None = None,
+    ) -> Any:
+        """Estimate the threshold.
+
+        Parameters
+        ----------
+        alpha : float
+            The share of outcomes that the intervals may miss.
+        method : {"adaptive", "target", "pooled", "fed1", "fed2", "fed3", "equal"}
+            ``adaptive`` is this package's; the others are the paper's.
+        folds : int
+            Cross-fitting folds.
+        split : float, optional
+            Fit on this share of each site and calibrate on the rest, as the paper does.
+        random_state : int
+            Seeds the folds, and any learner without a seed of its own.
+        n_jobs : int, optional
+            joblib workers for the sites and folds, or for the targets if every site is one. The
+            results do not depend on it.
+
+        Returns
+        -------
+        Results or NetworkResults
+            The latter if the model has no ``target``.
+        """
+        settings = replace(
+            self._settings,
+            alpha=alpha,
+            folds=folds,
+            split=split,
+            random_state=random_state,
+            n_jobs=n_jobs,
+        )
+        require_one_of("method", method, METHODS)
+        fit_one = partial(_fit, self._formula, self._site, method)
+        if not isinstance(sites := self._network, Turns):
+            return fit_one(sites, settings)
+        everyone = NetworkResults(sites.labels, sites.fit(fit_one, settings), sites.wanted)
+        for message in everyone._warnings():
+            tell(message)
+        return everyone
+
+
+def _fit(
+    formula: str,
+    site: str,
+    method: str,
+    sites: network.Network,
+    settings: Settings,
+    memory: Memory | None = None,
+) -> Results:
+    settings = replace(settings, names=tuple(sites.names))
+    serial = replace(settings, n_jobs=1)
+    sources = {s: Source(rows, serial) for s, rows in sites.rows.items() if s != sites.target}
+    carrier = Remembering(sources, 1, memory) if memory else InMemory(sources, settings.n_jobs)
+    return Results._of(Analysis.start(formula, site, sites, carrier, settings), method)

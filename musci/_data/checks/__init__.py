@@ -1,0 +1,1 @@
+"""Signs of trouble in the rows, which become warnings."""

@@ -1,0 +1,1 @@
+"""The formula language: what may be written, and how it becomes a recipe."""

@@ -1,0 +1,187 @@
+"""Parse a formula into terms, without evaluating any of it."""
+
+from __future__ import annotations
+
+import ast
+import re
+from collections.abc import Collection, Sequence
+
+from formulaic import Formula, SimpleFormula
+from formulaic.errors import FormulaicError
+from formulaic.parser import DefaultFormulaParser
+from formulaic.parser.types import Term
+
+from musci._base import MusciError
+from musci._data import table
+from musci._data.formula.operators import TOO_MANY_TERMS, Operators
+from musci._data.formula.syntax import (
+    MAX_DESIGN_COLUMNS,
+    MODULES,
+    Terms,
+    hint,
+    is_column,
+    is_plain,
+    variables,
+)
+
+MAX_FORMULA_LENGTH = 50_000
+
+# A quoted column, or a string literal to step over.
+_QUOTED = re.compile(r"""`([^`]*)`|\bQ\(\s*(?:'([^']*)'|"([^"]*)")\s*\)|'[^']*'|"[^"]*\"""")
+_ALIAS = re.compile(r"\b_quoted_(\d+)_\b")
+
+
+def parse(
+    formula: str,
+    columns: Sequence[str],
+    *apart: str | None,
+    numbers: Collection[str] = (),
+    constants: Collection[str] = (),
+    strict: bool = True,
+) -> Terms:
+    """Parse ``formula``; a dot stands for every column but the outcome's and those ``apart``.
+
+    As in R, the left side is one expression, and the operators on the right join terms.
+    ``numbers`` are the columns that a power would change. If ``strict``, a name that is taken out
+    must be a column, or inside a call one of the caller's ``constants``.
+    """
+    if not isinstance(formula, str) or "~" not in formula:
+        raise MusciError(f"The formula must be text such as 'y ~ x1 + x2'; got {formula!r}.")
+    if len(formula) > MAX_FORMULA_LENGTH:
+        raise MusciError(f"The formula is longer than {MAX_FORMULA_LENGTH:,} characters.")
+    reader = _Reader(columns, numbers, constants)
+    left, right = _QUOTED.sub(reader.hide, formula).split("~", 1)
+    try:
+        outcome = reader.outcome(left.strip()) if left.strip() else None
+        terms = reader.terms(right, {*apart, *(variables(outcome) if outcome else ())}, strict)
+    except (FormulaicError, SyntaxError, RecursionError) as error:
+        reason = str(error).splitlines()[0]
+        advice = hint(formula) or (
+            "Put arithmetic inside I(), and a column name with spaces or symbols between backticks."
+        )
+        raise MusciError(f"Cannot read the formula {formula!r}: {reason} {advice}") from None
+    if () not in terms:
+        raise MusciError("Each site needs its own intercept: remove '- 1' or '0' from the formula.")
+    return Terms(outcome, tuple(term for term in terms if term), tuple(reader.doubts))
+
+
+class _Reader:
+    """formulaic confuses quoted names that differ only in punctuation, so it sees aliases."""
+
+    def __init__(
+        self, columns: Sequence[str], numbers: Collection[str], constants: Collection[str]
+    ) -> None:
+        self.columns, self.numbers, self.constants = columns, numbers, constants
+        self.doubts: list[str] = []
+        self.hidden: list[str] = []
+
+    def hide(self, match: re.Match[str]) -> str:
+        name = next((group for group in match.groups() if group is not None), None)
+        return match[0] if name is None else self._alias(name)
+
+    def outcome(self, text: str) -> str:
+        name = text.strip("() ")
+        if name in self.columns or re.fullmatch(r"[^\W\d][\w.]*|\.\w[\w.]*", name):
+            return self._restore(self._alias(name))
+        match ast.parse(" ".join(text.splitlines()), mode="eval").body:
+            case ast.Set(elts=[node]):  # formulaic's way to write I()
+                pass
+            case ast.Tuple() | ast.List() | ast.Call(func=ast.Name(id="cbind" | "c")):
+                raise MusciError("The formula has several outcomes; fit one at a time.")
+            case node:
+                pass
+        return self._restore(ast.unparse(node))
+
+    def terms(
+        self, text: str, taken: Collection[str | None], strict: bool
+    ) -> list[tuple[str, ...]]:
+        dotted = re.search(r"(?<![\w.)])\.(?![\w.])", text) is not None
+
+        def unmatched(term: Term) -> None:
+            sources, name = self._sources(term), self._show(term)
+            plain = len(sources) == 1 and is_column(sources[0])
+            for source in sources:
+                for column in variables(source):
+                    constant = column in self.constants and not is_column(source)
+                    if not (constant or column in self.columns or column in taken):
+                        near = table.choices(column, self.columns)
+                        raise MusciError(f"The data have no column {column!r} to leave out. {near}")
+            if not (plain and (dotted or variables(sources[0])[0] in taken)):
+                self.doubts.append(
+                    f"'- {name}' takes a term out and does not subtract. The formula has no such "
+                    f"term before it, so it does nothing: remove it, or write a difference inside "
+                    f"I(), as in I(... - {name.replace(':', ' * ')})."
+                )
+
+        available = [self._alias(name) for name in self.columns if name not in taken]
+        check = unmatched if strict else lambda _: None
+        operators = Operators(self._show, self._numeric, check, dotted)
+        parsed = Formula.from_spec(
+            f"~{text}",
+            parser=DefaultFormulaParser(operator_resolver=operators),
+            context={"__formulaic_variables_available__": available},
+        )
+        if not isinstance(parsed, SimpleFormula):
+            raise MusciError(f"The formula has several parts; write 'y ~ x1 + x2'. {hint(text)}")
+        if len(parsed) > MAX_DESIGN_COLUMNS + 1:
+            raise MusciError(TOO_MANY_TERMS)
+        self.doubts += operators.doubts
+        return [self._sources(term) for term in parsed]
+
+    def _alias(self, name: str) -> str:
+        if is_plain(name) or all(map(is_plain, name.split("."))):
+            return name
+        if name not in self.hidden:
+            self.hidden.append(name)
+        return f"_quoted_{self.hidden.index(name)}_"
+
+    def _restore(self, source: str) -> str:
+        source = _ALIAS.sub(lambda match: f"Q({self.hidden[int(match[1])]!r})", source)
+        return ast.unparse(_QuoteNames(self.columns).visit(ast.parse(source, mode="eval")))
+
+    def _sources(self, term: Term) -> tuple[str, ...]:
+        return tuple(
+            self._restore(self._alias(f.expr) if f.eval_method.value == "lookup" else f.expr)
+            for f in term.factors
+            if f.eval_method.value != "literal"
+        )
+
+    def _show(self, term: Term) -> str:
+        return ":".join(self._sources(term)) or str(term)
+
+    def _numeric(self, term: Term) -> bool:
+        return any(
+            not source.startswith("C(") and any(name in self.numbers for name in variables(source))
+            for source in self._sources(term)
+        )
+
+
+def formula_columns(formula: str, columns: Sequence[str]) -> list[str]:
+    """The column names that ``formula`` mentions, whether or not ``columns`` has them."""
+    parsed = parse(formula, [str(name) for name in columns], strict=False)
+    sources = [parsed.outcome, *parsed.factors] if parsed.outcome else parsed.factors
+    return list(dict.fromkeys(name for source in sources for name in variables(source)))
+
+
+class _QuoteNames(ast.NodeTransformer):
+    """Quote R-style dotted columns, and names that Python would read as something else."""
+
+    def __init__(self, columns: Collection[str]) -> None:
+        self.columns = columns
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        function = node.func
+        node.func = ast.Constant(None)
+        self.generic_visit(node)
+        if isinstance(function, ast.Attribute):
+            function.value = self.visit(function.value)
+        node.func = function
+        return node
+
+    def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
+        parts = ast.unparse(node).split(".")
+        known = ".".join(parts) in self.columns
+        unknown = parts[0] not in self.columns and parts[0] not in MODULES
+        if all(map(str.isidentifier, parts)) and (known or unknown):
+            return ast.Call(ast.Name("Q", ast.Load()), [ast.Constant(".".join(parts))], [])
+        return self.generic_visit(node)

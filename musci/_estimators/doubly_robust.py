@@ -1,0 +1,159 @@
+"""The doubly robust equation on rows in hand: the target's, or everyone's for ``pooled``."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from musci._base import Array
+from musci._data.rows import Rows
+from musci._estimators.thresholds import (
+    Equation,
+    Thresholds,
+    alpha_grid,
+    conformal_level,
+    self_reliance,
+    tabulate,
+)
+from musci._learners.folds import Folds
+from musci._learners.linear import Basis, effective_size
+from musci._nuisances.cdf import ConditionalCdf, fit_cdf
+from musci._nuisances.curves import Series, Steps
+from musci._nuisances.missingness import Weights, population_weights
+from musci._parallel import progress
+from musci._patients import among, rows_for
+from musci._scores.conformal import Band, ScoreModel
+from musci._scores.custom import CustomBand, CustomModel
+from musci._scores.distribution import Curves, Distribution
+from musci._scores.fitting import Borrowed, fit_score
+from musci._scores.ties import rejoin_ties, resolution
+from musci._settings import Settings
+
+
+@dataclass(frozen=True)
+class HeldOut:
+    """Rows scored by a model that did not see them, and weighted to the population.
+
+    ``weights`` and ``scores`` have an entry for each calibrating row.
+    """
+
+    rows: Rows
+    folds: Folds
+    settings: Settings
+    model: ScoreModel | CustomModel | Distribution
+    bands: Band | CustomBand | Curves  # for every observed row
+    weighting: Weights
+    scores: Array  # NaN where the outcome is missing
+
+    @cached_property
+    def observed(self) -> Array:
+        return ~np.isnan(self.scores)
+
+    @cached_property
+    def weights(self) -> Array:
+        return self.weighting.values[self.folds.calibrating]
+
+    @cached_property
+    def size(self) -> float:
+        """What the observed calibrating patients are worth, once weighted."""
+        return effective_size(self.weights[self.observed], self.groups)
+
+    @cached_property
+    def size_in_rows(self) -> float:
+        return effective_size(self.weights[self.observed])
+
+    @cached_property
+    def groups(self) -> Array | None:
+        """The patient of each observed calibrating row."""
+        return among(self.rows.groups, self.rows.observed & self.folds.calibrating)
+
+
+@dataclass(frozen=True)
+class Calibration(HeldOut):
+    """F(t) = mean over the population of m(t, X) + sum over observed of W [1(S <= t) - m(t, X)]."""
+
+    model: ScoreModel | CustomModel
+    final_scores: Array  # for every observed row, by the model for new rows
+    cdf: ConditionalCdf
+    population: Array  # for each calibrating row; weights that sum to one
+
+    @cached_property
+    def cell(self) -> int:
+        """How many of those rows are sure to be ``min_cell`` patients'."""
+        return rows_for(self.settings.min_cell, self.groups)
+
+    @cached_property
+    def steps(self) -> Steps:
+        jumps = Steps(self.scores[self.observed], self.weights[self.observed])
+        return jumps + self.cdf.total(self.population - self.weights)
+
+    @cached_property
+    def equation(self) -> Equation:
+        points = np.unique(self.steps.points)
+        return Equation(points, self.steps(points))
+
+    @cached_property
+    def series(self) -> Series:
+        level = 1 - self.settings.alpha
+        return Series.around(self.scores[self.observed], level, self.cell)
+
+    @cached_property
+    def alphas(self) -> Array:
+        return alpha_grid(self.settings.alpha)
+
+    def tabulate(self, values: Array) -> Thresholds:
+        return tabulate(self.alphas, values, self.size, resolution(self.scores[self.observed]))
+
+    def within(self, group: Array, whole: Thresholds) -> tuple[Thresholds, float]:
+        """The thresholds of a group of the rows, which lean on ``whole`` if it is small."""
+        values, population = (
+            self.weighting.values * group,
+            self.population * group[self.folds.calibrating],
+        )
+        if not values.any():
+            return whole, 0.0
+        values = values / values.sum()
+        population = population if population.any() else values[self.folds.calibrating]
+        weighting = replace(self.weighting, values=values)
+        own = replace(self, weighting=weighting, population=population / population.sum())
+        levels = conformal_level(1 - self.alphas, own.size, own.size_in_rows)
+        roots = self.tabulate(own.equation.root(levels)).values
+        reliance = self_reliance(self.alphas, own.size)
+        finite = np.isfinite(roots) & np.isfinite(whole.values)
+        mixed = whole.values.copy()
+        mixed[finite] += reliance[finite] * (roots[finite] - mixed[finite])
+        return Thresholds(self.alphas, np.maximum.accumulate(mixed[::-1])[::-1]), own.size
+
+
+def calibrate(
+    rows: Rows,
+    at_target: Array,
+    folds: Folds,
+    settings: Settings,
+    borrowed: Borrowed | None = None,
+) -> Calibration:
+    observed, calibrating = rows.observed, folds.calibrating
+    population = population_of(rows, settings) & at_target
+    X, y, own = rows.X[observed], rows.y[observed], folds.take(observed)
+    with progress("Calibrating", 3) as bar:
+        held_out, model = fit_score(X, y, own, settings, borrowed, Basis.of(rows.X))
+        seen, final = held_out.score(y), model.score(X, y)
+        if not folds.split:
+            seen = rejoin_ties(seen, final)
+        bar.update()
+        weighting = population_weights(rows.X, observed, at_target, population, folds, settings)
+        bar.update()
+        cdf = fit_cdf(X, seen, own, rows.X[calibrating], folds.take(calibrating), settings)
+    scores = np.full(len(observed), np.nan)
+    scores[observed] = seen
+    share = population[calibrating] / population[calibrating].sum()
+    return Calibration(
+        rows, folds, settings, model, held_out, weighting, scores[calibrating], final, cdf, share
+    )
+
+
+def population_of(rows: Rows, settings: Settings) -> Array:
+    """The rows whose kind the intervals are calibrated for."""
+    return ~rows.observed | (settings.population == "all")

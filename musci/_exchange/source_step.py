@@ -1,0 +1,175 @@
+"""A source's step: answer one request from its own rows."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from musci._base import MusciError, tell
+from musci._data import table
+from musci._data.design import known
+from musci._data.network import Counts
+from musci._data.recipe import Evaluated
+from musci._data.rows import Rows
+from musci._disclosure import shown
+from musci._exchange import bars, holdings, one_round, review_page, wording
+from musci._exchange.answers_json import Answer
+from musci._exchange.letters import REPLY, Reply, Request
+from musci._exchange.plan import STUDY_ID, Plan, file_name
+from musci._exchange.settings_json import MIN_CELL
+from musci._files import schemas
+from musci._files.documents import Document, Format, PathLike, checksum
+from musci._parallel import one_thread
+from musci._patients import patients_in, rows_for
+from musci._settings import Settings
+from musci._sites.source import Source
+
+LOG = Format(
+    "musci site log",
+    {
+        "study": STUDY_ID,
+        "site": schemas.LINE,
+        "plan": schemas.DIGEST,
+        "data": schemas.DIGEST,
+        "min_cell": MIN_CELL,
+        "requests": schemas.array(schemas.DIGEST, 3),
+        "levels": schemas.optional(schemas.DIGEST),
+        "replies": schemas.array(schemas.DIGEST, 1_000),
+    },
+    megabytes=1,
+    remedy="Restore it, or answer the study's requests again from the first, in a new folder.",
+)
+_ABOUT = ["What this site has answered, and a fingerprint of its data. Never send this file."]
+
+
+def answer(path: PathLike, data: Any, folder: Path, min_cell: int, bar: Iterable[str]) -> Path:
+    request, received = Request.open(path)
+    plan, data = request.plan, table.as_frame(data)
+    bars.enforce(plan, folder, bar, list(data.columns))
+    Settings(min_cell=min_cell)  # checks it
+    settings = replace(plan.settings, min_cell=int(max(min_cell, plan.settings.min_cell)))
+    frame = holdings.with_gaps(plan.recipe, holdings.own_rows(data, plan.site_column, request.site))
+    now = {
+        "study": request.study,
+        "site": request.site,
+        "plan": checksum(received["plan"]),
+        "data": holdings.fingerprint(frame, plan.columns, plan.recipe.design.text),
+        "min_cell": settings.min_cell,
+    }
+    log = _continued(folder / "site.json", now, received, path)
+    reply = _reply(request, frame, settings).write(request, received["checksum"])
+    log["replies"] = sorted({*log["replies"], reply["checksum"]})
+    destination = folder / "outbox" / file_name("reply", request.round, request.site)
+    destination.parent.mkdir(parents=True, exist_ok=True)
+    # The log first, so that no reply goes unrecorded.
+    LOG.write(folder / "site.json", LOG.seal(_ABOUT, request.version, **log))
+    # The request's page is made here too: one that came with it is only the sender's word.
+    for message in (received, reply):
+        review_page.write(folder, message, received, plan)
+    REPLY.write(destination, reply)
+    if withheld := wording.about_withheld(reply):
+        tell(withheld)
+    return destination
+
+
+def _reply(request: Request, frame: pd.DataFrame, settings: Settings) -> Reply:
+    evaluated, min_cell = holdings.evaluate(request.plan.recipe, frame), settings.min_cell
+    if request.question is None:
+        count = len(evaluated.y)
+        levels = evaluated.levels(np.arange(count), min_cell)
+        counts = _counts(evaluated, request.plan, frame, min_cell)
+        # Rows with a rare level may be left out later, and two counts would show how many.
+        final = known(evaluated.values, levels, count).all()
+        return Reply(min_cell, counts if final else Counts(None, None, None), levels)
+    rows: Evaluated | Rows
+    summary: Answer
+    try:
+        with one_thread():
+            if isinstance(request.question, one_round.OnlyRequest):
+                rows, summary = one_round.answer(
+                    request.question, request.plan, evaluated, settings
+                )
+            else:
+                rows = holdings.coded_rows(evaluated, request.coding)
+                summary = Source(rows, settings).answer(request.question)
+    except np.linalg.LinAlgError as error:
+        raise MusciError(
+            f"Cannot answer: the arithmetic failed ({error}). Look for absurdly large values in "
+            "the data; if there are none, tell the target that its request has some."
+        ) from None
+    return Reply(min_cell, _counts(rows, request.plan, frame, min_cell), summary)
+
+
+def _counts(used: Evaluated | Rows, plan: Plan, frame: pd.DataFrame, min_cell: int) -> Counts:
+    """Counts of rows, withheld also where they are the rows of a few patients."""
+    patients, total = plan.recipe.patients(frame), len(frame)
+    counts = holdings.reportable_counts(used.y, total, min_cell)
+    if patients is None:
+        return counts
+    observed, missing = (
+        shown(patients_in(rows, used.groups), min_cell)
+        for rows in (~np.isnan(used.y), np.isnan(used.y))
+    )
+    # The moments count patients, and rows less patients are the repeated visits.
+    repeats = shown((counts.observed or 0) - (observed or 0), rows_for(min_cell, patients))
+    if observed is None or (plan.modelled and repeats is None):
+        return Counts(None, None, None)
+    left_out = shown(total - len(used.y), rows_for(min_cell, patients))
+    return Counts(counts.observed, None, None) if None in (missing, left_out) else counts
+
+
+def _continued(file: Path, now: Document, request: Document, path: PathLike) -> Document:
+    """The log with this request added, if it continues the study on the same rows."""
+    number = int(request["round"])
+    fresh: Document = now | {"requests": [], "levels": None, "replies": []}
+    stored = LOG.read(file) if file.exists() else fresh
+    log = {name: stored[name] for name in fresh}
+    if (log["study"], log["site"]) != (now["study"], now["site"]):
+        raise MusciError(
+            f"{path} is for {now['site']!r} in study {now['study']}, but {file.parent} is the "
+            f"folder of {log['site']!r} in study {log['study']}. Give each its own folder."
+        )
+    if number > len(log["requests"]) + 1:
+        raise MusciError(
+            f"{path} is request {number}, but {file.parent} has no record of request {number - 1}. "
+            "Use the same folder in every round, or answer the earlier requests again in this one."
+        )
+    levels = checksum({name: request[name] for name in ("levels", "unshared_levels")})
+    if (
+        log["plan"] != now["plan"]
+        or log["requests"][number - 1 : number] not in ([], [request["checksum"]])
+        or (number > 1 and log["levels"] not in (None, levels))
+    ):
+        raise MusciError(
+            f"{path} is refused: it changes what this study has already asked, and the difference "
+            "between two replies can show a patient. Ask the target to start a new study."
+        )
+    if log["data"] != now["data"] or log["min_cell"] != now["min_cell"]:
+        if number > 1 or len(log["requests"]) > 1:
+            raise MusciError(_changed(log, now))
+        log = fresh
+    if number > 1 and request["previous_reply"] not in log["replies"]:
+        raise MusciError(
+            f"{path} is refused: it follows a reply that was not written in {file.parent} from "
+            "these data. Go back to the data of that reply and answer the earlier requests again, "
+            "or ask the target to start a new study."
+        )
+    requests = log["requests"] + [request["checksum"]] * (number > len(log["requests"]))
+    return log | {"requests": requests, "levels": levels if number > 1 else log["levels"]}
+
+
+def _changed(log: Document, now: Document) -> str:
+    if log["min_cell"] != now["min_cell"]:
+        return (
+            f"{now['site']!r} began this study with min_cell {log['min_cell']}, and now has "
+            f"{now['min_cell']}. Give the same min_cell in every round."
+        )
+    return (
+        f"The data of {now['site']!r} have changed since its first reply. Use the same rows in "
+        "the same order in every round, or ask the target to start a new study."
+    )

@@ -1,0 +1,136 @@
+"""Make a data frame of the columns that an analysis uses."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Collection, Sequence
+from typing import NoReturn
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from musci._base import MusciError, tell
+from musci._data.names import fold, listing, quote, resolve, tidy
+from musci._files.datafiles.cells import MISSING, as_text, clean, first, is_text, matches
+from musci._files.datafiles.inference import infer
+from musci._files.datafiles.missing_codes import blank_numbers, blank_spellings, codes_by_column
+from musci._files.datafiles.raw import Column, Table
+
+_SPREADSHEET_ERROR = r"#(?:DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!|SPILL!|CALC!)"
+
+
+def to_frame(
+    table: Table,
+    columns: Sequence[str] | None = None,
+    *,
+    site: str | None = None,
+    groups: str | None = None,
+    text: Collection[str] = (),
+    numeric: Collection[str] = (),
+) -> pd.DataFrame:
+    """The columns asked for, named as they were asked for and indexed by the file's row numbers.
+
+    What would only be odd in a column nobody uses is an error once `columns` names it.
+    `groups` is the column that identifies patients, which is read as text.
+    """
+    text = [*text, *([] if groups is None else [groups])]
+    if not len(table.rows):
+        raise MusciError(f"{table.path} has a header but no rows. Export the data again.")
+    found = {
+        name: resolve(name, table.names, "column", table.path)
+        for name in [*([] if site is None else [site]), *(columns or ()), *text, *numeric]
+    }
+    as_labels, as_numbers = {found[name] for name in text}, {found[name] for name in numeric}
+    if both := as_numbers & {*as_labels, found.get(site or "")}:
+        raise MusciError(f"{table.path}: the column {listing(both)} cannot be text and numeric.")
+    if columns is None:
+        asked = {actual: name for name, actual in reversed(found.items())}
+        wanted = {asked.get(actual, actual): actual for actual in table.names}
+        if nameless := sum(not column.name and not column.row_names for column in table.columns):
+            tell(f"{table.path}: left out {nameless} column(s) with no name in the header.")
+    else:
+        wanted = {name: found[name] for name in found if name == site or name in columns}
+    if changed := [f"{b!r} for {a!r}" for a, b in wanted.items() if tidy(a) != b]:
+        tell(f"{table.path}: took the column {', '.join(changed)}.")
+
+    by_name: dict[str, list[Column]] = {}
+    for column in table.columns:
+        by_name.setdefault(column.name, []).append(column)
+    doubt = tell if columns is None else _refuse
+    codes = codes_by_column(table, [found.get(site or ""), found.get(groups or "")])
+    data = {}
+    for name, actual in wanted.items():
+        column, *twins = by_name[actual]
+        if twins:
+            raise MusciError(f"{table.path} has several columns called {actual!r}. Rename them.")
+        if column.fault:
+            raise MusciError(f"{table.path}, column {actual!r}: {column.fault}")
+        column, blanked = blank_spellings(column, codes[actual])
+        if name == site:
+            cells = _site_codes(table, column)
+        elif actual in as_labels:
+            cells = clean(as_text(column.cells))
+        else:
+            cells = infer(table, column, numeric=actual in as_numbers, doubt=doubt)
+            cells = blank_numbers(table, column, cells, codes[actual], blanked)
+        if is_text(cells):
+            _check_labels(table, column, cells, doubt, confirmed=actual in as_labels)
+        elif column.caveat and actual not in as_numbers:
+            tell(f"{table.path}, column {actual!r}: {column.caveat}")
+        nullable = pa.types.is_boolean(cells.type) and cells.null_count
+        data[name] = cells.to_pandas().astype("boolean") if nullable else cells.to_pandas()
+    return pd.DataFrame(data, index=pd.RangeIndex(len(table.rows))).set_axis(table.rows)
+
+
+def label_key(label: str) -> str:
+    """A key shared by labels that are probably one label typed in two ways."""
+    return fold(label).removesuffix(".")
+
+
+def code_key(label: str) -> str:
+    """As `label_key`, and shared by 007, 7 and 7.0, which a spreadsheet makes of one another."""
+    code = re.fullmatch(r"0*(\d+?)(?:\.0)?", label)
+    return code[1] if code else label_key(label)
+
+
+def _refuse(message: str) -> NoReturn:
+    raise MusciError(message)
+
+
+def _site_codes(table: Table, column: Column) -> pa.Array:
+    cells = clean(as_text(column.cells), MISSING - {"NA"})
+    if count := pc.equal(cells, "NA").true_count:
+        tell(
+            f"{table.path}, column {column.name!r}: took 'NA' ({count:,} rows) for the code of a "
+            "site, not for a missing value."
+        )
+    return cells
+
+
+def _check_labels(
+    table: Table, column: Column, cells: pa.Array, doubt: Callable[[str], None], confirmed: bool
+) -> None:
+    """A spreadsheet's error, or a second spelling, would silently become a level of its own."""
+    levels = cells.unique().drop_null()
+    if matches(levels, _SPREADSHEET_ERROR).any():
+        position = first(matches(cells, _SPREADSHEET_ERROR))
+        doubt(
+            f"{table.locate(column, position)}: {cells[position].as_py()} is a formula that "
+            "failed. Correct it, or leave the cell empty if the value is missing."
+        )
+    if confirmed or len(levels) > 10_000:  # identifiers or free text
+        return
+    seen: dict[str, str] = {}
+    for label in levels.to_pylist():
+        earlier = seen.setdefault(code_key(label), label)
+        if earlier != label:
+            here, there = (pc.index(cells, value).as_py() for value in (label, earlier))
+            # 007 and 7 may well be two sites.
+            (doubt if label_key(label) == label_key(earlier) else tell)(
+                f"{table.locate(column, here)}: {quote(label)} is nearly {quote(earlier)} of row "
+                f"{table.rows[there]}, but counts as another label. Spell them alike, or confirm "
+                f"that they differ with {table.options.hint('text', column.name)}."
+            )
+            if label_key(label) == label_key(earlier):
+                return

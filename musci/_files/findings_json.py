@@ -1,0 +1,107 @@
+"""What a saved fit holds for its summary alone, as JSON. A file may lack any of it."""
+
+from __future__ import annotations
+
+from dataclasses import asdict
+from typing import Any
+
+from musci._base import MusciError
+from musci._estimators.estimate import Verdict
+from musci._files import schemas
+from musci._files.documents import Document
+from musci._files.vectors_json import MOST_COLUMNS, extended
+from musci._results.record import Effect, Gain, Group, Headline, Record, Status, Typical
+
+_ENDS = ("prediction", "lower", "upper")
+STATUS = schemas.fields(
+    verdict=schemas.one_of(verdict.name.lower() for verdict in Verdict),
+    reason=schemas.text(),
+    poor_overlap=schemas.BOOLEAN,
+    unmatched=schemas.optional(schemas.text()),
+    withheld=schemas.array(schemas.text(), MOST_COLUMNS),
+)
+_TYPICAL = schemas.fields(
+    patients=schemas.whole(), **dict.fromkeys(_ENDS, schemas.EXTENDED), unbounded=schemas.whole()
+)
+_HEADLINE = schemas.fields(
+    wanted=schemas.whole(),
+    served=schemas.whole(),
+    lacking=schemas.mapping(schemas.whole(), MOST_COLUMNS),
+    outcomes=schemas.whole(),
+    typical=_TYPICAL,
+    unfinished=schemas.optional(_TYPICAL),
+    groups=schemas.mapping(
+        schemas.fields(outcomes=schemas.whole(), served=schemas.whole(), typical=_TYPICAL),
+        MOST_COLUMNS,
+    ),
+)
+_EFFECT = schemas.fields(
+    column=schemas.text(),
+    values={"anyOf": [schemas.array(v, MOST_COLUMNS) for v in (schemas.text(), schemas.number())]},
+    predictions=schemas.array({"type": "number"}, MOST_COLUMNS, 1),
+    missing=schemas.optional({"type": "number"}),
+)
+FIELDS = {
+    "reliance": schemas.since(2, schemas.number(0, 1)),
+    "unguarded": schemas.since(2, schemas.EXTENDED),
+    "headline": schemas.since(2, _HEADLINE),
+    "gain": schemas.since(2, schemas.fields(own=schemas.EXTENDED, alone=schemas.EXTENDED)),
+    "effects": schemas.since(2, schemas.array(_EFFECT, MOST_COLUMNS)),
+}
+
+
+def write(record: Record) -> Document:
+    found = {
+        "reliance": float(record.reliance),
+        "unguarded": None if record.unguarded is None else extended(record.unguarded),
+        "headline": record.headline and asdict(record.headline, dict_factory=_extended),
+        "gain": record.gain and asdict(record.gain, dict_factory=_extended),
+        "effects": None if record.effects is None else list(map(asdict, record.effects)),
+    }
+    return {name: value for name, value in found.items() if value is not None}
+
+
+def read(found: Document) -> dict[str, Any]:
+    """The record's fields that the file has."""
+    readers: dict[str, Any] = {
+        "reliance": float,
+        "unguarded": float,
+        "headline": _read_headline,
+        "gain": lambda gain: Gain(float(gain["own"]), float(gain["alone"])),
+        "effects": lambda effects: [_read_effect(effect) for effect in effects],
+    }
+    return {name: reader(found[name]) for name, reader in readers.items() if name in found}
+
+
+def write_status(status: Status) -> Document:
+    return asdict(status) | {"verdict": status.verdict.name.lower()}
+
+
+def read_status(found: Document) -> Status:
+    read: Document = {"verdict": Verdict[found["verdict"].upper()]}
+    return Status(**found | read)
+
+
+def _extended(pairs: list[tuple[str, Any]]) -> Document:
+    return {name: extended(value) if isinstance(value, float) else value for name, value in pairs}
+
+
+def _read_typical(found: Document) -> Typical:
+    ends: Document = {name: float(found[name]) for name in _ENDS}
+    return Typical(**found | ends)
+
+
+def _read_headline(found: Document) -> Headline:
+    groups = {
+        level: Group(**group | {"typical": _read_typical(group["typical"])})
+        for level, group in found["groups"].items()
+    }
+    read: Document = {n: found[n] and _read_typical(found[n]) for n in ("typical", "unfinished")}
+    read["groups"] = groups
+    return Headline(**found | read)
+
+
+def _read_effect(found: Document) -> Effect:
+    if len(found["values"]) != len(found["predictions"]):
+        raise MusciError(f"its effect of {found['column']!r} is not one number for each value.")
+    return Effect(**found)

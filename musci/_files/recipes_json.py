@@ -1,0 +1,125 @@
+"""A formula, with its knots and levels, as JSON. Only safe expressions go in or come out."""
+
+from __future__ import annotations
+
+from dataclasses import asdict, replace
+
+import numpy as np
+import pandas as pd
+
+from musci._base import MusciError
+from musci._data.design import Design, Values
+from musci._data.events import Event
+from musci._data.formula.expressions import Factor, evaluate
+from musci._data.formula.safety import require_safe
+from musci._data.formula.syntax import MAX_DESIGN_COLUMNS
+from musci._data.formula.transforms import MAX_BASIS
+from musci._data.outcome import Outcome
+from musci._data.recipe import Recipe
+from musci._data.strata import Within
+from musci._data.table import as_labels, listing
+from musci._files import schemas
+from musci._files.documents import Document
+from musci._files.vectors_json import MOST_COLUMNS
+
+_MOST_FACTORS_IN_A_TERM = 20
+_TERMS = schemas.array(
+    schemas.array(schemas.text(), _MOST_FACTORS_IN_A_TERM, 1) | {"uniqueItems": True},
+    MAX_DESIGN_COLUMNS,
+) | {"uniqueItems": True}
+_ONE = schemas.array(schemas.number(), 1, 1)
+_STATE: schemas.Schema = schemas.fields(
+    mean=_ONE,
+    sd=schemas.array(schemas.number(1e-300), 1, 1),
+    knots=schemas.array(schemas.number(), MAX_BASIS + 2, 2),
+) | {"required": []}
+
+_REQUIRED = {
+    "outcome": schemas.text(),
+    "bounds": schemas.array(schemas.optional(schemas.number()), 2, 2),
+    "terms": _TERMS,
+    "balance": schemas.optional(_TERMS),
+    "text_columns": schemas.array(schemas.text(), MOST_COLUMNS),
+    "transforms": schemas.mapping(_STATE, MOST_COLUMNS),
+}
+RECIPE = schemas.fields(
+    **_REQUIRED,
+    event=schemas.fields(source=schemas.text(), ended=schemas.whole(1, 2)),
+    groups=schemas.text(),
+    missing=schemas.one_of(["keep"]),
+    within=schemas.fields(column=schemas.text(), source=schemas.text()),
+) | {"required": list(_REQUIRED)}
+LEVELS = schemas.mapping(
+    schemas.array(schemas.text(), MAX_DESIGN_COLUMNS + 1) | {"uniqueItems": True}, MOST_COLUMNS
+)
+
+
+def write_recipe(recipe: Recipe) -> Document:
+    """All but the levels, which an exchange agrees later."""
+    require_safe_recipe(recipe)
+    design, balance = recipe.design, recipe.balance
+    options = {
+        "event": recipe.outcome.event and asdict(recipe.outcome.event),
+        "groups": recipe.groups,
+        "missing": "keep" if design.keep else None,
+        "within": recipe.within and asdict(recipe.within),
+    }
+    return {
+        "outcome": recipe.outcome.source,
+        "bounds": list(recipe.outcome.bounds),
+        "terms": [list(term) for term in design.terms],
+        "balance": None if balance is None else [list(term) for term in balance.terms],
+        "text_columns": list(design.text),
+        "transforms": design.states,
+    } | {name: option for name, option in options.items() if option is not None}
+
+
+def read_recipe(found: Document) -> Recipe:
+    low, high = (None if end is None else float(end) for end in found["bounds"])
+    if low is not None and high is not None and low >= high:
+        raise MusciError("its lower bound is not below its upper.")
+    design = Design(
+        tuple(map(tuple, found["terms"])),
+        tuple(found["text_columns"]),
+        found["transforms"],
+        keep="missing" in found,
+    )
+    terms = found["balance"]
+    balance = None if terms is None else replace(design, terms=tuple(map(tuple, terms)))
+    event = Event(**found["event"]) if "event" in found else None
+    within = Within(**found["within"]) if "within" in found else None
+    if within and within.source not in design.factors:
+        raise MusciError("its within is not a factor of its formula.")
+    outcome = Outcome(found["outcome"], (low, high), event=event)
+    recipe = Recipe(outcome, design, balance, found.get("groups"), within)
+    require_safe_recipe(recipe)
+    return recipe
+
+
+def require_safe_recipe(recipe: Recipe) -> None:
+    events = [recipe.outcome.event.source] if recipe.outcome.event else []
+    for source in [recipe.outcome.source, *events, *recipe.whole.factors]:
+        require_safe(source)
+    if own := recipe.design.environment | recipe.outcome.environment:
+        raise MusciError(f"The formula uses {listing(own)} from your code; compute a column.")
+
+
+def column_names(design: Design) -> list[str]:
+    """The names of the design's columns, found from one made-up row."""
+    # True serves as a number, and also on either side of & and |.
+    row = {
+        name: pd.Categorical(["text"]) if name in design.text else np.array([True])
+        for name in design.columns
+    }
+    values: Values = {}
+    for source in design.factors:
+        value = evaluate(source, row, design.states, environment={})
+        if isinstance(value, Factor):
+            if not design.levels.get(source):
+                raise MusciError(f"it gives no level of {source}.")
+            values[source] = replace(value, labels=as_labels(pd.Series(design.levels[source][:1])))
+        elif value.ndim in (1, 2) and len(value) == 1:
+            values[source] = np.ones_like(value)
+        else:
+            raise MusciError(f"the term {source} must give one value for each row.")
+    return design.matrix(values, 1).names

@@ -1,0 +1,59 @@
+"""Rows of the same patients are noticed, and mere ties are not."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from musci._data.formula.drafting import draft
+from musci._data.network import split
+
+
+def visits(patients, each, seed=0):
+    rng = np.random.default_rng(seed)
+    baseline = pd.DataFrame(
+        {
+            "age": rng.integers(30, 90, patients),
+            "sbp": rng.normal(140, 20, patients).round(),
+            "sex": rng.choice(["f", "m"], patients),
+            "y": rng.normal(size=patients),
+        }
+    )
+    rows = baseline.loc[baseline.index.repeat(each)].reset_index(names="id")
+    rows = rows.assign(site="A", visit=np.tile(np.arange(each), patients))
+    rows["y"] += rows["age"] / 20 + rows["visit"] / 5 + rng.normal(size=len(rows))
+    return rows.sample(frac=1, random_state=seed)
+
+
+def said(data, formula="y ~ age + sbp + sex + visit", **options):
+    recipe = draft(formula, data, "site", None, None, {}, **options)
+    return " ".join(split(recipe, data, "site", "A", 1).warnings)
+
+
+@pytest.mark.parametrize(("patients", "each"), [(60, 5), (60, 8), (3_000, 5)])
+def test_repeated_baseline_covariates_are_noticed(patients, each):
+    assert "the same patients" in said(visits(patients, each).drop(columns="id"))
+
+
+def test_an_unused_identifier_is_named_until_it_is_given():
+    assert "give groups='id'" in said(visits(60, 5), "y ~ sex + visit")
+    assert not said(visits(60, 5), "y ~ sex + visit", groups="id")
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_ties_a_bent_trend_and_a_copy_of_the_outcome_are_no_alarm(seed):
+    data = visits(400, 1, seed)
+    data["y"] += 4 * np.sin(data["age"] / 8)
+    data["rounded"] = (5 * data["y"]).round()
+    assert not said(data, "y ~ age + sex")
+
+
+def test_twenty_patients_are_enough():
+    noticed = [bool(said(visits(20, 5, seed).drop(columns="id"))) for seed in range(20)]
+    assert sum(noticed) >= 15  # of a rate near 0.9, whose standard error is 1.3 in 20
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_bands_of_a_number_repeat_with_it_and_are_no_alarm(seed):
+    data = visits(100, 1, seed).assign(age=np.arange(100) % 20)
+    data["y"] += 3 * np.sin(data["age"] / 3)
+    assert not said(data.assign(band=(data["age"] // 4).astype(str)), "y ~ age + band + sex")
