@@ -9,14 +9,14 @@ import numpy as np
 from musci._base import Array
 
 DEGREE = 3  # curves for each measurement; on real data, more gained nothing
-_REACH = 1.5  # standard deviations, beyond which the curves level off
+_REACH = 2.5  # standard deviations, beyond which the curves level off
 # Each curve's size beside the straight line's, so that one ridge penalises wiggles more.
-_SIZES = np.array([0.3, 0.3, 0.2])
+_SIZES = np.array([0.5, 0.6, 0.4])
 
 
 @dataclass(frozen=True)
 class Expansion:
-    """B(x): every z = gain (x - centre), then T_j(tanh(z / 1.5)) of the curved ones, by degree j.
+    """B(x): every z = gain (x - centre), then T_j(tanh(z / 2.5)) of the curved ones, by degree j.
 
     T_j is Chebyshev's polynomial. Like a penalised spline's, these columns bend where the data
     are. Unlike it they need no knots, are bounded, and involve every row, so that none of their

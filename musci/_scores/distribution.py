@@ -109,9 +109,11 @@ class Curves:
     @cached_property
     def centre(self) -> Array:
         """The mean of the modelled outcome."""
-        if all(part.power.exponent == 1 for part in self.model.components):
+        model = self.model
+        least = model.transform.modelled(np.array(model.lattice.low))
+        if np.isinf(least) and all(part.power.exponent == 1 for part in model.components):
             return (self.shares * (self.locations + self.scales * (self.shapes @ MASSES))).sum(0)
-        return self.table() @ MASSES
+        return np.maximum(self.table(), least) @ MASSES
 
     def table(self) -> Array:
         """(rows, nodes)."""

@@ -7,7 +7,7 @@ import numpy as np
 from musci._base import Array
 from musci._learners import resistant
 from musci._learners.ridge import Ridge
-from musci._nuisances.censoring import Completed
+from musci._nuisances.censoring import Completed, unfloored
 from musci._nuisances.curves import Series, Steps
 from musci._scores.power import KNEE, Power
 
@@ -27,12 +27,14 @@ def regress(ridge: Ridge, whole: Completed, powers: list[Power]) -> tuple[Array,
     weights = whole.weights / whole.weights.sum()
     outcomes = np.array([power(whole.y) for power in powers])
     middle = np.median(outcomes, axis=1, keepdims=True)
-    tamed = resistant.tamed(ridge, outcomes - middle)
+    edges = np.array([power(np.array([whole.edge])) for power in powers])
+    outcomes = unfloored(ridge, outcomes - middle, edges - middle, whole.floor)
+    tamed = resistant.tamed(ridge, outcomes)
     fitted = ridge.fitted(tamed)
     if whole.weights.sum() < _ROWS_PER_COLUMN * ridge.A.shape[1]:
         # Residuals in the sample are too small, and held-out ones too large, by about as much.
         fitted = (fitted + ridge.held_out(tamed)) / 2
-    residuals = outcomes - middle - fitted
+    residuals = outcomes - fitted
     unit = np.array([[resistant.typical_size(row, weights > 0)] for row in residuals])
     working = resistant.working_log_scales(ridge, residuals / unit)
     log_scales = resistant.within_range(ridge.fitted(working), 0.0)
@@ -44,6 +46,8 @@ def regress(ridge: Ridge, whole: Completed, powers: list[Power]) -> tuple[Array,
             scales[at], np.quantile(errors, LOSS_LEVELS)
         )
         quantiles = power.inverse(quantiles, KNEE * max(whole.y.max(), 0))
+        if whole.floor.any():
+            quantiles = np.maximum(quantiles, whole.y.min())
         losses.append(weights @ quantile_loss(whole.y, quantiles, LOSS_LEVELS))
     responses = np.stack([middle + tamed, np.log(unit) + working], axis=1)
     left = np.stack([tamed - fitted, working - log_scales], axis=1)

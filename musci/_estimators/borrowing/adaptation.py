@@ -16,7 +16,7 @@ from musci._learners.predictors import Positive, average
 from musci._learners.resistant import LOG_SCALE_VARIANCE, NORMAL_VARIANCE, SCALE_RANGE
 from musci._learners.ridge import Ridge
 from musci._learners.supplied import fit_each, predict_each
-from musci._nuisances.censoring import Completed
+from musci._nuisances.censoring import Completed, unfloored
 from musci._scores.distribution import NODES, Component, increasing
 from musci._settings import Settings
 
@@ -103,6 +103,8 @@ def adapt(prior: Prior, sample: Sample, settings: Settings) -> Adapted:
     extra = np.array([mean, guess]) / unit
     noise = NORMAL_VARIANCE if prior.sites else 0.0
     ridge = _ridge(sample, weights, extra, gaps[0], variance, 1.0, doubt, noise)
+    edges = (prior.power(np.array(whole.edge)) - start - mean) / unit
+    gaps = unfloored(ridge, gaps, edges, whole.floor, relative)
     tamed = resistant.tamed(ridge, gaps, relative)
     (fit,), (held_out,) = ridge.coefficients(tamed), ridge.held_out(tamed)
     errors = gaps[0] - held_out
@@ -148,7 +150,7 @@ def adapt(prior: Prior, sample: Sample, settings: Settings) -> Adapted:
     )
     return Adapted(
         component,
-        outcome - unit * errors,
+        start + mean + unit * held_out,
         log_scales + common,
         working,
         working - log_scales,

@@ -99,20 +99,12 @@ def fit_distribution(
 def _shares(curves: Curves, whole: Completed, source_losses: Array) -> tuple[Array, Array]:
     """Each transform's share, and for each row the shares that the other patients would give."""
     nodes = np.searchsorted(ndtr(NODES), LOSS_LEVELS - 0.02)
-    losses = whole.weights * np.array(
-        [
-            quantile_loss(
-                whole.y,
-                part.power.inverse(
-                    location[:, None] + scale[:, None] * shape[:, nodes], curves.model.knee
-                ),
-                ndtr(NODES[nodes]),
-            )
-            for part, location, scale, shape in zip(
-                curves.model.components, curves.locations, curves.scales, curves.shapes, strict=True
-            )
-        ]
-    )
+    least = whole.y.min() if whole.floor.any() else -np.inf
+    losses = np.empty((len(curves.locations), len(whole.y)))
+    for at, part in enumerate(curves.model.components):
+        values = curves.locations[at, :, None] + np.outer(curves.scales[at], part.shape[nodes])
+        quantiles = np.maximum(part.power.inverse(values, curves.model.knee), least)
+        losses[at] = whole.weights * quantile_loss(whole.y, quantiles, ndtr(NODES[nodes]))
     total = losses.sum(axis=1, keepdims=True)
     own = losses if whole.units is None else by_patient(losses, whole.units)[:, whole.units]
     left = np.column_stack([total, np.maximum(total - own, 1e-9 * total)]) + 1e-300

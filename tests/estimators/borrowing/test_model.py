@@ -1,0 +1,106 @@
+"""What the network model gains, and that sources unlike the target cannot spoil it."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy.special import ndtr
+from sklearn.ensemble import HistGradientBoostingRegressor
+from sklearn.neighbors import KNeighborsRegressor
+
+pytestmark = pytest.mark.filterwarnings("ignore::musci.MusciWarning")
+
+
+def interval_score(intervals, y):
+    _, lower, upper = intervals.to_numpy().T
+    return np.mean(upper - lower + 20 * (np.maximum(lower - y, 0) + np.maximum(y - upper, 0)))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"side": "upper"}, {"side": "lower"}, {"method": "target", "score": "distribution"}],
+)
+def test_coverage_is_nominal(hospitals, error, options):
+    coverages = hospitals(sites=3, outcomes=120).coverages(30, **options)
+    assert coverages.mean() == pytest.approx(0.9, abs=error(coverages))
+
+
+def test_it_is_sharper_than_cqr_on_skewed_stays(hospitals, fitted, error):
+    gains = []
+    for data, stays, _ in map(hospitals(outcomes=30).draw, range(20)):
+        y = stays[data["y"].isna()]
+        own, cqr = (interval_score(fitted(data, score=s).predict(), y) for s in (None, "cqr"))
+        gains.append(np.log(cqr / own) if np.isfinite(cqr) else 0)
+    assert np.mean(gains) > error(gains)
+
+
+@pytest.mark.parametrize("sources", ["opposite", "skewed", "quiet"])
+def test_sources_unlike_the_target_leave_its_coverage(fitted, error, sources):
+    coverages, widths = [], []
+    for seed in range(25):
+        rng = np.random.default_rng(seed)
+        site = np.repeat(np.arange(3), 300)
+        x, noise = rng.normal(size=(2, 900))
+        theirs = {
+            "opposite": -2 * x + noise,
+            "skewed": 2 * x + np.exp(noise),
+            "quiet": 2 * x + noise / 3,
+        }
+        y = np.where(site > 0, theirs[sources], 2 * x + noise)
+        y[150:300] = np.nan
+        intervals = fitted(pd.DataFrame({"site": site, "x": x, "y": y})).predict()
+        _, lower, upper = intervals.to_numpy().T - 2 * x[150:300]
+        coverages.append(np.mean(ndtr(upper) - ndtr(lower)))
+        widths.append(np.mean(upper - lower))
+    assert np.mean(coverages) == pytest.approx(0.9, abs=error(coverages))
+    assert np.mean(widths) < 1.05 * 3.29 + error(widths)
+
+
+def test_the_prediction_is_the_mean_of_the_modelled_outcome(hospitals, fitted):
+    data, *_ = hospitals(rows=4000, outcomes=4000, between=0).draw(0)
+    plain, logged = (fitted(data, f).predict({"x": [0.5]}) for f in ("y ~ x", "np.log(y) ~ x"))
+    assert plain["prediction"].item() == pytest.approx(np.exp(2.35 + np.exp(0.3) / 8), rel=0.03)
+    assert logged["prediction"].item() == pytest.approx(np.exp(2.35), rel=0.03)
+
+
+def test_an_outcome_that_is_never_negative_gets_no_negative_end(hospitals, fitted):
+    data, *_ = hospitals().draw(0)
+    data["y"] = np.maximum(data["y"] - 5, 0)
+    far = {"x": [-30.0, -1, 0]}
+    assert fitted(data).predict(far, alpha=0.05).min().min() == 0
+    assert (fitted(data, side="upper").predict(far)["lower"] == 0).all()
+    data.loc[data.index[-1], "y"] = -0.5
+    assert fitted(data).predict(far)["lower"].min() < 0
+
+
+def test_the_order_of_the_rows_changes_nothing(hospitals, fitted):
+    data, *_ = hospitals().draw(0)
+    data["y"] = data["y"].round()
+    shuffled = fitted(data.sample(frac=1, random_state=1)).predict().sort_index()
+    assert_allclose(shuffled, fitted(data).predict(), rtol=1e-6)
+
+
+def test_curvature_is_learnt_at_the_sources(fitted):
+    rng = np.random.default_rng(0)
+    x = rng.uniform(-1, 1, 2100)
+    y = np.where(np.arange(2100) < 70, np.nan, 4 * x**2 + rng.normal(0, 0.3, 2100))
+    data = pd.DataFrame({"site": np.repeat([0, 1, 2], [100, 1000, 1000]), "x": x, "y": y})
+    assert_allclose(fitted(data).predict()["prediction"], 4 * x[:70] ** 2, atol=0.4)
+
+
+def test_a_learner_is_trained_on_the_sources_and_earns_its_share(fitted):
+    rng = np.random.default_rng(0)
+    site = np.repeat(np.arange(4), [260, 700, 700, 700])
+    x, z = rng.uniform(-2, 2, (2, len(site)))
+    y = 10 * site + 3 * np.sign(x * z) + rng.normal(size=len(site))
+    data = pd.DataFrame(
+        {"site": site, "x": x, "z": z, "y": np.where(np.arange(len(y)) < 200, np.nan, y)}
+    )
+    good = fitted(data, "y ~ x + z", learner=KNeighborsRegressor(10))
+    assert interval_score(good.predict(), y[:200]) < 0.7 * interval_score(
+        fitted(data, "y ~ x + z").predict(), y[:200]
+    )
+    assert good._record.description.learner_share > 0.9
+    data["y"] += 3 * x - 3 * np.sign(x * z)
+    overfitted = HistGradientBoostingRegressor(max_iter=20, learning_rate=1, min_samples_leaf=1)
+    assert fitted(data, "y ~ x + z", learner=overfitted)._record.description.learner_share < 0.15
