@@ -17,6 +17,8 @@
 # `matplotlib`.
 
 # %%
+import warnings
+
 import numpy as np
 
 import musci
@@ -28,59 +30,43 @@ stays.head()
 # ## Hide some outcomes
 #
 # No stay is missing from these data, so we simulate the gaps, and can mark the answers at the end.
-# At hospital H6.7, the *target*, we hide 70% of the urgent stays and half of the elective ones.
-# The chance depends only on a recorded covariate, which is what *missing at random* means.
+# At every hospital we hide 70% of the urgent stays and half of the elective ones. The chance
+# depends only on a recorded covariate, which is what *missing at random* means.
 
 # %%
 chance = np.where(stays["admission"] == "urgent", 0.7, 0.5)
-hidden = (stays["hospital"] == "H6.7") & (np.random.default_rng(0).random(len(stays)) < chance)
+hidden = np.random.default_rng(0).random(len(stays)) < chance
 data = stays.assign(los=stays["los"].mask(hidden))
 
 # %% [markdown]
 # ## Fit
 #
-# One table holds every hospital, with NaN for the stays to predict. Stays are skewed, so we model
-# their logarithm; the intervals come back in days. No stay is shorter than a day.
+# One table holds every hospital, with NaN for the stays to predict. Ours, H6.7, is the *target*,
+# and the others are *sources*. Stays are skewed whole numbers that are never negative; musci finds
+# that out, so `los` needs no transform.
 
 # %%
-model = musci.MuSCI(
-    "np.log(los) ~ procedure + admission + sex + over75",
-    data,
-    site="hospital",
-    target="H6.7",
-    bounds=(1, None),
-)
-results = model.fit(alpha=0.1)
+formula = "los ~ procedure + admission + sex + over75"
+results = musci.MuSCI(formula, data, site="hospital", target="H6.7").fit()
 print(results.summary())
 
 # %% [markdown]
-# A model gives each patient a first band of likely stays. The *threshold* is how far that band must
-# be stretched, here in log days, to hold 90% of the target's missing stays. It is the one number
-# that musci calibrates.
-#
-# The target has 85 recorded stays. With the other hospitals, the *sources*, the threshold rests on
-# many times as many effective rows. Each source is first reweighted to the target's mix of
-# patients, then given a `rating` for how well its errors agree with the target's. A large source
-# that agrees gets a large `weight`. H0.1, with 17 patients, gets almost none.
-
-# %%
-ax = results.plot("sites")
-
-# %% [markdown]
-# Alone, the target leaves the threshold in much doubt. The combined estimate, at the foot, is
-# several times as precise. Its bar takes the ratings on trust: sources that differ from the target
-# by too little to be noticed can move it further than the bar suggests.
+# The summary opens with the answer in days, and with what borrowing gained. The sources show what
+# the covariates do and what shape the stays have. The target's own 85 stays adjust that model,
+# and then check it.
 #
 # ## Read the intervals
 #
-# `predict()` gives a row for each of the target's missing stays, with the index of the data.
+# `predict()` gives a 90% interval for each of the target's missing stays, with the index of the
+# data. The `prediction` is the mean stay of such patients.
 
 # %%
 intervals = results.predict()
-data.loc[hidden, ["procedure", "admission", "sex", "over75"]].join(intervals).head().round(1)
+data.drop(columns=["hospital", "los"]).join(intervals, how="inner").head().round(1)
 
 # %% [markdown]
-# New patients of the same hospital need only the covariates.
+# New patients of the same hospital need only the covariates. `quantiles` gives the days by which
+# half of such patients, and nine in ten, have left. `probability` gives the chance of a long stay.
 
 # %%
 new = {
@@ -89,31 +75,76 @@ new = {
     "sex": ["male", "female"],
     "over75": ["no", "yes"],
 }
-results.predict(new).round(1)
+answers = results.predict(new)
+answers[["half gone", "most gone"]] = results.quantiles([0.5, 0.9], new)
+answers["over 14 days"] = results.probability(new, above=14)
+answers.set_axis(["elective angioplasty", "urgent bypass"]).round(2)
+
+# %%
+ax = results.plot("distribution", new={name: both[1:] for name, both in new.items()}, above=14)
 
 # %% [markdown]
-# An elective angioplasty usually means a few days, and an urgent bypass two to three weeks. Both
-# intervals reach much further above the prediction than below it, as stays do. They are wide
-# because four yes-or-no covariates say little about one patient. More hospitals cannot cure that;
-# only better covariates can.
+# An elective angioplasty usually means a few days. An urgent bypass means about two weeks, with
+# about an even chance of more. Both intervals reach further above the prediction than below it, as
+# stays do. They are wide because four yes-or-no covariates say little about one patient. More
+# hospitals cannot cure that; only better covariates can.
+#
+# ## See what was borrowed
+#
+# The model's own 90% interval runs from its 5th to its 95th percentile, which are at the normal
+# scores -1.64 and 1.64. The *threshold* takes the place of that 1.64, so that the intervals hold
+# 90% of the target's missing stays. Each hospital's errors suggest a threshold.
+
+# %%
+ax = results.plot("sites")
+
+# %% [markdown]
+# A large source whose errors agree with the target's gets a large *weight*. The combined estimate,
+# at the foot, lies to the left of most sites' for two reasons. It is never let far from what the
+# target's own stays support. And rounding the ends to whole days adds coverage, which is taken
+# back. Its bar is under half as long as the target's, but takes the sources on trust: any that
+# differ from the target by too little to be noticed can move it further than the bar suggests.
 #
 # ## Mark the answers
 #
 # A real analysis cannot do this, but we kept the hidden stays.
 
 # %%
-marks = results.evaluate(stays[hidden])
+truth = stays.loc[intervals.index]
+marks = results.evaluate(truth)
 marks.round(2)
 
 # %%
-ax = results.plot("intervals", labelled=stays[hidden])
+ax = results.plot("intervals", labelled=truth)
 
 # %% [markdown]
 # About nine stays in ten lie inside their interval, and the confidence interval for the coverage
 # includes 0.9. The steps are the combinations of covariates. The crosses show what 90% leaves out:
-# a stay that misses can miss by weeks.
+# a stay that misses can miss by weeks. The *interval score* is the width plus a penalty for such
+# misses.
 #
-# The promise is an average over the target's patients with a missing stay, not a guarantee for
-# each kind of patient. [Checking assumptions](5_checking_assumptions.py) looks within groups.
-# To pass the analysis on, `results.report("report.html")` writes the summary and the plots as one
-# page.
+# ## Every hospital at once
+#
+# Without `target=`, each hospital is the target in turn. The warnings also stand in the summary,
+# so we print them only there.
+
+# %%
+with warnings.catch_warnings(action="ignore", category=musci.MusciWarning):
+    everyone = musci.MuSCI(formula, data, site="hospital").fit()
+    all_intervals, chances = everyone.predict(), everyone.probability(above=14)
+print(everyone.summary())
+
+# %%
+missing = stays["los"][hidden]
+covered = missing.between(all_intervals["lower"], all_intervals["upper"])
+print(f"{len(missing):,} hidden stays, of which {covered.mean():.0%} are covered.")
+print(f"Stays of over 14 days: {chances.sum():.0f} expected, {(missing > 14).sum()} in truth.")
+
+# %% [markdown]
+# H0.1 has seven recorded stays, too few to check a 90% interval. It is served all the same, with
+# a weaker promise: its coverage is an average over hospitals like these.
+#
+# Elsewhere the promise is an average over a hospital's patients with a missing stay, not a
+# guarantee for each kind of patient. [Checking assumptions](5_checking_assumptions.py) looks
+# within groups. To pass the analysis on, `results.report("report.html")` writes the summary and
+# the plots as one page.

@@ -9,7 +9,7 @@
 # %% [markdown]
 # # Choosing a score, a method and learners
 #
-# *There are three scores, seven methods and any learner I like. Which choices matter, and is
+# *There are four scores, seven methods and any learner I like. Which choices matter, and is
 # borrowing from other hospitals always worth it?*
 #
 # All the data here are simulated, so the missing outcomes are known. To check coverage precisely,
@@ -22,7 +22,6 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 from sklearn.ensemble import HistGradientBoostingRegressor
-from sklearn.linear_model import LinearRegression
 
 import musci
 from musci.datasets import hospital_network, paper_design
@@ -35,80 +34,87 @@ def missing_stays(seed: int) -> pd.DataFrame:
 
 data = hospital_network()
 unseen = pd.concat(map(missing_stays, range(1, 21)), ignore_index=True).query("severity <= 12")
-terms = "age + sex + severity + admission"
-where = {"site": "hospital", "target": "H01", "bounds": (0, None)}
+formula = "los ~ age + sex + severity + admission"
+where = {"site": "hospital", "target": "H01"}
 
 # %% [markdown]
 # ## The score decides who gets a wide interval
 #
-# Sicker patients' stays vary more. `asr`, the absolute residual, gives everyone the same margin.
-# `local_asr` scales the margin by a fitted spread. `cqr`, the default, starts from fitted
-# quantiles, so it can also be lopsided. We model raw days here, to leave the work to the score.
+# A *score* measures how surprising an outcome is, and an interval holds the outcomes whose score is
+# below a *threshold*. `asr`, the absolute residual, gives everyone the same margin, though sicker
+# patients' stays vary more. `local_asr` scales the margin by a fitted spread. `cqr`, conformalised
+# quantile regression, starts from two fitted quantiles, so it can also be lopsided.
+# `distribution`, the default, starts from a whole distribution learnt from all the hospitals.
 
 # %%
 by_score = {
-    score: musci.MuSCI(f"los ~ {terms}", data, score=score, **where).fit()
-    for score in ("asr", "local_asr", "cqr")
+    score: musci.MuSCI(formula, data, score=score, bounds=(0, None), **where).fit()
+    for score in ("asr", "local_asr", "cqr", "distribution")
 }
 overall = pd.concat({score: fit.evaluate(unseen) for score, fit in by_score.items()}).droplevel(1)
 overall.round(2)
 
 # %%
 figure, axes = plt.subplots(1, 2, figsize=(10, 3.8), sharey=True, layout="constrained")
-for ax, score in zip(axes, ("asr", "cqr"), strict=True):
+for ax, score in zip(axes, ("asr", "distribution"), strict=True):
     by_score[score].plot("coverage", ax, labelled=unseen, by="severity", bins=[0, 3, 5, 7, 12])
     ax.set_ylabel(f"Coverage with {score}")
 
 # %% [markdown]
 # Every score covers about 90% overall. But `asr` gets there by covering nearly all of the mild
-# cases and far too few of the severe ones, while `cqr` is much more even. `cqr` also has the better
-# (lower) interval score, which adds to the width a penalty for each miss. Keep it, unless you
-# know that the spread is the same for everyone.
+# cases and far too few of the severe ones, while the default is even. The default also has the best
+# (lowest) *interval score*, which adds to the width a penalty for each miss, and it alone gives
+# quantiles and chances. Keep it, unless you need intervals symmetric about the prediction.
 #
 # ## Covariates matter more than the learner
 #
-# A poor outcome model costs width, not average coverage, because the threshold is calibrated on
-# errors that the model has not seen. `learner=` takes a scikit-learn estimator or a statsmodels
-# family, and `musci.SuperLearner` stacks several.
+# A poor outcome model costs width, not average coverage, because the threshold is set on errors
+# that the model has not seen. `learner=` takes a scikit-learn estimator or a statsmodels family. It
+# is trained on every hospital's rows, and joins the default regression as far as it helps.
 
 # %%
-boosting = HistGradientBoostingRegressor(max_iter=20, max_depth=2, learning_rate=0.2)
-stack = musci.SuperLearner([LinearRegression(), boosting], folds=2)
+boosting = HistGradientBoostingRegressor(max_iter=30, max_depth=2, learning_rate=0.2)
 models = {
-    "linear": musci.MuSCI(f"np.log1p(los) ~ {terms}", data, **where),
-    "stacked": musci.MuSCI(f"np.log1p(los) ~ {terms}", data, learner=stack, **where),
-    "age only": musci.MuSCI("np.log1p(los) ~ age", data, **where),
+    "default": musci.MuSCI(formula, data, **where),
+    "with boosting": musci.MuSCI(formula, data, learner=boosting, **where),
+    "age only": musci.MuSCI("los ~ age", data, **where),
 }
 fits = {name: model.fit() for name, model in models.items()}
 by_learner = pd.concat({name: fit.evaluate(unseen) for name, fit in fits.items()}).droplevel(1)
 by_learner.round(2)
 
 # %% [markdown]
-# Boosting adds little: these log stays are linear in the covariates, and the target has only 132
-# of them to learn from. Leaving out covariates does real harm. The interval score is much worse,
-# and since severity also decides whose stay goes unrecorded, the promise of coverage is void
-# without it. Choose the covariates with care, and the learner last.
+# Boosting adds little: the default already transforms the outcome and bends each measurement's
+# effect, and these stays have no interactions to find. Leaving out covariates does real harm. The
+# interval score is much worse, and since severity also decides whose stay goes unrecorded, the
+# promise of coverage is void without it. Choose the covariates with care, and the learner last.
 #
 # ## The method decides what is borrowed
 #
-# `compare()` runs every method on the same folds.
+# `compare()` runs every method on the same rows. All but `adaptive`, the default, are from the
+# paper that musci builds on, and use the score `cqr`, so their thresholds are in other units.
 
 # %%
-results = fits["linear"]
+results = fits["default"]
 methods = results.compare().drop(columns="note")
+methods["coverage"] = [
+    results.with_method(method).evaluate(unseen)["coverage"].item() for method in methods.index
+]
 methods.round(3)
 
 # %%
 ax = results.plot("patient")
 
 # %% [markdown]
-# - `target` borrows nothing. It is the one to beat.
+# - `target` borrows nothing. Its 132 outcomes leave much to luck, and here its intervals are
+#   narrow because they cover too little.
 # - `pooled` treats all hospitals as one. They differ in their typical stay, so its intervals are
-#   wider, and off centre for this hospital.
+#   much wider.
 # - `fed1`, `fed2`, `fed3` and `equal` average thresholds that all rest on the target's own model.
-#   They stay close to `target`, in width and in effective size.
-# - `adaptive`, the default, pools the errors of the sources that agree with the target. Its width
-#   is like that of `target`, but rests on far more rows.
+#   They stay close to `target`, in width, coverage and *effective size*: the number of rows that
+#   the threshold is worth.
+# - `adaptive` takes its model from all the hospitals, and the size of its errors from those that
+#   agree with the target. Its threshold is worth several times as many rows.
 
 # %%
 ax = results.plot("weights")
@@ -132,7 +138,7 @@ def coverages(noise: float, seed: int) -> dict[str, float]:
     study = paper_design(random_state=seed)
     mean = 5 * study["x"] + study["x"] ** 2
     study["y"] = mean + (study["y"] - mean) * np.where(study["site"] == 0, 1, noise)
-    fit = musci.MuSCI("y ~ x + I(x**2)", study, site="site", target=0, score="asr").fit()
+    fit = musci.MuSCI("y ~ x + I(x**2)", study, site="site", target=0).fit()
     found = {m: fit.with_method(m).predict(test) for m in ("target", "adaptive", "pooled")}
     return {m: (ndtr(f.upper - centre) - ndtr(f.lower - centre)).mean() for m, f in found.items()}
 
@@ -158,10 +164,10 @@ label = axes[0].set_ylabel("Coverage of one study")
 # - **Sources plainly different:** there is nothing to borrow. `adaptive` notices, and does about as
 #   well as `target`. `pooled` fails badly.
 # - **Sources slightly different:** this is the price. The target's rows are too few to expose the
-#   difference, so `adaptive` borrows some of it and covers too little on average. It can do worse
+#   difference every time, so `adaptive` borrows some of it and covers less. It can do worse
 #   than `target`. A guard limits the damage, by keeping it within one standard error of the
 #   target's own answer.
 #
-# Keep the default when the sources are plausibly like the target. Use `method="target"` when you
-# expect their outcomes to be a little more predictable than yours, or when the target has outcomes
-# to spare.
+# Keep the default when the sources are plausibly like the target. When you expect their outcomes
+# to be a little more predictable than yours, and the target has outcomes to spare, use
+# `method="target"` with `score="distribution"`: the same model, from the target alone.

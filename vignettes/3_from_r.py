@@ -24,6 +24,7 @@ from textwrap import fill
 
 import numpy as np
 import pandas as pd
+from sklearn.base import clone
 
 import musci
 import r_bridge
@@ -77,16 +78,18 @@ except musci.MusciError as error:
 # ## The same question, asked natively
 #
 # compat also reproduces the places where R departs from the paper, so keep it for repeating old
-# results. A new analysis takes a formula, and needs no outcomes among the rows to predict.
+# results. A new analysis takes a formula, and needs no outcomes among the rows to predict. R's
+# score `"ASR"`, the absolute residual, is `score="asr"`.
 
 # %%
-where = {"site": "site", "target": 1, "score": "asr"}
-model = musci.MuSCI("Y ~ x1 + x2", train, **where)
+where = {"site": "site", "target": 1}
+as_in_r = musci.MuSCI("Y ~ x1 + x2", train, score="asr", **where).fit(method="fed2", split=0.5)
+default = musci.MuSCI("Y ~ x1 + x2", train, **where).fit()
 new = test[test["Y"].isna()]
 intervals = {
     "compat, fed2": out["PI.fed2"],
-    "native, fed2 on one split": model.fit(method="fed2", split=0.5).predict(new),
-    "native, adaptive": model.fit().predict(new),
+    "native, fed2 on one split": as_in_r.predict(new),
+    "native, defaults": default.predict(new),
 }
 widths = pd.Series({name: (i["upper"] - i["lower"]).mean() for name, i in intervals.items()})
 widths.to_frame("mean width").round(2)
@@ -94,7 +97,8 @@ widths.to_frame("mean width").round(2)
 # %% [markdown]
 # All three are in the region of 3.29. They differ because each estimates a 90th percentile from few
 # rows: a single split leaves about 75 of the target's outcomes to calibrate on. The default uses
-# all of them, and the sources' too.
+# all of them, and the sources' too, for a whole distribution of each patient's outcome. So it also
+# has `quantiles()` and `probability()`, which R's function lacks.
 #
 # ## Keep your SuperLearner library
 #
@@ -118,14 +122,14 @@ print(ensemble.weights_.round(2))
 
 # %% [markdown]
 # The regression takes nearly all the weight from the plain mean, as it should for a linear truth.
-# Inside a fit, the ensemble is trained afresh in each fold.
+# A fit trains its own copies on every site's rows, so we hand it an unfitted `clone`.
 
 # %%
-results = musci.MuSCI("Y ~ x1 + x2", train, learner=ensemble, **where).fit()
+results = musci.MuSCI("Y ~ x1 + x2", train, learner=clone(ensemble), **where).fit()
 results.predict(new).head().round(3)
 
 # %% [markdown]
-# With so simple a library, these intervals are close to those of the default linear model. The
+# With so simple a library, these intervals are close to those of the default regression. The
 # bridge earns its cost when your library holds a learner that Python lacks. R's `MuSCI()` takes
 # libraries only for the propensity and the score's distribution: here those are `propensity=` and
 # `cdf=`.

@@ -36,8 +36,8 @@ def network(complete: bool) -> pd.DataFrame:
 
 
 data, truth = network(complete=False), network(complete=True)
-terms = "age + sex + severity + admission"
-where = {"site": "hospital", "target": "H01", "bounds": (0, None)}
+formula = "los ~ age + sex + severity + admission"
+where = {"site": "hospital", "target": "H01"}
 
 # %% [markdown]
 # ## Overlap
@@ -46,13 +46,17 @@ where = {"site": "hospital", "target": "H01", "bounds": (0, None)}
 
 # %%
 geriatric = data[(data["hospital"] != "H06") | (data["age"] > 80)]
-results = musci.MuSCI(f"np.log1p(los) ~ {terms}", geriatric, **where).fit()
+results = musci.MuSCI(formula, geriatric, **where).fit()
 print(results.summary())
+
+# %% [markdown]
+# With 658 outcomes of its own, this target has little width to gain from borrowing.
 
 # %%
 ax = results.plot("balance")
 
 # %% [markdown]
+# A source is compared with the target after reweighting to the target's mix of patients.
 # Open marks are each hospital's observed patients as they come, and filled marks are the same
 # patients reweighted. Nearly all move into the grey band. H06 cannot: no weighting of people over
 # 80 has a mean age of 66. The summary says so in words, and H06 has next to no weight.
@@ -63,6 +67,9 @@ ax = results.plot("balance")
 # propensities*, and their intervals are extrapolations.
 #
 # ## Influence
+#
+# The *threshold* says how far the intervals reach. `leave_one_out` sets it again without each
+# source in turn, and keeps the model as it is.
 
 # %%
 influence = results.leave_one_out()
@@ -71,7 +78,7 @@ influence.round(4)
 
 # %% [markdown]
 # Leaving out any one source moves the threshold by less than the target's own uncertainty, so the
-# result does not hang on one hospital.
+# calibration does not hang on one hospital.
 #
 # ## Local coverage
 #
@@ -80,7 +87,7 @@ influence.round(4)
 # the same margin in days.
 
 # %%
-flat = musci.MuSCI(f"los ~ {terms}", data, score="asr", **where).fit()
+flat = musci.MuSCI(formula, data, score="asr", bounds=(0, None), **where).fit()
 figure, axes = plt.subplots(1, 2, figsize=(10, 4), sharey=True, layout="constrained")
 for ax, fit, name in zip(axes, (flat, results), ("one margin for all", "our fit"), strict=True):
     fit.plot("coverage", ax, by="severity", bins=4)
@@ -89,7 +96,8 @@ for ax, fit, name in zip(axes, (flat, results), ("one margin for all", "our fit"
 # %% [markdown]
 # On the left, mild cases are almost always covered, and the bar of the sickest quarter lies wholly
 # below the goal. On the right there is no such slide. Look for trends, since one stray bar among
-# many is to be expected. The cure is a better score or formula, not a smaller alpha.
+# many is to be expected. The cure is a better score or formula, not a smaller alpha. If one
+# grouping matters most, `within=` holds the coverage in each of its levels.
 #
 # ## Informative missingness
 #
@@ -103,8 +111,8 @@ long = truth.groupby(similar, observed=True)["los"].rank(pct=True) > 0.9
 hidden = np.random.default_rng(0).random(len(truth)) < np.where(long, 0.6, 0.3)
 answers = truth[hidden & (truth["hospital"] == "H01")]
 
-censored = truth.assign(los=truth["los"].mask(hidden))
-biased = musci.MuSCI(f"np.log1p(los) ~ {terms}", censored, **where).fit()
+selective = truth.assign(los=truth["los"].mask(hidden))
+biased = musci.MuSCI(formula, selective, **where).fit()
 marks = pd.concat({"cross-validated": biased.evaluate(), "true": biased.evaluate(answers)})
 marks.droplevel(1).round(2)
 
@@ -132,3 +140,6 @@ by_gamma.round(2)
 # In a real study you cannot compute the `covered` column.
 # Choose gamma from what you know of how records are lost, or from an audit of some missing stays,
 # and report the intervals at that gamma beside the ordinary ones.
+#
+# If a stay is unrecorded because the patient is still there, its time so far is known, and
+# [On the ward today](6_on_the_ward_today.py) does better than any gamma.

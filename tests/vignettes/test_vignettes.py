@@ -44,41 +44,46 @@ def test_every_vignette_is_run_here():
 
 def test_first_analysis(run):
     v = run("1_first_analysis.py")
-    sites, marks = v.results.sites, v.marks.iloc[0]
+    sites, marks, new = v.results.sites, v.marks.iloc[0], v.answers
     assert sites.loc["H6.7", "observed"] == 85 < sites.loc["H6.7", "missing"]
-    assert sites.loc["H0.1", "observed"] == 17
-    assert sites.loc["H0.1", "weight"] < 0.02
+    assert new["prediction"].between([2, 12], [5, 17]).all()
+    assert 0.35 < new["over 14 days"].iloc[1] < 0.65
+    assert (new["upper"] - new["prediction"] > 1.2 * (new["prediction"] - new["lower"])).all()
     assert v.results.threshold_se < sites.loc["H6.7", "threshold_se"] / 2
-    new = v.results.predict(v.new)
-    assert new["prediction"].between([2, 14], [5, 21]).all()
-    assert (new["upper"] - new["prediction"] > 1.5 * (new["prediction"] - new["lower"])).all()
+    assert (sites["threshold"] > v.results.threshold).mean() > 0.5
     assert marks["coverage_low"] < 0.9 < marks["coverage_high"]
     assert (v.stays["los"] - v.intervals["upper"]).max() > 14
+
+    assert v.everyone.sites.loc["H0.1", ["observed", "own_weight"]].tolist() == [
+        7,
+        pytest.approx(0),
+    ]
+    assert "an average over hospitals" in " ".join(str(v.everyone.summary()).split())
+    assert 0.89 < v.covered.mean() < 0.93
+    assert v.chances.sum() == pytest.approx((v.missing > 14).sum(), rel=0.15)
 
 
 def test_choosing(run):
     v = run("2_choosing.py")
     assert v.overall["coverage"].between(0.87, 0.93).all()
-    asr, cqr = (
+    asr, default = (
         v.by_score[score].evaluate(v.unseen, "severity", bins=[0, 3, 5, 7, 12])["coverage"]
-        for score in ("asr", "cqr")
+        for score in ("asr", "distribution")
     )
     assert asr.iloc[0] > 0.95
     assert asr.iloc[-1] < 0.8
-    assert cqr.between(0.84, 0.96).all()
-    assert v.overall.loc["cqr", "interval_score"] < v.overall.loc["asr", "interval_score"]
+    assert default.between(0.86, 0.94).all()
+    assert v.overall["interval_score"].idxmin() == "distribution"
 
-    scores = v.by_learner["interval_score"] / v.by_learner.loc["linear", "interval_score"]
-    assert scores["stacked"] == pytest.approx(1, abs=0.05)
+    scores = v.by_learner["interval_score"] / v.by_learner.loc["default", "interval_score"]
+    assert scores["with boosting"] == pytest.approx(1, abs=0.05)
     assert scores["age only"] > 1.3
 
-    ratios = (
-        v.methods[["width", "effective_size"]]
-        / v.methods.loc["target", ["width", "effective_size"]]
-    )
-    assert (abs(ratios.loc[["fed1", "fed2", "fed3", "equal"]] - 1) < 0.15).all(axis=None)
-    assert ratios.loc["pooled", "width"] > 1.2
-    assert ratios.loc["adaptive", "width"] == pytest.approx(1, abs=0.15)
+    measures = v.methods[["width", "effective_size", "coverage"]]
+    ratios = measures / measures.loc["target"]
+    assert measures.loc["target", "coverage"] < 0.87 < measures.loc["adaptive", "coverage"]
+    assert (abs(ratios.loc[["fed1", "fed2", "fed3", "equal"]] - 1) < 0.05).all(axis=None)
+    assert ratios.loc["pooled", "width"] > 1.2 * ratios.loc["adaptive", "width"] > 1.2
     assert ratios.loc["adaptive", "effective_size"] > 4
     assert v.results.sites.loc[["H07", "H08"], "weight"].max() < 0.03
 
@@ -86,13 +91,14 @@ def test_choosing(run):
     assert errors.loc["adaptive", 1] < 0.85
     assert errors.loc["adaptive", 0.5] == pytest.approx(1, abs=0.25)
     assert errors.loc["pooled", 0.5] > 4
-    assert v.runs[0.8]["adaptive"].mean() < min(0.895, v.runs[0.8]["target"].mean())
+    assert errors.loc["adaptive", 0.8] > errors.loc["adaptive", 1] + 0.15
+    assert v.runs[0.8]["adaptive"].mean() < v.runs[0.8]["target"].mean()
 
 
 def check_from_r(v):
     assert v.widths.between(2.8, 3.8).all()
     assert next(iter(v.ensemble.weights_)) > 0.9
-    assert (v.results.predict(v.new) - v.intervals["native, adaptive"]).abs().max(axis=None) < 0.3
+    assert (v.results.predict(v.new) - v.intervals["native, defaults"]).abs().max(axis=None) < 0.3
 
 
 def test_from_r_says_what_it_skips_without_r(run, monkeypatch, capsys):
