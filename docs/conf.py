@@ -2,15 +2,18 @@
 
 import re
 import shutil
+import sys
 from pathlib import Path
 
 import jupytext
 
 import musci
 
+sys.path.append(str(Path(__file__).parent))
+
 project = "musci"
 release = musci.__version__
-extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "_mathml"]
 exclude_patterns = ["_build"]
 
 html_theme = "furo"
@@ -18,9 +21,11 @@ html_title = f"musci {release}"
 html_show_copyright = False
 html_static_path = ["_static"]
 html_css_files = ["site.css"]
+html_math_renderer = "mathml"
 
 myst_heading_anchors = 3
 myst_enable_extensions = ["dollarmath"]
+myst_update_mathjax = False
 
 nb_execution_mode = "force"
 nb_execution_in_temp = True
