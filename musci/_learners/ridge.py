@@ -104,6 +104,14 @@ def _by_size(units: Array) -> Iterator[Array]:
         yield order[sizes == size].reshape(-1, size)
 
 
+def restrained(variances: Array, columns: int, patients: float) -> Array:
+    """Prior variances of slopes, but none above the noise's if the slopes could fit every patient.
+
+    A perfect fit would then look like evidence, and its predictions would be wild.
+    """
+    return np.minimum(variances, 1.0) if columns >= patients - 2 else variances
+
+
 def softmax(log_weights: Array) -> Array:
     """Weights that sum to one along the first axis."""
     weights = np.exp(log_weights - log_weights.max(axis=0))

@@ -46,7 +46,7 @@ class Forecast:
     def quantile(self, level: float) -> Array:
         if min(level, 1 - level) < self.recalibration.least_tail * (1 - 1e-9):
             return self._outcome(np.inf if level >= 0.5 else -np.inf, 0)
-        return self._outcome(self._position(level), 0)
+        return self._outcome(self._position(level), -1 if level < 0.5 else 1)
 
     def modelled_quantile(self, level: float) -> Array:
         """Always finite: the model's own figure, even where too few outcomes can vouch for it."""

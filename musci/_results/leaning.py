@@ -11,13 +11,17 @@ import numpy as np
 from musci._base import Array
 from musci._data import table
 from musci._data.network import Network
+from musci._disclosure import MIN_CELL
 from musci._estimators.estimate import Estimate
 from musci._estimators.thresholds import Recalibration, Thresholds, self_reliance
 from musci._scores.distribution import Curves, Distribution
+from musci._sites.moments import cut_short
 
 _AVERAGE = "an average over hospitals like those of the network, and may be lower at this one"
 _CALIBRATED_CHANCE = 0.1  # a target that cannot place this quantile says nothing of chances
-_FEWEST_LONG = 2  # finished stays beyond the upper end's usual place, for it to rest on them
+_FEWEST_FINISHED = 5
+_MOST_UNSEEN = 0.1  # the share of upper ends that may pass the target's follow-up unremarked
+_PILE = 0.1  # the share of outcomes at the largest that looks like a limit
 
 
 def warnings(network: Network, estimate: Estimate) -> Iterator[str]:
@@ -48,6 +52,7 @@ def warnings(network: Network, estimate: Estimate) -> Iterator[str]:
                 "the target's other groups, and their coverage within the group is not assured."
             )
     yield from _unfinished_tail(estimate)
+    yield from _pile_at_top(estimate)
 
 
 def beyond_the_target(thresholds: Thresholds, alphas: Sequence[float], fitted: float) -> list[str]:
@@ -91,26 +96,52 @@ def of_chances(known: Recalibration, model: Any, value: float) -> Iterator[str]:
 
 
 def past_follow_up(model: Any, values: Array, what: str) -> Iterator[str]:
-    if np.isfinite(horizon := _horizon(model)) and (count := int(np.isposinf(values).sum())):
+    if not np.isfinite(horizon := _horizon(model)):
+        return
+    short = f"no site has followed enough stays beyond about {horizon:.3g}"
+    if count := int(np.isposinf(values).sum()):
         yield (
-            f"Follow-up is too short to place {count:,} {what}: no site has followed enough stays "
-            f"beyond about {horizon:.3g}, so they are infinite, and a mean prediction is a guess. "
-            "side='lower' and the lower quantiles still serve."
+            f"Follow-up is too short to place {count:,} {what}: {short}, so they are infinite, and "
+            "a mean prediction is a guess. side='lower' and the lower quantiles still serve."
         )
+    stopped = np.isclose(values, model.lattice.nearest(np.array(horizon), -1))
+    if what == "quantiles" and stopped.any():
+        yield f"Some of these quantiles stop at {horizon:.3g} and may truly be later: {short}."
 
 
 def _unfinished_tail(estimate: Estimate) -> Iterator[str]:
     held_out, settings = estimate.calibration, estimate.calibration.settings
-    seen = held_out.rows.take(held_out.rows.observed)
-    if seen.censored is None or not isinstance(held_out.bands, Curves) or settings.side == "lower":
+    seen, bands = held_out.rows.take(held_out.rows.observed), held_out.bands
+    if seen.censored is None or not seen.censored.any() or not isinstance(bands, Curves):
         return
-    known, _ = held_out.bands.cells(seen.y, seen.censored)
-    # Where one stay in five is longer, some should have been followed if the tail is to be seen.
-    usual = estimate.thresholds.recalibration.at(0.8) if estimate.thresholds.recalibration else 0
-    if estimate.reliance == 1 and seen.censored.any() and (known > usual).sum() < _FEWEST_LONG:
+    if (finished := int((~seen.censored).sum())) < _FEWEST_FINISHED:
         yield (
-            "Follow-up at the target is too short to see its long stays, so the upper ends rest on "
-            "the model and on the other sites, and the target's rows cannot check them."
+            f"Only {finished} of the target's stays are finished, so its own rows cannot check "
+            "these intervals. If they are the patients who happen to be on the ward, add those "
+            "who were admitted in the same period and have left: long stays are overrepresented."
+        )
+    elif settings.side != "lower" and cut_short(seen, MIN_CELL):
+        ends = bands.at(float(estimate.thresholds.at(settings.alpha)))
+        if ((ends > seen.y.max()) & (ends <= bands.model.horizon)).mean() > _MOST_UNSEEN:
+            yield (
+                f"Follow-up at the target ends at {seen.scale.reported(seen.y.max()):.3g}, before "
+                "many of its stays do. Upper ends beyond that rest on the model and on the other "
+                "sites; the target's rows cannot check them, and they may cover less than stated."
+            )
+
+
+def _pile_at_top(estimate: Estimate) -> Iterator[str]:
+    """Only ``bounds`` can say that no outcome lies above the largest."""
+    rows, model = estimate.calibration.rows, estimate.calibration.model
+    ended = rows.observed if rows.censored is None else rows.observed & ~rows.censored
+    values, counts = np.unique(rows.scale.recorded(rows.y[ended]), return_counts=True)
+    if not isinstance(model, Distribution) or len(values) < 2 or values[-1] >= model.lattice.high:
+        return
+    if counts[-1] >= max(_FEWEST_FINISHED, _PILE * counts.sum(), 2 * counts[-2]):
+        yield (
+            f"{counts[-1]:,} of the target's outcomes equal its largest, {values[-1]:g}. If none "
+            f"can be larger, pass bounds=(None, {values[-1]:g}), or chances near it will be off. "
+            "If that is where follow-up ends, use Surv()."
         )
 
 

@@ -110,10 +110,10 @@ class Curves:
     def centre(self) -> Array:
         """The mean of the modelled outcome."""
         model = self.model
-        least = model.transform.modelled(np.array(model.lattice.low))
-        if np.isinf(least) and all(part.power.exponent == 1 for part in model.components):
+        limits = model.transform.modelled(np.array([model.lattice.low, model.lattice.high]))
+        if np.isinf(limits).all() and all(part.power.exponent == 1 for part in model.components):
             return (self.shares * (self.locations + self.scales * (self.shapes @ MASSES))).sum(0)
-        return np.maximum(self.table(), least) @ MASSES
+        return np.clip(self.table(), limits[0], limits[1]) @ MASSES
 
     def table(self) -> Array:
         """(rows, nodes)."""

@@ -9,12 +9,23 @@ import numpy as np
 from musci._base import Array
 
 _TOLERANCE = 1e-6  # of a step, within which a value counts as on the lattice
+_NEARLY_ALL = 0.97  # a stray half day does not make whole days continuous
 _MOST_STEPS = 1e5  # a finer lattice is as good as none
 _MOST_SKIPPED = 12  # steps between the two nearest values of a small sample
 
 
 def step_of(values: Array) -> float:
-    """The largest number of which every value is a multiple, or zero if there is none."""
+    """The largest number of which nearly every value is a multiple, or zero if there is none."""
+    distinct, counts = np.unique(values, return_counts=True)
+    step = _divisor(distinct[counts > 1]) if counts[counts > 1].sum() > len(values) / 2 else 0.0
+    return step if step and on_lattice(values, step).mean() >= _NEARLY_ALL else _divisor(distinct)
+
+
+def on_lattice(values: Array, step: float) -> Array:
+    return np.abs(values - np.round(values / step) * step) <= _TOLERANCE * step
+
+
+def _divisor(values: Array) -> float:
     sizes = np.unique(np.r_[0.0, np.abs(values)])
     gaps = np.diff(sizes)
     gaps = gaps[gaps > 1e-3 * _TOLERANCE * sizes[-1]]
@@ -23,7 +34,7 @@ def step_of(values: Array) -> float:
             break
         counts = np.round(sizes / step)
         step = float(f"{counts @ sizes / (counts @ counts):.11g}")
-        if np.abs(sizes - counts * step).max() <= _TOLERANCE * step:
+        if on_lattice(sizes, step).all():
             return step
     return 0.0
 
@@ -42,10 +53,10 @@ class Lattice:
 
     @classmethod
     def of(cls, values: Array, step: float, low: float, high: float) -> Lattice:
-        exact = cls(step, low, high)
+        exact, values = cls(step, low, high), values[on_lattice(values, step)] if step else values
         if np.array_equal(exact.nearest(values), values):
             return exact
-        return cls(step, low, high, 2 * _TOLERANCE * step)
+        return cls(step, low, high, 1.5 * _TOLERANCE * step)
 
     def nearest(self, values: Array, lean: float = 0) -> Array:
         """The possible value; ``lean`` is -1 for a lower end and 1 for an upper."""

@@ -8,8 +8,8 @@ from musci._base import Array
 from musci._data.rows import Rows
 from musci._disclosure import MIN_CELL, dominated, safe_pairs
 from musci._learners.resistant import NORMAL_VARIANCE
-from musci._learners.ridge import Ridge
-from musci._nuisances.censoring import complete
+from musci._learners.ridge import Ridge, restrained
+from musci._nuisances.completion import complete
 from musci._patients import among, patients_in, rows_for
 from musci._sites.messages import Moments, MomentsRequest
 from musci._sites.outline import columns_of, never_negative
@@ -40,7 +40,8 @@ def moments_of(observed: Rows, request: MomentsRequest, min_cell: int) -> Moment
     A[:, 1:][:, ~usable] = 0.0
     means = weights @ A[:, 1:]
     A[:, 1:] -= means
-    variances = np.outer(_SLOPE_VARIANCES, np.r_[0, parents < width])
+    slopes = restrained(_SLOPE_VARIANCES, (usable & (parents < width)).sum(), whole.weights.sum())
+    variances = np.outer(slopes, np.r_[0, parents < width])
     variances[:, 0] = _FLAT
     ridge = Ridge(A, whole.weights, variances, np.zeros(len(variances)), whole.units)
     responses, left, shapes, losses = regress(ridge, whole, request.powers)

@@ -7,7 +7,7 @@ import numpy as np
 from musci._base import Array
 from musci._learners import resistant
 from musci._learners.ridge import Ridge
-from musci._nuisances.censoring import Completed, unfloored
+from musci._nuisances.completion import Completed, latent
 from musci._nuisances.curves import Series, Steps
 from musci._scores.power import KNEE, Power
 
@@ -25,10 +25,12 @@ def quantile_loss(y: Array, quantiles: Array, levels: Array) -> Array:
 def regress(ridge: Ridge, whole: Completed, powers: list[Power]) -> tuple[Array, ...]:
     """The two responses under each power, what the fits leave of them, the shapes and losses."""
     weights = whole.weights / whole.weights.sum()
-    outcomes = np.array([power(whole.y) for power in powers])
-    middle = np.median(outcomes, axis=1, keepdims=True)
-    edges = np.array([power(np.array([whole.edge])) for power in powers])
-    outcomes = unfloored(ridge, outcomes - middle, edges - middle, whole.floor)
+    middle = np.median([power(whole.y) for power in powers], axis=1, keepdims=True)
+
+    def responses_at(y: Array) -> Array:
+        return np.array([power(y) for power in powers]) - middle
+
+    outcomes = latent(ridge, responses_at(whole.y), whole.masses, responses_at)
     tamed = resistant.tamed(ridge, outcomes)
     fitted = ridge.fitted(tamed)
     if whole.weights.sum() < _ROWS_PER_COLUMN * ridge.A.shape[1]:
@@ -46,8 +48,7 @@ def regress(ridge: Ridge, whole: Completed, powers: list[Power]) -> tuple[Array,
             scales[at], np.quantile(errors, LOSS_LEVELS)
         )
         quantiles = power.inverse(quantiles, KNEE * max(whole.y.max(), 0))
-        if whole.floor.any():
-            quantiles = np.maximum(quantiles, whole.y.min())
+        quantiles = whole.within_masses(quantiles)
         losses.append(weights @ quantile_loss(whole.y, quantiles, LOSS_LEVELS))
     responses = np.stack([middle + tamed, np.log(unit) + working], axis=1)
     left = np.stack([tamed - fitted, working - log_scales], axis=1)

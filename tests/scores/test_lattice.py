@@ -38,3 +38,9 @@ def test_a_transform_is_undone_and_cannot_explode(power):
     far = power.inverse(np.linspace(-5, 500, 102), 200)
     assert (np.diff(far) > 0).all()
     assert far[-1] < 2e5
+
+
+def test_a_stray_value_does_not_hide_the_step():
+    counts = np.random.default_rng(0).poisson(2, 100).astype(float)
+    assert step_of(np.r_[counts, 2.37]) == step_of(np.r_[counts, 2.5]) == 1
+    assert step_of(np.r_[counts, counts[:20] + 0.5]) == 0.5

@@ -32,7 +32,6 @@ from musci._sites.messages import Declined
 
 FEWEST_OUTCOMES = 2
 _KNOTS = np.array([0.05, 0.2, 0.5, 0.8, 0.95])  # levels at which m(z, x) is fitted
-_TIE_STEPS = 4  # of Turnbull's algorithm, which converges at once if ranges are short
 _DIGITS = 6  # positions that agree this far are tied
 
 
@@ -84,8 +83,7 @@ def _calibrate(
             rows.X, observed, everyone, population, folds_for("propensity"), settings
         )
         low, high = fit.held_out.cells(seen.y, seen.censored)
-        steps = {} if seen.censored is not None else {"steps": _TIE_STEPS}
-        z = spread_over(low, high, weighting.values[observed], DRAWS, **steps)
+        z = spread_over(low, high, weighting.values[observed], DRAWS)
         scores[observed] = score_of(z, settings.side).mean(axis=1)
         own, middle = folds_for("cdf"), z.mean(axis=1).round(_DIGITS)
         new = rows.X[calibrating], own.take(calibrating)

@@ -13,7 +13,7 @@ from musci._learners.folds import Folds
 from musci._learners.least_squares import LeastSquares
 from musci._learners.predictors import Predictor, average
 from musci._learners.supplied import fit_each, predict_each
-from musci._nuisances.censoring import complete
+from musci._nuisances.completion import complete
 from musci._settings import Settings
 
 _SMALL_TARGET = 0.1  # a smaller share of all outcomes is not worth a fit for each fold

@@ -17,7 +17,8 @@ from musci._estimators.borrowing.prior import Prior, fit_priors
 from musci._estimators.borrowing.rehearsal import rehearse
 from musci._learners.folds import Folds
 from musci._learners.ridge import softmax
-from musci._nuisances.censoring import Completed, complete
+from musci._nuisances.censoring import draws_beyond
+from musci._nuisances.completion import FITTING_DRAWS, Completed, complete
 from musci._patients import by_patient
 from musci._scores.distribution import NODES, Curves, Distribution
 from musci._scores.lattice import Lattice, step_of
@@ -32,6 +33,7 @@ from musci._sites.regressions import LOSS_LEVELS, quantile_loss
 # for each patient of the target. Both are mild, since an average beats the best single transform.
 _SOURCES_WEIGHT = 30.0
 _PATIENT_WEIGHT = 0.5
+_REFILLS = 5  # of the unfinished stays: first by the sources' model, then by the adapted one
 _OWN_LATTICE = 20  # outcomes, from which the target's own show how it rounds them
 
 
@@ -65,45 +67,70 @@ def fit_distribution(
     used, fared = request.expansion.parents < X.shape[1], {}
     for at, prior in priors.items():
         priors[at], fared[at] = rehearse(prior, at, heard.filled, used, round(whole.weights.sum()))
-    learned = None if heard.learned is None else heard.learned[whole.rows]
     B, centre = expansion(seen), expansion(X).mean(axis=0)
-    sample = Sample(whole, B[whole.rows], centre, observed.X, own, learned, heard.pooled)
-    parts = [adapt(prior, sample, settings) for prior in priors.values()]
     tops = [site.top for site in heard.filled]
     tops += window_quantiles(observed.y, np.ones(1), 1).tolist() if count else []
-    model = Distribution(
-        expansion,
-        [part.component for part in parts],
-        KNEE * max(*tops, 0.0),
+    lattice, horizon = (
         _lattice(observed, heard.filled, nonnegative),
+        _horizon(observed, heard.filled),
+    )
+    blank = Distribution(
+        expansion,
+        [],
+        KNEE * max(*tops, 0.0),
+        lattice,
         rows.scale,
         settings.side,
-        _horizon(observed, heard.filled),
+        horizon,
         heard.learner,
     )
+
+    def adapted(whole: Completed, settings: Settings) -> tuple[Curves, list[Adapted]]:
+        learned = None if heard.learned is None else heard.learned[whole.rows]
+        sample = Sample(whole, B[whole.rows], centre, observed.X, own, learned, heard.pooled)
+        parts = [adapt(prior, sample, settings) for prior in priors.values()]
+        losses = np.array([prior.loss for prior in priors.values()])
+        return _held_out(blank, parts, whole, losses).take(np.arange(count)), parts
+
+    if heard.filled and len(whole.y) > count:
+        # The target's own working model knows nothing of stays longer than its follow-up.
+        whole, cut = replace(whole, weights=0 * whole.weights), np.asarray(observed.censored)
+        for _ in range(_REFILLS):
+            curves, _ = adapted(whole, replace(settings, scale=None))
+            so_far = np.clip(curves.cells(observed.y, cut)[0][cut], NODES[0], NODES[-1])
+            z = np.zeros((count, FITTING_DRAWS))
+            z[cut] = draws_beyond(so_far, FITTING_DRAWS)
+            stays = np.maximum([curves.at(draw) for draw in z.T], observed.y).T
+            whole = complete(observed, own.fitting, stays)
+    held_out, parts = adapted(whole, settings)
+    slants = np.array([B @ prior.log_scale for prior in priors.values()])
+    shares = np.array([part.share for part in held_out.model.components])
+    return Adaptation(
+        held_out.model, held_out, priors, parts, slants, _mean([*fared.values()], shares)
+    )
+
+
+def _held_out(blank: Distribution, parts: list[Adapted], whole: Completed, losses: Array) -> Curves:
+    """Each entry's distribution as the other patients give it, with the model for new rows."""
     curves = Curves(
-        model,
+        replace(blank, components=[part.component for part in parts]),
         np.array([part.locations for part in parts]),
         np.exp([part.log_scales for part in parts]),
         np.array([[part.component.shape] for part in parts]),
         np.ones((len(parts), 1)),
     )
-    shares, each = _shares(curves, whole, np.array([prior.loss for prior in priors.values()]))
+    shares, each = _shares(curves, whole, losses)
     components = [replace(p.component, share=float(s)) for p, s in zip(parts, shares, strict=True)]
-    model = replace(model, components=components)
-    held_out = replace(curves, model=model, shares=each).take(np.arange(count))
-    slants = np.array([B @ prior.log_scale for prior in priors.values()])
-    return Adaptation(model, held_out, priors, parts, slants, _mean([*fared.values()], shares))
+    return replace(curves, model=replace(blank, components=components), shares=each)
 
 
 def _shares(curves: Curves, whole: Completed, source_losses: Array) -> tuple[Array, Array]:
     """Each transform's share, and for each row the shares that the other patients would give."""
     nodes = np.searchsorted(ndtr(NODES), LOSS_LEVELS - 0.02)
-    least = whole.y.min() if whole.floor.any() else -np.inf
     losses = np.empty((len(curves.locations), len(whole.y)))
     for at, part in enumerate(curves.model.components):
         values = curves.locations[at, :, None] + np.outer(curves.scales[at], part.shape[nodes])
-        quantiles = np.maximum(part.power.inverse(values, curves.model.knee), least)
+        quantiles = whole.within_masses(part.power.inverse(values, curves.model.knee))
         losses[at] = whole.weights * quantile_loss(whole.y, quantiles, ndtr(NODES[nodes]))
     total = losses.sum(axis=1, keepdims=True)
     own = losses if whole.units is None else by_patient(losses, whole.units)[:, whole.units]

@@ -24,6 +24,7 @@ from musci._sites.regressions import SHAPE_SERIES
 # The prior variances that are tried, over the noise's: of a straight line's slope, and a curve's.
 _VARIANCES = np.array(list(product([1e-4, 1e-3, 0.01, 0.1, 3, 1e4], [0, 0.003, 0.1, 10])))
 _SITE_ROWS = 1000.0  # sites' slopes differ, so even a huge site is worth no more patients than this
+_UNSEEN_TAIL = 0.1  # the weight, in the shape, of a site whose long stays are all filled in
 _SEEN = 2.5  # the normal score out to which a shape's series resolves it; beyond, it goes straight
 _LEAST_BINOMIAL = 0.02  # farther out, the ripple of a series would pass for a difference
 _RESIDUALS = SHAPE_SERIES.grid(np.array([-40.0, 40.0]))
@@ -63,7 +64,8 @@ def fit_priors(
             continue
         own = [sites[k] for k in members]
         patients = np.array([site.patients for site in own])
-        worth = 1 / (1 + patients / _SITE_ROWS)
+        finished = np.array([site.finished or site.patients for site in own]) / patients
+        worth = finished / (1 + patients / _SITE_ROWS)
         grams = np.array([site.gram[np.ix_(used, used)] for site in own])
         products = np.array([site.products[at][:, used] for site in own])
         noise = np.array([site.variances[at] for site in own])
@@ -71,7 +73,10 @@ def fit_priors(
             [_slopes(grams, products[:, j], noise[:, j], worth, variances) for j in (0, 1)]
         )
         offsets = np.array([site.levels[at] - slopes @ site.means[used] for site in own])
-        series = np.average([site.shapes[at] for site in own], axis=0, weights=worth * patients)
+        seen = np.where([bool(site.cut_short) for site in own], _UNSEEN_TAIL, 1.0)
+        series = np.average(
+            [site.shapes[at] for site in own], axis=0, weights=worth * patients * seen
+        )
         shared = slopes[0], slopes[1], shape_of(series), excess[at]
         mixes = np.array([site.means[: len(mix)] for site in own])
         target = (mix - expansion.centre[: len(mix)]) * expansion.gain[: len(mix)]

@@ -138,3 +138,26 @@ def test_other_scores_refuse_unfinished_stays(hospitals, fitted):
     for options in ({"score": "cqr"}, {"method": "pooled"}, {"method": "fed2"}):
         with pytest.raises(MusciError, match=r"Surv\(\) needs score='distribution'"):
             fitted(data, SURV, **options)
+
+
+def test_the_sources_supply_the_stays_that_the_target_has_not_followed(hospitals, fitted, error):
+    coverages = []
+    for data, _, cdf in map(hospitals(sites=3, outcomes=200, between=0).draw, range(6)):
+        with pytest.warns(MusciWarning, match="Follow-up at the target ends at 4"):
+            results = fitted(cut(data, np.where(data["site"] == 0, 4, np.inf)), SURV)
+        _, lower, upper = results.predict(data.loc[data["y"].isna(), ["x"]]).to_numpy().T
+        coverages.append(np.mean(cdf(upper) - cdf(lower)))
+    assert 0.9 - error(coverages) < np.mean(coverages) < 0.95
+    with pytest.warns(MusciWarning, match="Only 0 of the target's stays are finished"):
+        fitted(cut(data, np.where(data["site"] == 0, 0.1, np.inf)), SURV, side="lower")
+
+
+def test_a_mass_at_the_top_needs_bounds_and_then_has_its_chance(hospitals, fitted):
+    data, _, cdf = hospitals(outcomes=500, between=0).draw(0)
+    data["y"] = data["y"].clip(upper=10)
+    with pytest.warns(MusciWarning, match=r"pass bounds=\(None, 10\)"):
+        fitted(data)
+    results = fitted(data, bounds=(None, 10))
+    assert (results.probability(above=10) == 0).all()
+    gaps = results.probability(below=9.999) - cdf(np.full(100, 10))
+    assert gaps.abs().mean() < 3 * np.sqrt(0.25 / 500)

@@ -104,3 +104,11 @@ def test_a_learner_is_trained_on_the_sources_and_earns_its_share(fitted):
     data["y"] += 3 * x - 3 * np.sign(x * z)
     overfitted = HistGradientBoostingRegressor(max_iter=20, learning_rate=1, min_samples_leaf=1)
     assert fitted(data, "y ~ x + z", learner=overfitted)._record.description.learner_share < 0.15
+
+
+def test_more_columns_than_rows_do_not_blow_up(fitted):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(150, 45))).add_prefix("x")
+    data = data.assign(site=np.maximum(np.arange(150) - 30, 0) // 20)
+    data["y"] = np.exp(1.5 + 0.4 * data["x0"] + 0.6 * rng.normal(size=150)).mask(data.index < 30)
+    assert fitted(data, "y ~ .").predict()["upper"].median() < 100
