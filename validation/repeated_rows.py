@@ -48,7 +48,7 @@ def replicate(dataset: DataSet | str, target: str, replications: range, seed: in
 
 
 def main(argv: list[str] | None = None) -> None:
-    parser = holdout.options(str(__doc__), replications=8)
+    parser = holdout.options(str(__doc__), replications=5)
     parser.add_argument("--groups", help="for a CSV file, the column of patient labels")
     args = parser.parse_args(argv)
     sets = holdout.load(parser, args, grouped=True)

@@ -34,7 +34,7 @@ def replicate(dataset: DataSet, target: str, replications: int, seed: int) -> pd
 
 
 def main(argv: list[str] | None = None) -> None:
-    parser = holdout.options(str(__doc__), replications=4)
+    parser = holdout.options(str(__doc__), replications=3)
     args = parser.parse_args(argv)
     tasks = [
         {"dataset": dataset, "target": str(t), "replications": args.replications, "seed": args.seed}
