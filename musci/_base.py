@@ -12,6 +12,8 @@ if TYPE_CHECKING:
 VERSION = "0.1.0"
 # Quoted, so that the command line can import this module without numpy.
 Array: TypeAlias = "np.ndarray[Any, np.dtype[Any]]"
+TINY = 1e-300  # stands for zero in a divisor or a logarithm
+ROUNDING = 1e-9  # a relative difference below this comes from floating point, not from the data
 
 
 class MusciError(ValueError):

@@ -10,13 +10,13 @@ from musci._files import atomic
 from musci._reports import page
 from musci._reports.plots import kinds
 from musci._reports.summary import Summary
-from musci._results.base import BaseResults
+from musci._results import interface
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class Results(BaseResults):
+class Results(interface.Results):
     """What :meth:`MuSCI.fit` and :func:`load` return. Do not construct it yourself."""
 
     def summary(self) -> Summary:

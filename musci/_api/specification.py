@@ -15,7 +15,7 @@ from musci._data import network, table
 from musci._data.formula import drafting
 from musci._learners.supplied import require_learner
 from musci._results.analysis import Analysis
-from musci._results.turns import Turns
+from musci._results.turns import Targets
 from musci._scores.custom import Score
 from musci._settings import DEFAULTS, LEARNER_ROLES, METHODS, Settings, require_one_of
 from musci._sites.carrier import InMemory, Memory, Remembering
@@ -122,7 +122,7 @@ class MuSCI:
         )
         self._formula, self._site = formula, site
         self._network = (
-            Turns.of(drafted, frame, site, min_cell)
+            Targets.of(drafted, frame, site, min_cell)
             if target is None
             else network.split(drafted, frame, site, target, min_cell)
         )
@@ -170,7 +170,7 @@ class MuSCI:
         )
         require_one_of("method", method, METHODS)
         fit_one = partial(_fit, self._formula, self._site, method)
-        if not isinstance(sites := self._network, Turns):
+        if not isinstance(sites := self._network, Targets):
             return fit_one(sites, settings)
         everyone = NetworkResults(sites.labels, sites.fit(fit_one, settings), sites.wanted)
         for message in everyone._warnings():

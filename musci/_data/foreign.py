@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from pandas.api import types
 
@@ -33,7 +34,9 @@ def is_r_missing(value: Any) -> bool:
 
 def without_r_missing(values: pd.Series) -> pd.Series:
     """The column with R's NA as pandas' own missing value."""
-    if values.dtype.kind in "if":
+    if values.dtype.kind in "if" and isinstance(values.dtype, np.dtype):  # numpy's is far quicker
+        absent = values.to_numpy() == np.int64(R_INTEGER_NA)
+    elif values.dtype.kind in "if":
         absent = (values == R_INTEGER_NA).to_numpy(dtype=bool, na_value=False)
     elif isinstance(values.dtype, pd.CategoricalDtype):
         absent = values.isin(list(filter(is_r_missing, values.cat.categories))).to_numpy()

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from musci._base import Array
+from musci._base import ROUNDING, Array
 from musci._data.rows import Rows
 from musci._estimators.consensus import Consensus
 from musci._estimators.doubly_robust import calibrate, population_of
@@ -28,6 +28,11 @@ from musci._sites.messages import (
 
 
 def adaptive(rows: Rows, carrier: Carrier, settings: Settings) -> Estimate:
+    """The root of F_0(t) + sum c_k D_k(t), for a score that has borrowed the sources' slopes.
+
+    F_0 is the target's own equation, D_k is source k's distribution of scores less the target's,
+    and :class:`Pool` chooses the shares c_k.
+    """
     described = population_of(rows, settings)
     means = means_of(rows.H[described], settings.min_cell, among(rows.groups, described))
     _, replies = broadcast(carrier, ModelRequest(means))
@@ -68,7 +73,7 @@ def adaptive(rows: Rows, carrier: Carrier, settings: Settings) -> Estimate:
 
 def _imbalance(reply: ScoreReply, wanted: Means, spread: Array) -> float:
     """The largest standardised difference that reweighting left."""
-    usable = wanted.usable & reply.tilt.before.usable & (spread > 1e-9 * np.abs(wanted.values))
+    usable = wanted.usable & reply.tilt.before.usable & (spread > ROUNDING * np.abs(wanted.values))
     return float(
         np.max(np.abs(reply.tilt.after - wanted.values)[usable] / spread[usable], initial=0)
     )

@@ -6,12 +6,17 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from musci._base import Array
+from musci._base import TINY, Array
 from musci._learners.linear import solve
 from musci._scores.fitting import Borrowed
 from musci._sites.messages import Slopes
 
-_REWEIGHTINGS = 4
+_REWEIGHTINGS = 4  # by then the weights have all but settled
+_USUAL_MISFIT = 2  # a misfit is about 1 by chance alone; only beyond twice that is a site cut
+_RANK_TOLERANCE = 1e-9  # of the largest eigenvalue; a smaller one is rounding
+_RIDGE = 1e-6  # of each column's own precision: it settles collinear columns and moves no other
+_LEAST_RIDGE = 1e-12  # of the largest ridge, for a column that has no precision
+_SHAPE_REACH = 1  # around the median, in the standardised residuals' units
 
 
 class Consensus:
@@ -32,7 +37,9 @@ class Consensus:
         self.unit = np.sqrt(np.where(typical > 0, typical, 1.0))
         # Withheld cross-products can leave a matrix indefinite.
         values, vectors = np.linalg.eigh(grams / self.unit / self.unit[:, None])
-        values = np.where(values > 1e-9 * values.max(axis=1, keepdims=True, initial=0), values, 0)
+        values = np.where(
+            values > _RANK_TOLERANCE * values.max(axis=1, keepdims=True, initial=0), values, 0
+        )
         mended = (vectors * values[:, None, :]) @ vectors.transpose(0, 2, 1)
         # Mending leaves rounding noise in a column that a site lacks or withholds. Were no site
         # to inform that column, its slope would be noise divided by noise.
@@ -69,13 +76,13 @@ class Consensus:
         for _ in range(_REWEIGHTINGS):
             gaps = slopes - _solve(np.tensordot(weights, self.grams, 1), weights @ pulls)
             misfit = np.einsum("ki,kij,kj->k", gaps, self.grams, gaps) / variances / self.ranks
-            weights = 1 / variances / np.maximum(misfit / max(2, np.median(misfit)), 1)
+            weights = 1 / variances / np.maximum(misfit / max(_USUAL_MISFIT, np.median(misfit)), 1)
         return weights[:, None, None] * self.grams, weights[:, None] * pulls
 
     def _combine(self, precision: Array, pull: Array) -> Array:
         """Solve, then shrink toward zero by James and Stein's factor."""
         slopes = _solve(precision, pull)
-        signal = np.maximum((slopes * pull).sum(axis=-1, keepdims=True), 1e-300)
+        signal = np.maximum((slopes * pull).sum(axis=-1, keepdims=True), TINY)
         return slopes * np.maximum(1 - self.ranks.max() / signal, 0) / self.unit
 
 
@@ -88,12 +95,12 @@ def _sum_of_others(parts: Array) -> Array:
 
 
 def _solve(precision: Array, pull: Array) -> Array:
-    ridge = 1e-6 * np.einsum("...ii->...i", precision).clip(0)
-    ridge = ridge + 1e-12 * ridge.max(axis=-1, keepdims=True, initial=0) + 1e-300
+    ridge = _RIDGE * np.einsum("...ii->...i", precision).clip(0)
+    ridge = ridge + _LEAST_RIDGE * ridge.max(axis=-1, keepdims=True, initial=0) + TINY
     return solve(precision + ridge[..., None] * np.eye(pull.shape[-1]), pull)
 
 
 def _resistant_mean(values: Array, rows: Array) -> Array:
     """The row-weighted mean of each column, once values far from its median are pulled in."""
     middle = np.median(values, axis=0)
-    return rows @ np.clip(values, middle - 1, middle + 1) / rows.sum()
+    return rows @ np.clip(values, middle - _SHAPE_REACH, middle + _SHAPE_REACH) / rows.sum()

@@ -71,7 +71,7 @@ class HeldOut:
 
 
 @dataclass(frozen=True)
-class Calibration(HeldOut):
+class DoublyRobust(HeldOut):
     """F(t) = mean over the population of m(t, X) + sum over observed of W [1(S <= t) - m(t, X)]."""
 
     model: ScoreModel | CustomModel
@@ -133,7 +133,7 @@ def calibrate(
     folds: Folds,
     settings: Settings,
     borrowed: Borrowed | None = None,
-) -> Calibration:
+) -> DoublyRobust:
     observed, calibrating = rows.observed, folds.calibrating
     population = population_of(rows, settings) & at_target
     X, y, own = rows.X[observed], rows.y[observed], folds.take(observed)
@@ -149,7 +149,7 @@ def calibrate(
     scores = np.full(len(observed), np.nan)
     scores[observed] = seen
     share = population[calibrating] / population[calibrating].sum()
-    return Calibration(
+    return DoublyRobust(
         rows, folds, settings, model, held_out, weighting, scores[calibrating], final, cdf, share
     )
 

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import Enum, auto
 
 import numpy as np
 
-from musci._estimators.doubly_robust import Calibration, HeldOut
+from musci._estimators.doubly_robust import DoublyRobust, HeldOut
 from musci._estimators.thresholds import Thresholds
 from musci._sites.messages import Tilt
 
@@ -64,10 +64,19 @@ class Estimate:
     reliance: float = 1.0  # on the target's own outcomes; for the rest, the sources stand in
 
 
-def target_only(calibration: Calibration) -> Estimate:
-    """The paper's r_0."""
+def target_only(calibration: DoublyRobust) -> Estimate:
+    """The paper's r_0: the least t with F(t) >= 1 - alpha, for W proportional to eta_0(X)."""
     alpha, size, equation = calibration.settings.alpha, calibration.size, calibration.equation
     thresholds = calibration.tabulate(equation.root(1 - calibration.alphas))
     error = equation.standard_error(alpha, size)
     own = Contribution(1.0, size, float(thresholds.at(alpha)), error)
     return Estimate(calibration, thresholds, error, size, own)
+
+
+def with_strata(estimate: Estimate) -> Estimate:
+    """With a threshold for each level of ``within=``, if there is one."""
+    calibration, strata = estimate.calibration, estimate.calibration.rows.strata
+    if strata is None or not isinstance(calibration, DoublyRobust):
+        return estimate
+    groups = (strata == at for at in range(strata.max() + 1))
+    return replace(estimate, strata=[calibration.within(g, estimate.thresholds) for g in groups])

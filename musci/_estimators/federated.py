@@ -9,7 +9,7 @@ import numpy as np
 
 from musci._base import Array
 from musci._disclosure import window_quantiles
-from musci._estimators.doubly_robust import Calibration, population_of
+from musci._estimators.doubly_robust import DoublyRobust, population_of
 from musci._estimators.estimate import Contribution, Estimate, Verdict, target_only
 from musci._estimators.federated_weights import federated_weights
 from musci._estimators.thresholds import Equation
@@ -20,7 +20,7 @@ from musci._sites.messages import Declined, Reply, ResidualReply, ResidualReques
 from musci._sites.source import fold_squares
 
 
-def consult(target: Calibration, carrier: Carrier) -> Federation:
+def consult(target: DoublyRobust, carrier: Carrier) -> Federation:
     rows, settings = target.rows, target.settings
     described = population_of(rows, settings) & target.folds.fitting
     means = means_of(rows.H[described], settings.min_cell, among(rows.groups, described))
@@ -34,7 +34,14 @@ def consult(target: Calibration, carrier: Carrier) -> Federation:
 
 @dataclass(frozen=True)
 class Federation:
-    target: Calibration
+    """r = sum w_k r_k, where r_0 is the target's own threshold and r_k is the root of
+
+    F_k(t) = mean over the population of m_0(t, X) + sum over site k of W [1(S <= t) - m_k(t, X)]
+
+    at 1 - alpha, with W proportional to the density ratio omega_k(X).
+    """
+
+    target: DoublyRobust
     request: ResidualRequest
     replies: dict[str, Reply]
 

@@ -9,13 +9,15 @@ import numpy as np
 from scipy.optimize import nnls
 
 from musci._base import Array
-from musci._estimators.doubly_robust import Calibration
+from musci._estimators.doubly_robust import DoublyRobust
 from musci._estimators.estimate import Contribution, Estimate, Verdict
 from musci._estimators.ratings import ALONE, GUARD, MAX_IMBALANCE, joint_rating, rating, verdict
 from musci._estimators.thresholds import Equation, conformal_level, coverage_error
 from musci._nuisances.curves import Series
 from musci._patients import by_patient
 from musci._sites.messages import ScoreReply, Tilt
+
+_LEAST_SPREAD = 1e-6  # of a cosine; it has none if all of the target's scores are tied
 
 
 @dataclass(frozen=True)
@@ -35,7 +37,7 @@ class Pool:
     If the source is like the target, D_k has mean zero and cancels part of the target's noise.
     """
 
-    target: Calibration
+    target: DoublyRobust
     comparisons: dict[str, Comparison]
     unused: dict[str, Contribution]
     series: Series  # in which the sources were asked to answer
@@ -148,7 +150,7 @@ class Pool:
         spread = np.sqrt(self._row_weights @ (first - self._row_weights @ first) ** 2)
         kernel = self.series.kernel(self.target.equation.root(np.array([1 - alpha])))
         tail = self._differences @ kernel[:, 0] / np.sqrt(2 * alpha * (1 - alpha))
-        return np.column_stack([self._differences[:, 1] / max(spread, 1e-6), tail])
+        return np.column_stack([self._differences[:, 1] / max(spread, _LEAST_SPREAD), tail])
 
     @cached_property
     def _ratings(self) -> Array:

@@ -18,6 +18,10 @@ from musci._sites.messages import Means, Tilt
 
 
 def pooled(target: Rows, sources: Mapping[str, Rows], settings: Settings) -> Estimate:
+    """The root of F(t) on every site's observed rows, with W proportional to eta(X) q_0(X).
+
+    eta is the odds of being missing, and q_0 the chance that a missing row is the target's.
+    """
     sites = [target, *sources.values()]
     X = np.vstack([site.X for site in sites])
     H = X if target.H is target.X else np.vstack([site.H for site in sites])

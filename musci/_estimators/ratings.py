@@ -15,11 +15,12 @@ _TOGETHER_WIDER = 2.0
 _AGREES = 0.8  # the least rating that is called agreement
 GUARD = 1.0  # standard errors of the target's own coverage, by which borrowing may move it
 MAX_IMBALANCE = 1.0  # standard deviations of a covariate, after reweighting
+_FARTHEST = 1e30  # its fourth power is still finite
 
 
 def rating(distance: Array, half: float) -> Array:
     """1 / (1 + (distance / half)^4): near one for a distance that chance explains."""
-    return 1 / (1 + np.minimum(distance / half, 1e30) ** 4)
+    return 1 / (1 + np.minimum(distance / half, _FARTHEST) ** 4)
 
 
 def joint_rating(gaps: Array, variance: float) -> float:

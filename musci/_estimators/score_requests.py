@@ -9,7 +9,7 @@ import numpy as np
 from musci._base import Array
 from musci._disclosure import safe_columns, thin
 from musci._estimators.consensus import Consensus
-from musci._estimators.doubly_robust import Calibration
+from musci._estimators.doubly_robust import DoublyRobust
 from musci._learners.least_squares import LeastSquares
 from musci._learners.linear import effective_size, linear_predictor
 from musci._learners.predictors import Linear, Positive, Predictor, average
@@ -26,7 +26,7 @@ _FEWEST_IN_OVERLAP = 5
 _SAME_SCORE = 0.05
 
 
-def score_requests(target: Calibration, models: dict[str, ModelReply]) -> dict[str, ScoreRequest]:
+def score_requests(target: DoublyRobust, models: dict[str, ModelReply]) -> dict[str, ScoreRequest]:
     """A request for each source that overlaps the target enough to be compared with it."""
     if not models:
         return {}
@@ -50,14 +50,14 @@ def score_requests(target: Calibration, models: dict[str, ModelReply]) -> dict[s
     return requests
 
 
-def overlap_weights(target: Calibration, overlap: Array) -> Array:
+def overlap_weights(target: DoublyRobust, overlap: Array) -> Array:
     """W / (1 + odds of target against source), on the target's observed calibrating rows."""
     H = target.rows.H[target.rows.observed & target.folds.calibrating]
     log_weights = np.log(target.weights[target.observed])
     return normalised(log_weights - np.logaddexp(0, linear_predictor(overlap, H)))
 
 
-def asked_otherwise(target: Calibration, sent: dict[str, ScoreRequest]) -> list[str]:
+def asked_otherwise(target: DoublyRobust, sent: dict[str, ScoreRequest]) -> list[str]:
     """The sources that were sent a yardstick too unlike the target's to be compared."""
     rows, band = target.rows.take(target.rows.observed), target.bands
 
@@ -70,7 +70,7 @@ def asked_otherwise(target: Calibration, sent: dict[str, ScoreRequest]) -> list[
     return [site for site in sent if np.abs(scores(sent[site].yardstick) - own).mean() > limit]
 
 
-def _shareable(target: Calibration) -> Yardstick | CustomModel:
+def _shareable(target: DoublyRobust) -> Yardstick | CustomModel:
     """One yardstick for all of the target's folds, with no coefficient that rests on a few rows."""
     model, rows = target.model, target.rows
     if isinstance(model, CustomModel):

@@ -95,9 +95,9 @@ def replay(inbox: Inbox, frame: pd.DataFrame) -> tuple[Analysis, dict[str, Docum
         carrier = _aligned(inbox, sites)
     analysis = Analysis.start(study.formula, site_column, sites, carrier, study.settings)
     # The paper's methods all ask the same question, and the target alone needs no answer.
-    analysis.methods.offered = ("target", *(m for m in ROUNDS if ROUNDS[m] == ROUNDS[study.method]))
+    analysis.offered = ("target", *(m for m in ROUNDS if ROUNDS[m] == ROUNDS[study.method]))
     try:
-        analysis.methods.estimate(study.method)
+        analysis.estimate(study.method)
     except _Unanswered:
         pass
     except np.linalg.LinAlgError as error:

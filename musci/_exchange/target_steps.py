@@ -136,9 +136,9 @@ def _require_feasible(study: Study, complete: pd.DataFrame) -> Rows:
     """The target's rows, unless they would stop the analysis once the sites had been troubled."""
     column, alone = split_alone(study.plan, Recipe(study.plan.recipe.outcome, Design(())), complete)
     analysis = Analysis.start(study.formula, column, alone, Stored(study.sources), study.settings)
-    if reason := analysis.methods.obstacle(study.method):
+    if reason := analysis.obstacle(study.method):
         raise MusciError(reason)
-    return analysis.methods.target
+    return analysis.target
 
 
 def _compare_spellings(inbox: Inbox) -> None:

@@ -12,11 +12,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from jsonschema import Draft202012Validator
-
 from musci._base import MusciError
 from musci._files import schemas
 from musci._files.atomic import write_text
+from musci._files.shortcuts import QuickValidator
 
 VERSION = 2  # of new files; every earlier version is still read
 MEGABYTE = 2**20
@@ -98,7 +97,7 @@ class Format:
 
     def _validate(self, document: Document) -> None:
         schema = schemas.as_of(1, self.schema) if document.get("version") == 1 else self.schema
-        if error := next(Draft202012Validator(schema).iter_errors(document), None):
+        if error := next(QuickValidator(schema).iter_errors(document), None):
             place = ".".join(map(str, error.absolute_path))
             # The message begins with the whole offending value.
             fault = error.message if len(error.message) < 200 else f"...{error.message[-120:]}"

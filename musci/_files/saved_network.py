@@ -13,7 +13,6 @@ from musci._data import table
 from musci._files import saved, schemas
 from musci._files.atomic import write_text
 from musci._files.documents import MEGABYTE, Document, Format, PathLike, blaming
-from musci._files.shortcuts import QuickValidator
 from musci._results.record import Record
 from musci._results.turns import Turn
 
@@ -36,10 +35,6 @@ class _Large(Format):
                 "Save each site's fit by itself."
             )
         write_text(path, text + "\n")
-
-    def _validate(self, document: Document) -> None:
-        if document.get("version") == 1 or not QuickValidator(self.schema).is_valid(document):
-            super()._validate(document)
 
 
 _SITE = schemas.fields(

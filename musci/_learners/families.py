@@ -8,20 +8,30 @@ from typing import Any
 
 import numpy as np
 
-from musci._base import Array
+from musci._base import TINY, Array, MusciError
 from musci._learners.linear import Basis, linear_predictor
 from musci._learners.predictors import Fitted, Glm, Positive, Predictor
 
 LINKS = ("Identity", "Log", "Logit", "Probit", "CLogLog", "LogLog", "Cauchy", "Sqrt")
 # A mean further than this factor beyond every outcome comes from the link, not from the data.
 MEAN_REACH = 2.0
-_TINY = 1e-300  # stands for zero where a limit must be positive
 
 
 def is_family(learner: Any) -> bool:
     from statsmodels.genmod.families import Family
 
     return isinstance(learner, Family)
+
+
+def require_in_range(learner: Any, y: Array, site: str) -> None:
+    """statsmodels fits a binomial family to any numbers, and its mean then stays below 1."""
+    if learner is None or not is_family(learner) or type(learner).__name__ != "Binomial":
+        return
+    if len(outside := y[(y < 0) | (y > 1)]):
+        raise MusciError(
+            f"A binomial learner needs outcomes from 0 to 1, but the site {site!r} has "
+            f"{outside[0]:g}. Give the outcome as a share, or choose a family such as gamma."
+        )
 
 
 def mean_limits(learner: Any, y: Array) -> tuple[float, float] | None:
@@ -31,7 +41,7 @@ def mean_limits(learner: Any, y: Array) -> tuple[float, float] | None:
     family, link = type(learner).__name__, type(learner.link).__name__
     if (family, link) == ("Gaussian", "Identity") or (y.min() < 0 and link != "Log"):
         return None
-    return max(float(y.min()) / MEAN_REACH, _TINY), float(y.max()) * MEAN_REACH
+    return max(float(y.min()) / MEAN_REACH, TINY), float(y.max()) * MEAN_REACH
 
 
 def fit_family(family: Any, X: Array, y: Array, *, bounded: bool) -> Predictor:
@@ -66,6 +76,6 @@ class OtherLink:
         linear = linear_predictor(self.coefficients, X)
         if self.positive and hasattr(self.link, "power"):
             # An inverse link climbs to infinity at zero, and comes back negative beyond it.
-            linear = np.maximum(linear, _TINY)
+            linear = np.maximum(linear, TINY)
         with np.errstate(over="ignore"):
-            return np.minimum(self.link.inverse(linear), 1 / _TINY)
+            return np.minimum(self.link.inverse(linear), 1 / TINY)

@@ -4,13 +4,18 @@ from __future__ import annotations
 
 import numpy as np
 
-from musci._base import Array
+from musci._base import TINY, Array
 from musci._learners.linear import Basis
 
 # The prior variance of each whitened slope around its centre, in units of its sampling variance.
 # The first value takes the centre as it is; the last borrows nothing.
 _SPREADS = np.array([0, 0.25, 1, 2, 4, 8, 16, 64, 512, 1e4, 1e6, 1e12])
-_LOG_PRIOR = np.log(np.r_[16.0, np.ones(len(_SPREADS) - 1)])
+# The prior weight of the first value against each other one: a little more than all of them
+# together, so that a few rows need evidence to move the slopes from their centre.
+_WEIGHT_OF_CENTRE = 16.0
+_LOG_PRIOR = np.log(np.r_[_WEIGHT_OF_CENTRE, np.ones(len(_SPREADS) - 1)])
+_RANK_TOLERANCE = 1e-9  # per row; a whitened direction with less variance is rounding
+_LEAST_UNEXPLAINED = 1e-12  # of the sum of squares, so that an exact fit has finite evidence
 
 
 class LeastSquares:
@@ -26,7 +31,7 @@ class LeastSquares:
         grams = np.stack([whole - (out := self.Z[:, ~train]) @ out.T for train in rows])
         grams -= self.count[..., None] * self.centre[:, :, None] * self.centre[:, None, :]
         values, self.vectors = np.linalg.eigh(grams)
-        self.identified = values > 1e-9 * max(len(X), 1)
+        self.identified = values > _RANK_TOLERANCE * max(len(X), 1)
         self.values = np.where(self.identified, values, 1.0)
 
     def plain(self, response: Array) -> Array:
@@ -37,7 +42,9 @@ class LeastSquares:
     def shrunk(self, response: Array, borrowed: Array | None) -> Array:
         """The posterior mean, averaged over how far to shrink and whether to ``borrowed`` or zero.
 
-        The averaging weights are marginal likelihoods on each model's own training rows.
+        For a centre b and a prior variance s / n, the slopes are b + (X'X + n / s)^-1 X'(y - X b),
+        in whitened columns. The averaging weights are marginal likelihoods on each model's own
+        training rows.
         """
         centres = np.zeros((1, self.X.shape[1]))
         responses = [response]
@@ -51,7 +58,9 @@ class LeastSquares:
         projected = [self._project(values) for values in responses]
         evidence = np.empty((len(centres), *occam.shape))
         for at, (_, score, total) in enumerate(projected):
-            unexplained = np.maximum(total - (gain * score**2).sum(axis=-1), 1e-12 * total + 1e-300)
+            unexplained = np.maximum(
+                total - (gain * score**2).sum(axis=-1), _LEAST_UNEXPLAINED * total + TINY
+            )
             evidence[at] = occam - 0.5 * (self.count[:, 0] - 1) * np.log(unexplained)
         weights = np.exp(evidence - evidence.max(axis=(0, 1)))
         weights /= weights.sum(axis=(0, 1))

@@ -14,13 +14,15 @@ from musci._settings import Settings
 
 # The knots' tail probabilities as powers of alpha: for 0.1, from 0.71 down to 0.04.
 _KNOT_POWERS = np.array([0.15, 0.4, 0.7, 1.0, 1.4])
+_SLACK = 1e-12  # a rank that equals a level must not miss it by rounding
 
 
 @dataclass(frozen=True)
 class ConditionalCdf:
-    """A binary regression at each of a few knots, sorted so that m is monotone in t.
+    """m(t, x) = P(S <= t | x) among observed rows.
 
-    Between knots, m follows the shape of the training scores' own distribution.
+    It is a binary regression at each of a few knots, sorted so that m is monotone in t. Between
+    knots, m follows the shape of the training scores' own distribution.
     """
 
     points: Array  # the distinct training scores
@@ -56,7 +58,7 @@ def fit_cdf(
     levels = 1 - settings.alpha**_KNOT_POWERS if levels is None else levels
     points, counts = np.unique(scores[folds.fitting], return_counts=True)
     ranks = np.cumsum(counts) / counts.sum()
-    at = np.unique(np.searchsorted(ranks, levels - 1e-12))
+    at = np.unique(np.searchsorted(ranks, levels - _SLACK))
     at = at[at < len(points) - 1]
     inner = np.empty((0, len(new)))
     if len(at):

@@ -11,8 +11,15 @@ from scipy.special import ndtri
 from musci._base import Array
 from musci._disclosure import window_quantiles
 
-TERMS = 24
-_GRID = 400
+TERMS = 24  # enough to resolve a tail quantile, and few beside a site's rows
+_GRID = 400  # points at which to look for a crossing: over 30 to each wave of the last term
+_TAMED = [0.05, 0.95]  # scores are clipped at these quantiles, lest a wild one set the scale
+_TO_STANDARD_DEVIATION = 1.3  # from the mean absolute deviation; 1.25 for normal scores
+# The series is centred this share of the way from the mean to the quantile, since larger alphas
+# are served too. Its spread takes in the bulk of the scores, and the quantile if that lies far out.
+_CENTRE_IN_REACHES = 0.75
+_SPREAD_IN_DEVIATIONS = 1.2
+_SPREAD_IN_REACHES = 0.5
 
 
 @dataclass(frozen=True)
@@ -35,6 +42,8 @@ class Steps:
 class Series:
     """A cosine series for functions of the score, finest around ``centre``.
 
+    With angle(s) = pi / 2 + arctan((s - centre) / spread), coefficient j is sum W cos(j angle(S)).
+
     Each coefficient is a bounded sum over all of a site's rows. A list of jumps, or a histogram
     fine enough for a tail quantile, would show single patients.
     """
@@ -45,12 +54,13 @@ class Series:
     @classmethod
     def around(cls, scores: Array, level: float, min_cell: int) -> Series:
         """The series that resolves the ``level`` quantile of ``scores``."""
-        tamed = np.clip(scores, *np.quantile(scores, [0.05, 0.95]))
+        tamed = np.clip(scores, *np.quantile(scores, _TAMED))
         mean = tamed.mean()
         deviation = np.abs(tamed - mean).mean() or np.abs(scores - mean).mean() or 1.0
         (quantile,) = window_quantiles(scores, np.array([level]), min_cell)
-        reach = max(quantile - mean, 1.3 * ndtri(level) * deviation)
-        return cls(float(mean + 0.75 * reach), float(max(1.2 * deviation, 0.5 * reach)))
+        reach = max(quantile - mean, _TO_STANDARD_DEVIATION * ndtri(level) * deviation)
+        spread = max(_SPREAD_IN_DEVIATIONS * deviation, _SPREAD_IN_REACHES * reach)
+        return cls(float(mean + _CENTRE_IN_REACHES * reach), float(spread))
 
     def terms(self, scores: Array) -> Array:
         """(rows, 1 + TERMS): cos(j angle) for j from 0."""

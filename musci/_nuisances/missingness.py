@@ -11,7 +11,8 @@ from musci._learners.folds import Folds
 from musci._nuisances.probabilities import fit_probabilities
 from musci._settings import Settings
 
-_FLOOR = 1e-6
+_FLOOR = 1e-6  # a learner may give a chance of exactly 0 or 1, whose odds are not finite
+_CAP = 2  # times sqrt(n) times the expected weight: twice the usual truncation, to cut fewer rows
 RARELY_OBSERVED = 0.1  # relative to the overall chance of being observed
 
 
@@ -25,7 +26,11 @@ class Weights:
 def population_weights(
     X: Array, observed: Array, at_target: Array, population: Array, folds: Folds, settings: Settings
 ) -> Weights:
-    """P(in the population | x) / P(observed | x), normalised."""
+    """W, proportional to P(in the population | x) / P(observed | x).
+
+    For the target's missing rows that is eta(x) q_0(x), where eta is the odds of being missing
+    and q_0 = P(at the target | missing, x), which is 1 unless sites are pooled.
+    """
 
     def probability(event: Array, among: Array) -> Array:
         if event[among].all():
@@ -43,7 +48,7 @@ def population_weights(
         ratio = probability(at_target, everyone) / seen
     rows = observed[calibrating]
     # The cap grows with the sample, so it tames a wild propensity without lasting bias.
-    cap = 2 * np.sqrt(rows.sum()) * population.sum() / observed.sum()
+    cap = _CAP * np.sqrt(rows.sum()) * population.sum() / observed.sum()
     values = np.zeros(len(X))
     values[calibrating] = np.minimum(ratio, cap) * rows
     rare = seen[population[calibrating]] < RARELY_OBSERVED * observed.mean()

@@ -8,12 +8,12 @@ import numpy as np
 
 from musci._base import Array
 from musci._learners.linear import linear_predictor
-from musci._learners.logistic import fit_logistic, logistic
+from musci._learners.logistic import MOST_SHRINKAGE, fit_logistic, logistic
 from musci._learners.supplied import fit_each, predict_each
 from musci._settings import Settings
 
 # A weaker limit for the propensity: shrinking it leaves bias, not just noise.
-_MOST_SHRINKAGE = {"cdf": 0.9, "propensity": 0.6}
+_MOST_SHRINKAGE = {"cdf": MOST_SHRINKAGE, "propensity": 0.6}
 
 
 def fit_probabilities(

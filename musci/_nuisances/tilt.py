@@ -1,15 +1,24 @@
-"""The density ratio as an exponential tilt: the paper's omega."""
+"""The density ratio as an exponential tilt: the paper's omega(x) = exp(a + g'h(x)).
+
+This is the only module that stiffens a tilt, which is to raise the penalty on its slopes g.
+"""
 
 from __future__ import annotations
 
 import numpy as np
 
-from musci._base import Array
+from musci._base import ROUNDING, Array
 from musci._disclosure import MIN_CELL, thin
 from musci._learners.linear import Basis, effective_size, linear_predictor
 
-_MAX_STEPS = 50
-_PENALTY_GROWTH = 8.0
+_MAX_STEPS = 50  # only a backstop: Newton's method needs a handful
+_PENALTY_GROWTH = 8.0  # while the means are out of reach; steep, as every try is a whole fit
+_CONVERGED = 1e-9  # Newton's decrement, which is twice what the loss can still fall
+# After so many steps, weights on this share of the rows required will not recover.
+_STEPS_BEFORE_GIVING_UP = 3
+_HOPELESS_SHARE = 0.25
+_STEP_LENGTHS = 0.5 ** np.arange(40)  # halved until the step is lost in rounding
+_SUFFICIENT_DECREASE = 0.1  # Armijo's share of the fall that the gradient promises
 # Multiples of the penalty to try while the weights would show a few patients. The steps are
 # gentle, as each costs balance; by the last, little of the tilt is left to give up.
 _STIFFNESSES = (1, 4, 16, 64, 256)
@@ -83,17 +92,17 @@ def _newton(Z: Array, base: Array, penalty: float, fewest: float) -> Array | Non
         gradient = mean + penalty * slopes
         step = np.linalg.solve((Z * weights) @ Z.T - np.outer(mean, mean) + ridge, gradient)
         decrement = gradient @ step
-        if decrement < 1e-9:
+        if decrement < _CONVERGED:
             slopes = slopes - step
-            enough = effective_size(normalised(base + slopes @ Z)) >= fewest * (1 - 1e-9)
+            enough = effective_size(normalised(base + slopes @ Z)) >= fewest * (1 - ROUNDING)
             return slopes if enough else None
-        if taken >= 3 and effective_size(weights) < fewest / 4:  # heading for a handful of rows
+        if taken >= _STEPS_BEFORE_GIVING_UP and effective_size(weights) < _HOPELESS_SHARE * fewest:
             return None
-        for length in 0.5 ** np.arange(40):
+        for length in _STEP_LENGTHS:
             trial = slopes - length * step
             logits = base + trial @ Z
             value = _log_total(logits) + penalty * (trial @ trial) / 2
-            if value <= loss - 0.1 * length * decrement:
+            if value <= loss - _SUFFICIENT_DECREASE * length * decrement:
                 break
         slopes, loss = trial, value
     return None

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from musci._results import plain
-from musci._results.base import BaseResults
 from musci._results.everyone import BaseNetworkResults
+from musci._results.interface import Results
 from musci._results.record import Record
 
 _WIDTH = 88
@@ -31,7 +31,7 @@ def site_table(everyone: BaseNetworkResults[Any]) -> pd.DataFrame:
     return found.astype(dict.fromkeys(_COUNTS, "Int64"))
 
 
-def _row(fit: BaseResults) -> dict[str, Any]:
+def _row(fit: Results) -> dict[str, Any]:
     own = fit._record.sites[0]
     row = {"left_out": own.counts.left_out, "own_weight": own.weight, "reason": ""}
     if (headline := fit._headline) is None:

@@ -15,7 +15,7 @@ from musci._base import VERSION, MusciError, MusciWarning
 from musci._reports import opening, summary, workings
 from musci._reports.plots import canvas, checks, kinds, sites
 from musci._results import plain
-from musci._results.base import BaseResults
+from musci._results.interface import Results
 
 _MOST_COVARIATES = 6
 _FEWEST = 10  # outcomes; with fewer, each mark of a check would be one patient
@@ -100,7 +100,7 @@ footer { margin-top: 2rem }
 </style>"""
 
 
-def render(fit: BaseResults) -> str:
+def render(fit: Results) -> str:
     canvas.require_matplotlib()
     from matplotlib import style
 
@@ -120,7 +120,7 @@ def render(fit: BaseResults) -> str:
     )
 
 
-def _sections(fit: BaseResults) -> Iterator[str]:
+def _sections(fit: Results) -> Iterator[str]:
     said = set(fit._record.warnings)  # the summary has these
     for kind, (heading, _) in _SECTIONS.items():
         if not _applies(fit, kind):
@@ -132,7 +132,7 @@ def _sections(fit: BaseResults) -> Iterator[str]:
             yield f"<h2>{heading}</h2>\n{content}"
 
 
-def _applies(fit: BaseResults, kind: str) -> bool:
+def _applies(fit: Results, kind: str) -> bool:
     call = fit._record.description
     if kind in (*_OF_PATIENTS, *_OF_OUTCOMES) and fit._analysis is None:
         return False
@@ -143,7 +143,7 @@ def _applies(fit: BaseResults, kind: str) -> bool:
     return kind not in ("distribution", "calibration") or call.score == "distribution"
 
 
-def _section(fit: BaseResults, kind: str, said: set[str]) -> Iterator[str]:
+def _section(fit: Results, kind: str, said: set[str]) -> Iterator[str]:
     heading, caption = _SECTIONS[kind]
     if reason := _why_not(fit, kind):
         yield f"<p>{escape(reason)}</p>"
@@ -173,7 +173,7 @@ def _section(fit: BaseResults, kind: str, said: set[str]) -> Iterator[str]:
             yield f'<p class="notice">Warning: {escape(text)}</p>'
 
 
-def _long_stay(fit: BaseResults) -> float | None:
+def _long_stay(fit: Results) -> float | None:
     """A round value that about a quarter of the target's recorded outcomes pass."""
     y = fit._record.outcome.values(fit._rows_at_hand("The report").network.target_frame)
     if not len(y := y[~np.isnan(y)]):
@@ -182,7 +182,7 @@ def _long_stay(fit: BaseResults) -> float | None:
     return float(np.round(value, -int(np.floor(np.log10(spread / 2)))) if spread else value)
 
 
-def _why_not(fit: BaseResults, kind: str) -> str | None:
+def _why_not(fit: Results, kind: str) -> str | None:
     if kind == "weights":
         return sites.why_no_weights(fit)
     if kind == "balance":
@@ -195,7 +195,7 @@ def _why_not(fit: BaseResults, kind: str) -> str | None:
     return None
 
 
-def _picture(fit: BaseResults, kind: str, heading: str, options: dict[str, Any]) -> str:
+def _picture(fit: Results, kind: str, heading: str, options: dict[str, Any]) -> str:
     from matplotlib.figure import Figure  # not pyplot, which would keep it and may open a window
 
     width, height = kinds.size(fit, kind, options)

@@ -11,10 +11,10 @@ import pandas as pd
 from musci._base import Array, MusciError, tell
 from musci._data import network, table
 from musci._results import digest
-from musci._results.base import BaseResults
+from musci._results.interface import Results
 from musci._results.turns import Turn, attempt
 
-Fit = TypeVar("Fit", bound=BaseResults)
+Fit = TypeVar("Fit", bound=Results)
 
 
 class _NoFit(MusciError, KeyError):

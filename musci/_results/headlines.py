@@ -50,7 +50,7 @@ def gain(analysis: Analysis, method: str) -> Gain | None:
     """From the rows of ``compare()`` for ``method`` and for ``target``, if anything is borrowed."""
     if method == "target" or len(analysis.network.counts) == 1:
         return None
-    own = _size(analysis, analysis.methods.estimate(method))
+    own = _size(analysis, analysis.estimate(method))
     with warnings.catch_warnings(action="ignore"):
         try:
             return Gain(own, np.nan if analysis.alone is None else _size(analysis, analysis.alone))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from musci._base import MusciError
+from musci._base import TINY, MusciError
 from musci._estimators.doubly_robust import population_of
 from musci._nuisances.censoring import DRAWS, spread_over
 from musci._nuisances.missingness import population_weights
@@ -22,8 +22,8 @@ def cases(record: Record, analysis: Analysis, alpha: float) -> pd.DataFrame:
 
     Each patient is also taken out of the threshold that their rows are judged by.
     """
-    estimate = analysis.methods.estimate(record.description.method)
-    calibration, rows, settings = estimate.calibration, analysis.methods.target, analysis.settings
+    estimate = analysis.estimate(record.description.method)
+    calibration, rows, settings = estimate.calibration, analysis.target, analysis.settings
     count = len(rows.y)  # the target's rows come first, also when all sites are pooled
     folds = calibration.folds.take(np.arange(count))
     if not (rows.observed & folds.calibrating).any():
@@ -39,7 +39,7 @@ def cases(record: Record, analysis: Analysis, alpha: float) -> pd.DataFrame:
         share = weights * estimate.target.weight
     strata = np.zeros(count, dtype=int) if rows.strata is None else rows.strata
     if rows.strata is not None:  # a group's threshold rests on its own rows
-        share = weights / np.maximum(np.bincount(strata, weights), 1e-300)[strata]
+        share = weights / np.maximum(np.bincount(strata, weights), TINY)[strata]
     scores = np.full(count, np.nan)
     scores[folds.calibrating] = calibration.scores[: folds.calibrating.sum()]
     level = (1 - alpha) * (1 - share)

@@ -10,7 +10,7 @@ import numpy as np
 from musci._data import gaps, table
 from musci._data.network import Network
 from musci._data.rows import Rows
-from musci._estimators.doubly_robust import Calibration
+from musci._estimators.doubly_robust import DoublyRobust
 from musci._estimators.estimate import Estimate
 from musci._results import leaning, plain
 from musci._results.record import SiteRecord
@@ -82,7 +82,7 @@ def _unstable(network: Network, estimate: Estimate) -> Iterator[str]:
             f"Check it ({network.recipe.outcome.source} is {calibration.rows.y[at]:g} there), "
             "or transform the outcome."
         )
-    if not isinstance(calibration, Calibration):
+    if not isinstance(calibration, DoublyRobust):
         return
     threshold = estimate.thresholds.at(alpha)
     final = calibration.weighting.values[observed] @ (calibration.final_scores <= threshold)
@@ -128,7 +128,7 @@ def remarks(
         yield "There is no source site, so nothing is borrowed."
     if method == "pooled" and len(sites) > 1:
         yield "Pooling assumes that, given the covariates, outcomes are alike at every site."
-    uncorrected = method != "adaptive" and isinstance(calibration, Calibration)
+    uncorrected = method != "adaptive" and isinstance(calibration, DoublyRobust)
     if uncorrected and calibration.size * calibration.settings.alpha < FEW_MISSES:
         yield (
             f"The paper's methods make no small-sample correction, and on {calibration.size:.0f} "

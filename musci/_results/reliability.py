@@ -37,7 +37,7 @@ class Trial:
 
     @classmethod
     def held_out(cls, record: Record, analysis: Analysis) -> Trial:
-        found = analysis.methods.estimate(record.description.method).calibration
+        found = analysis.estimate(record.description.method).calibration
         seen, weights = found.rows.take(found.rows.observed), found.weighting.values
         if not weights.any():
             raise MusciError("The target has no observed outcome to judge by; pass labelled rows.")

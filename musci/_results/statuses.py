@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from musci._base import Array
@@ -69,11 +67,12 @@ def with_tilt(
     status: Status, tilt: Tilt, after: Array, observed: int | None, basis: list[str]
 ) -> Status:
     """``after`` is what reweighting left of each term's difference, in standard deviations."""
-    apart = np.nan_to_num(np.abs(after))
+    apart = np.fmax(np.abs(after), 0)  # 0 for a term that was withheld
     unmatched = basis[int(apart.argmax())] if apart.max(initial=0) > _IMBALANCE else None
     thin = bool(tilt.effective_size < _THIN_SHARE * (observed or 0))
-    return replace(
-        status,
+    return Status(
+        status.verdict,
+        status.reason,
         poor_overlap=thin or unmatched is not None or status.poor_overlap,
         unmatched=unmatched,
         withheld=[name for name, sent in zip(basis, tilt.before.usable, strict=True) if not sent],

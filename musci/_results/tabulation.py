@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from musci._base import Array
+from musci._base import Array, tell
 from musci._estimators.doubly_robust import population_of
 from musci._estimators.estimate import Estimate
 from musci._results.analysis import Analysis
@@ -48,12 +48,14 @@ def balance(record: Record) -> pd.DataFrame:
 
 
 def comparison(analysis: Analysis) -> pd.DataFrame:
-    methods, settings = analysis.methods, analysis.settings
+    settings = analysis.settings
+    for message in analysis.cautions(*(m for m in METHODS if not analysis.obstacle(m))):
+        tell(message)
 
     def row(method: str) -> dict[str, Any]:
-        if reason := methods.obstacle(method):
+        if reason := analysis.obstacle(method):
             return {"note": reason}
-        estimate = methods.estimate(method)
+        estimate = analysis.estimate(method)
         threshold = float(estimate.thresholds.at(settings.alpha))
         _, lower, upper = population_intervals(analysis, estimate)
         return {
@@ -71,7 +73,7 @@ def comparison(analysis: Analysis) -> pd.DataFrame:
 
 def population_intervals(analysis: Analysis, estimate: Estimate) -> Array:
     """Prediction, lower and upper, for the target's rows that are calibrated for."""
-    rows, settings = analysis.methods.target, analysis.settings
+    rows, settings = analysis.target, analysis.settings
     rows = rows.take(population_of(rows, settings))
     strata = np.zeros(len(rows.y), dtype=int) if rows.strata is None else rows.strata
     values = np.empty((3, len(strata)))
@@ -84,7 +86,7 @@ def population_intervals(analysis: Analysis, estimate: Estimate) -> Array:
 
 
 def leave_one_out(record: Record, analysis: Analysis) -> pd.DataFrame:
-    estimate, alpha = analysis.methods.estimate(record.description.method), record.description.alpha
+    estimate, alpha = analysis.estimate(record.description.method), record.description.alpha
 
     def threshold(site: str) -> float:
         without = estimate.without(site) if estimate.without else estimate

@@ -30,14 +30,16 @@ class Turn(Generic[Fitted]):
 
 
 @dataclass(frozen=True)
-class Turns:
+class Targets:
+    """The table, split once for each site as the target."""
+
     labels: dict[str, object]  # each site's label as text, and as the user has it
     networks: dict[str, Network]
     reasons: dict[str, str]  # of the sites without a network
     wanted: pd.Series  # the site of each row to predict, with the table's index and order
 
     @classmethod
-    def of(cls, recipe: Recipe, frame: pd.DataFrame, site: str, min_cell: int) -> Turns:
+    def of(cls, recipe: Recipe, frame: pd.DataFrame, site: str, min_cell: int) -> Targets:
         network_of = Networks(recipe, frame, site, min_cell)
         turns = {name: attempt(network_of, name) for name in network_of.labels}
         reasons = {name: turn.reason for name, turn in turns.items() if turn.fit is None}

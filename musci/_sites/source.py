@@ -25,8 +25,11 @@ from musci._sites.messages import PENALTY_FOLDS, Declined, Means, Tilt
 from musci._sites.moments import moments_of
 from musci._sites.outline import outline_of
 
-FEWEST_OUTCOMES = 5
-_TILT_PENALTY = 0.01
+FEWEST_OUTCOMES = 5  # fewer give no spread worth reporting
+_TILT_PENALTY = 0.01  # on whitened slopes: it leaves about a hundredth of a difference unbalanced
+# Chance alone unbalances p columns of n rows by about p / n, which a second tilt must not chase.
+_NOISE_PENALTY = 3  # times p / n
+_FOLD_STREAM = 2  # keeps these folds independent of the others drawn from the same seed
 NO_OVERLAP = Declined("no overlap: its reweighted rows are too few to report")
 _WILD = Declined("a few patients dominate its outcomes; look for errors, or transform the outcome")
 _ASIDE = Declined("a few patients would dominate the summary of its errors")
@@ -134,7 +137,7 @@ class Source:
         H, scores = part.H, scores[folds.calibrating]
         offset = -np.logaddexp(0, -linear_predictor(request.overlap, H))
         # A second tilt mends what the first got wrong; its penalty keeps it from chasing noise.
-        penalty = _TILT_PENALTY + 3 * H.shape[1] / len(H)
+        penalty = _TILT_PENALTY + _NOISE_PENALTY * H.shape[1] / len(H)
         before, correction = self._tilt(part, request.target, penalty, offset)
         weights = normalised(offset + linear_predictor(correction, H))
         if self._thin(part, before, weights):
@@ -176,7 +179,7 @@ def fold_squares(
     squares = np.square(terms).mean(axis=0)
     if len(squares) < PENALTY_FOLDS * max(settings.min_cell, MIN_CELL):
         return np.full(PENALTY_FOLDS, squares.sum() / PENALTY_FOLDS)
-    fold = np.random.default_rng([settings.random_state, 2]).permutation(len(squares))
+    fold = np.random.default_rng([settings.random_state, _FOLD_STREAM]).permutation(len(squares))
     return np.bincount(fold % PENALTY_FOLDS, squares)
 
 

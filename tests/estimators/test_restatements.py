@@ -231,6 +231,6 @@ def test_summaries_have_the_same_size_for_any_number_of_rows(fit, network):
     sizes = []
     for count in (100, 3000):
         analysis = fit(network((count, count)), method="fed2")._analysis
-        reply = analysis.methods._federation.replies["B"]
+        reply = analysis._federation.replies["B"]
         sizes.append((reply.residuals.shape, reply.squares.shape, reply.tilt.after.shape))
     assert sizes == [((TERMS + 1,), (5,), (4,))] * 2

@@ -11,6 +11,8 @@ covariates repeat together, as a patient's baseline values do and independent ro
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping
+from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -37,6 +39,27 @@ _MOST_ROWS = 2_000  # enough for the test, whatever the table's size
 MOST_COLUMNS = 30  # of each kind
 
 
+class _Cells(NamedTuple):
+    """A column as an array, since taking rows from pandas costs more than the tests themselves."""
+
+    codes: Array  # NaN where missing; in the order of the values if they are numbers
+    numbers: bool
+
+    @classmethod
+    def of(cls, column: pd.Series, places: Array) -> _Cells:
+        numbers = column.dtype.kind in "iuf"
+        if numbers and isinstance(column.dtype, np.dtype):
+            return cls(column.to_numpy()[places], numbers)
+        codes = pd.factorize(column, sort=numbers)[0][places]
+        return cls(np.where(codes < 0, np.nan, codes), numbers)
+
+    def take(self, rows: Array) -> _Cells:
+        return _Cells(self.codes[rows], self.numbers)
+
+    def ranks(self) -> Array:
+        return pd.factorize(self.codes, sort=self.numbers)[0]
+
+
 def repeated_rows(
     recipe: Recipe, frame: pd.DataFrame, complete: Array, rows: Rows, site: str
 ) -> Iterator[str]:
@@ -50,20 +73,21 @@ def repeated_rows(
     taken = {site, *recipe.columns, *frame.columns[frame.columns.duplicated()]}
     unused = [name for name in frame.columns if name not in taken and _may_label(frame[name])]
     covariates = design.columns[:MOST_COLUMNS]
+    cells_of = cache(lambda name: _Cells.of(frame[name], places))
     for name in [*unused[:MOST_COLUMNS], *(n for n in covariates if n not in design.text)]:
-        column = frame[name].iloc[places]
-        chosen = _sample(column)
-        if not _could_be_patients(pd.factorize(column.iloc[chosen])[0]):
+        codes = pd.factorize(cells_of(name).codes)[0]
+        chosen = _sample(codes)
+        if not _could_be_patients(pd.factorize(codes[chosen])[0]):
             continue
         others = [] if name in unused else [other for other in covariates if other != name]
-        cells = {n: frame[n].iloc[places[chosen]] for n in [name, *others]}
+        cells = {n: cells_of(n).take(chosen) for n in [name, *others]}
         names, patients, ordered = _repeating(name, cells)
         at = observed[chosen]
         count, visits = patients.max() + 1, 1 if name in unused else _FEWEST_VISITS
         small = visits * count <= len(at) <= _MOST_VISITS * count
         if not small:
             continue
-        along = {n: frame[n].iloc[places[chosen]] for n in covariates if n != name}
+        along = {n: cells_of(n).take(chosen) for n in covariates if n != name}
         in_step = _in_step(cells[name], along.values())
         if _alike(rows.X[at], rows.y[at], patients, *ordered, in_step):
             remedy = f"groups={name!r}" if name in unused else "their identifier as groups="
@@ -76,16 +100,15 @@ def repeated_rows(
 
 
 def _may_label(column: pd.Series) -> bool:
-    head = column.head(_MOST_ROWS).dropna()
+    head = column.array[:_MOST_ROWS].dropna()
     if column.dtype.kind == "f":
-        return bool((head % 1 == 0).all())
+        return bool((head.to_numpy(dtype=float) % 1 == 0).all())
     kind = pd.api.types.infer_dtype(head.astype(object))
     return kind in ("integer", "string", "bytes", "mixed-integer")
 
 
-def _sample(column: pd.Series) -> Array:
+def _sample(codes: Array) -> Array:
     """Positions of rows with a value; of many, all the rows of the first few values."""
-    codes = pd.factorize(column)[0]
     sizes = np.cumsum(np.bincount(codes[codes >= 0], minlength=1))
     count = max(int(np.searchsorted(sizes, _MOST_ROWS, "right")), _FEWEST_PATIENTS)
     if len(sizes) < count:
@@ -99,18 +122,16 @@ def _could_be_patients(codes: Array) -> bool:
 
 
 def _repeating(
-    name: str, cells: Mapping[str, pd.Series]
+    name: str, cells: Mapping[str, _Cells]
 ) -> tuple[list[str], Array, tuple[Array, Array]]:
     """The columns that repeat with ``name``, their groups, and ``name``'s ranks and an order.
 
     A column that changes between a patient's visits would undo most of the repeats.
     """
-    first = cells[name]
-    numbers = first.dtype.kind in "iuf"
-    ranks = pd.factorize(first, sort=numbers)[0]
+    ranks, numbers = cells[name].ranks(), cells[name].numbers
     names, patients, keys = [name], ranks, [ranks]
     for other in (other for other in cells if other != name):
-        codes = pd.factorize(cells[other])[0] + 1
+        codes = pd.factorize(cells[other].codes)[0] + 1
         finer = pd.factorize(patients * (codes.max() + 1) + codes)[0]
         if 2 * (len(finer) - finer.max()) > len(finer) - patients.max() and _could_be_patients(
             finer
@@ -119,22 +140,23 @@ def _repeating(
     return names, patients, (ranks * numbers, np.lexsort(keys))
 
 
-def _in_step(first: pd.Series, others: Iterable[pd.Series]) -> bool:
+def _in_step(first: _Cells, others: Iterable[_Cells]) -> bool:
     """Whether some column, no smooth function of ``first``, nearly always repeats with it.
 
     Two independent rows agree on a column with probability sum(share ** 2).
     """
-    ranks = pd.factorize(first, sort=first.dtype.kind in "iuf")[0]
+    ranks = first.ranks()
     order = np.argsort(ranks, kind="stable")
     same = np.diff(ranks[order]) == 0
     for other in others:
-        codes = pd.factorize(other.iloc[order], sort=other.dtype.kind in "iuf")[0] + 1
+        codes = other.take(order).ranks() + 1
         moves = np.sign(np.diff(codes))
         agree, chance = moves[same] == 0, np.square(np.bincount(codes) / len(codes)).sum()
         turns = np.count_nonzero(np.diff(moves[~same & (moves != 0)]))
         usual = agree.mean() > 1 - _REPEATED_SHARE * (1 - chance)
-        surprise = stats.binom.sf(agree.sum() - 1, len(agree), min(chance, 1))
-        if usual and turns >= _FEWEST_TURNS and surprise < _CHANCE_OF_STEP:
+        if not usual or turns < _FEWEST_TURNS:
+            continue
+        if stats.binom.sf(agree.sum() - 1, len(agree), min(chance, 1)) < _CHANCE_OF_STEP:
             return True
     return False
 

@@ -9,11 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from musci._base import ROUNDING
 from musci._data import gaps, table
 from musci._data.design import Design, Values, take
 from musci._data.formula.expressions import Factor
 
 _LEAST_REACH = 6  # standard deviations
+_MARGIN = 1.5  # times the farthest row's distance, so that the range does not give that row away
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,7 @@ class Support:
         columns = take(columns, complete)
         values = design.evaluate(columns, frame.index[complete])
         levels = {
-            source: table.sorted_labels(value.labels.remove_unused_categories().categories)
+            source: table.sorted_labels(_present(value.labels))
             for source, value in values.items()
             if isinstance(value, Factor)
         }
@@ -42,7 +44,9 @@ class Support:
             if name not in design.text and len(column := column[~pd.isna(column)]):
                 mean, spread = column.mean(), column.std()
                 farthest = np.abs(column - mean).max() / spread if spread else 0
-                reach = max(_LEAST_REACH, np.ceil(1.5 * farthest)) * spread + 1e-9 * abs(mean)
+                reach = max(_LEAST_REACH, np.ceil(_MARGIN * farthest)) * spread + ROUNDING * abs(
+                    mean
+                )
                 ranges[name] = [float(mean - reach), float(mean + reach)]
         return cls(
             levels, ranges, [names for names, _ in _patterns(columns)] if design.keep else None
@@ -71,6 +75,11 @@ class Support:
                     f"{sum(count for _, count in new):,} rows have a pattern of missing covariates "
                     f"that no observed row has, such as {example}. {ending}"
                 )
+
+
+def _present(labels: pd.Categorical) -> list[str]:
+    names = labels.categories.tolist()
+    return [names[code] for code in np.unique(labels.codes) if code >= 0]
 
 
 def _patterns(columns: Mapping[str, Any]) -> list[tuple[list[str], int]]:

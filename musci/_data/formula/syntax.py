@@ -7,6 +7,7 @@ import keyword
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 
 MAX_DESIGN_COLUMNS = 500
 
@@ -45,14 +46,20 @@ def hint(text: str) -> str:
     return " ".join(advice for pattern, advice in _HINTS.items() if re.search(pattern, text))
 
 
+@lru_cache(maxsize=MAX_DESIGN_COLUMNS)
+def _tree(source: str) -> ast.expr:
+    """Shared between callers, who must not change it."""
+    return ast.parse(source, mode="eval").body
+
+
 def variables(source: str) -> list[str]:
     """The names in an expression that stand for values rather than functions."""
-    return list(dict.fromkeys(_variables(ast.parse(source, mode="eval").body)))
+    return list(dict.fromkeys(_variables(_tree(source))))
 
 
 def strings(source: str) -> list[str]:
     """The text that an expression holds in quotes."""
-    nodes = ast.walk(ast.parse(source, mode="eval"))
+    nodes = ast.walk(_tree(source))
     return [n.value for n in nodes if isinstance(n, ast.Constant) and isinstance(n.value, str)]
 
 
@@ -62,7 +69,7 @@ def quoted(name: str) -> str:
 
 
 def is_column(source: str) -> bool:
-    return column_name(ast.parse(source, mode="eval").body) is not None
+    return column_name(_tree(source)) is not None
 
 
 def column_name(node: ast.AST) -> str | None:

@@ -6,13 +6,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from musci._base import MusciError
+from musci._base import MusciError, tell
 from musci._reports.plots import canvas
 from musci._reports.plots.canvas import BLACK, BLUE, GREEN, GREY, PURPLE, RED, SKY
 from musci._reports.plots.intervals import ENDS, NOUNS, one_row, require_some, time_so_far
 from musci._results import prediction
-from musci._results.base import BaseResults
+from musci._results.interface import Results
 from musci._results.record import Record
+from musci._results.recording import record_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -25,7 +26,7 @@ _STYLES |= {"fed2": ("D", PURPLE)}
 
 
 def patient(
-    ax: Axes, fit: BaseResults, new: Any = None, alpha: Any = None, ongoing: bool = False
+    ax: Axes, fit: Results, new: Any = None, alpha: Any = None, ongoing: bool = False
 ) -> None:
     wanted = sorted({fit.alpha, *_ALPHAS}) if alpha is None else np.atleast_1d(alpha).tolist()
     if not (alphas := [fit._alpha(value) for value in wanted]):
@@ -53,17 +54,19 @@ def patient(
     canvas.label(ax, title, "alpha (coverage aimed at)", canvas.outcome(fit), remarks)
 
 
-def _records(fit: BaseResults) -> list[Record]:
+def _records(fit: Results) -> list[Record]:
     """The fit's own method, then those of the others that the rows at hand allow."""
     if (analysis := fit._analysis) is None:
         return [fit._record]
-    others = [m for m in _COMPARED if m != fit.method and not analysis.methods.obstacle(m)]
-    return [fit._record, *map(analysis.record, others)]
+    others = [m for m in _COMPARED if m != fit.method and not analysis.obstacle(m)]
+    for message in analysis.cautions(*others):
+        tell(message)
+    return [fit._record, *(record_of(analysis, method) for method in others)]
 
 
 def sensitivity(
     ax: Axes,
-    fit: BaseResults,
+    fit: Results,
     new: Any = None,
     gamma: Any = _GAMMAS,
     alpha: float | None = None,

@@ -11,7 +11,7 @@ import numpy as np
 
 from musci._base import Array, MusciError
 from musci._reports import opening
-from musci._results.base import BaseResults
+from musci._results.interface import Results
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -41,7 +41,7 @@ def name(value: Any) -> str:
     return text if len(text) <= _LONGEST_NAME else f"{text[: half - 1]}…{text[-half:]}"
 
 
-def outcome(fit: BaseResults) -> str:
+def outcome(fit: Results) -> str:
     return name(opening.outcome(fit._record))
 
 

@@ -10,8 +10,8 @@ from musci._base import Array
 from musci._reports.plots import canvas, intervals
 from musci._reports.plots.canvas import BLACK, BLUE, GREY, RED, SKY
 from musci._results import plain, prediction
-from musci._results.base import BaseResults
 from musci._results.forecasts import Forecast
+from musci._results.interface import Results
 from musci._results.reliability import Trial
 
 if TYPE_CHECKING:
@@ -23,9 +23,7 @@ _LEAST_MASS = 0.005
 _ROOM = 0.15  # of the range, past the follow-up, to show an open end
 
 
-def calibration(
-    ax: Axes, fit: BaseResults, labelled: Any = None, above: float | None = None
-) -> None:
+def calibration(ax: Axes, fit: Results, labelled: Any = None, above: float | None = None) -> None:
     fit._recalibration("The 'calibration' plot")
     if labelled is None:
         trial = Trial.held_out(fit._record, fit._rows_at_hand("The 'calibration' plot"))
@@ -57,7 +55,7 @@ def calibration(
 
 def distribution(
     ax: Axes,
-    fit: BaseResults,
+    fit: Results,
     new: Any = None,
     alpha: float | None = None,
     above: float | None = None,

@@ -11,7 +11,7 @@ from musci._base import Array, MusciError
 from musci._reports.plots import canvas
 from musci._reports.plots.canvas import BLUE, GREY, LITERAL, RED
 from musci._results import plain
-from musci._results.base import BaseResults
+from musci._results.interface import Results
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -26,7 +26,7 @@ _LEAST_ROOM = 0.2  # and the share that is always left for the marks
 
 def coverage(
     ax: Axes,
-    fit: BaseResults,
+    fit: Results,
     labelled: Any = None,
     by: str | None = None,
     bins: Any = None,
@@ -70,7 +70,7 @@ def _group_name(key: Any, bins: Any) -> str:
     return f"{key:.10g}" if isinstance(key, float) else canvas.name(key)
 
 
-def balance(ax: Axes, fit: BaseResults) -> None:
+def balance(ax: Axes, fit: Results) -> None:
     title, axis = "Covariate balance", "Difference from the target's population, in its s.d."
     if reason := why_no_balance(fit):
         canvas.say(ax, reason)
@@ -112,7 +112,7 @@ def balance(ax: Axes, fit: BaseResults) -> None:
     canvas.label(ax, f"{title} before and after reweighting", axis, remarks=remarks)
 
 
-def why_no_balance(fit: BaseResults) -> str | None:
+def why_no_balance(fit: Results) -> str | None:
     """Why there is no difference to draw, if there is none."""
     return None if fit.balance["after"].notna().any() else "There is no covariate to balance."
 
@@ -130,7 +130,7 @@ def _strips(ax: Axes, gaps: Array, stage: str, shift: float) -> None:
             ax.plot(x, y, marker, color=colour, mfc=face, ms=5, alpha=0.8, label=words, gid=words)
 
 
-def _balance_remarks(fit: BaseResults, after: Array) -> list[str]:
+def _balance_remarks(fit: Results, after: Array) -> list[str]:
     remarks = [f"Each mark is a site's observed rows. The band is ±{_BALANCED}."]
     unknown = np.isnan(after[:, ~np.isnan(after).all(axis=0)])
     if absent := int(unknown.all(axis=1).sum()):

@@ -11,7 +11,7 @@ from musci._data import table
 from musci._reports import workings
 from musci._reports.plots import canvas
 from musci._reports.plots.canvas import BLUE, LITERAL, RED
-from musci._results.base import BaseResults
+from musci._results.interface import Results
 from musci._results.record import Effect
 
 if TYPE_CHECKING:
@@ -22,7 +22,7 @@ _MOST_POINTS = 5  # of a number's values, in the plot of all covariates
 _REMARK = "Each mark: as if all of the target's patients had that value."
 
 
-def effects(ax: Axes, fit: BaseResults, by: str | None = None) -> None:
+def effects(ax: Axes, fit: Results, by: str | None = None) -> None:
     axis = f"Mean predicted {canvas.outcome(fit)}"
     if by is not None:
         _one(ax, _named(fit, by), axis)
@@ -33,7 +33,7 @@ def effects(ax: Axes, fit: BaseResults, by: str | None = None) -> None:
         _all(ax, fit, axis)
 
 
-def why_no_effects(fit: BaseResults) -> str | None:
+def why_no_effects(fit: Results) -> str | None:
     if fit._effects:
         return None
     if fit._effects is None:
@@ -41,16 +41,16 @@ def why_no_effects(fit: BaseResults) -> str | None:
     return "No covariate varies at the target."
 
 
-def rows(fit: BaseResults) -> int:
+def rows(fit: Results) -> int:
     """How many lines the plot of all covariates takes."""
     return sum(1 + len(_points(effect)) for effect in _largest(fit))
 
 
-def _largest(fit: BaseResults) -> list[Effect]:
+def _largest(fit: Results) -> list[Effect]:
     return workings.by_size(fit._effects or [])[:_MOST_COVARIATES]
 
 
-def _named(fit: BaseResults, by: str) -> Effect:
+def _named(fit: Results, by: str) -> Effect:
     known = {effect.column: effect for effect in fit._effects or []}
     if not isinstance(by, str) or by not in known:
         offer = why_no_effects(fit) or table.choices(str(by), list(known))
@@ -68,7 +68,7 @@ def _points(effect: Effect) -> list[tuple[str, float]]:
     return found if effect.missing is None else [*found, ("missing", effect.missing)]
 
 
-def _all(ax: Axes, fit: BaseResults, axis: str) -> None:
+def _all(ax: Axes, fit: Results, axis: str) -> None:
     names: list[str] = []
     headings, shown = [], _largest(fit)
     for effect in shown:

@@ -12,7 +12,7 @@ from musci._data import table
 from musci._reports.plots import canvas
 from musci._reports.plots.canvas import BLACK, GREEN, GREY, RED, SKY
 from musci._results import labelled_rows
-from musci._results.base import BaseResults
+from musci._results.interface import Results
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -25,7 +25,7 @@ ENDS = ["prediction", "lower", "upper"]
 
 def intervals(
     ax: Axes,
-    fit: BaseResults,
+    fit: Results,
     new: Any = None,
     labelled: Any = None,
     alpha: float | None = None,
@@ -70,7 +70,7 @@ def intervals(
     canvas.label(ax, title, f"Patients, in order of {order}", canvas.outcome(fit), remarks)
 
 
-def time_so_far(fit: BaseResults, frame: pd.DataFrame, ongoing: bool) -> Array:
+def time_so_far(fit: Results, frame: pd.DataFrame, ongoing: bool) -> Array:
     """NaN for any row but an unfinished stay."""
     outcome = fit._record.outcome
     cut = outcome.censored(frame) if ongoing else None
@@ -79,7 +79,7 @@ def time_so_far(fit: BaseResults, frame: pd.DataFrame, ongoing: bool) -> Array:
     )
 
 
-def _judged(fit: BaseResults, labelled: Any, alpha: float) -> tuple[pd.DataFrame, pd.DataFrame]:
+def _judged(fit: Results, labelled: Any, alpha: float) -> tuple[pd.DataFrame, pd.DataFrame]:
     """An unfinished stay has no outcome to draw, only its time so far."""
     predictions, frame = fit._labelled(labelled, [alpha])
     judged, so_far = labelled_rows.cases(predictions, frame, alpha), time_so_far(fit, frame, True)
@@ -88,7 +88,7 @@ def _judged(fit: BaseResults, labelled: Any, alpha: float) -> tuple[pd.DataFrame
     return frame, predictions.at(alpha).assign(y=y, covered=covered, so_far=so_far)
 
 
-def _groups(fit: BaseResults, frame: pd.DataFrame) -> Array | str:
+def _groups(fit: Results, frame: pd.DataFrame) -> Array | str:
     """Each row's level of ``within``."""
     if (within := fit._record.within) is None:
         return ""
@@ -104,7 +104,7 @@ def _outcomes(ax: Axes, x: Array, cases: pd.DataFrame) -> None:
 
 
 def one_row(
-    fit: BaseResults, kind: str, new: Any, ongoing: bool, alpha: float | None
+    fit: Results, kind: str, new: Any, ongoing: bool, alpha: float | None
 ) -> tuple[pd.DataFrame, bool]:
     """The row to draw, and whether its time so far counts."""
     frame = fit._rows(new)

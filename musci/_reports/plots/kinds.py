@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from musci._base import MusciError
 from musci._reports.plots import alternatives, canvas, chances, checks, covariates, intervals, sites
-from musci._results.base import BaseResults
+from musci._results.interface import Results
 from musci._settings import require_one_of
 
 if TYPE_CHECKING:
@@ -28,7 +28,7 @@ KINDS: dict[str, Callable[..., None]] = {
 }
 
 
-def plot(fit: BaseResults, kind: str, ax: Axes | None, options: dict[str, Any]) -> Axes:
+def plot(fit: Results, kind: str, ax: Axes | None, options: dict[str, Any]) -> Axes:
     require_one_of("kind", kind, KINDS)
     given = {name: value for name, value in options.items() if value is not None}
     _check_options(fit, kind, given)
@@ -51,7 +51,7 @@ def plot(fit: BaseResults, kind: str, ax: Axes | None, options: dict[str, Any]) 
     return ax
 
 
-def size(fit: BaseResults, kind: str, options: dict[str, Any]) -> tuple[float, float]:
+def size(fit: Results, kind: str, options: dict[str, Any]) -> tuple[float, float]:
     """Inches, tall enough for every row's label."""
     if kind == "sites":
         rows = len(fit._record.sites) + 1
@@ -64,7 +64,7 @@ def size(fit: BaseResults, kind: str, options: dict[str, Any]) -> tuple[float, f
     return canvas.WIDTH, canvas.HEIGHT
 
 
-def _check_options(fit: BaseResults, kind: str, given: dict[str, Any]) -> None:
+def _check_options(fit: Results, kind: str, given: dict[str, Any]) -> None:
     takes = list(inspect.signature(KINDS[kind]).parameters)[2:]
     if idle := [name for name in given if name not in takes]:
         offer = f"It takes {', '.join(takes)}." if takes else "It takes no options."

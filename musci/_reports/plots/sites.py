@@ -9,7 +9,7 @@ import numpy as np
 from musci._base import Array
 from musci._reports.plots import canvas
 from musci._reports.plots.canvas import BLACK, BLUE, GREY, LITERAL, RED
-from musci._results.base import BaseResults
+from musci._results.interface import Results
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -19,7 +19,7 @@ _MOST_NAMES = 12
 _LONG = 20  # sites
 
 
-def forest(ax: Axes, fit: BaseResults) -> None:
+def forest(ax: Axes, fit: Results) -> None:
     sites = fit.sites
     count = len(sites)
     if count > _LONG:  # in order, many sites show their spread and their outliers
@@ -67,7 +67,7 @@ def forest(ax: Axes, fit: BaseResults) -> None:
     canvas.label(ax, "Each site's threshold and weight", axis, remarks=remarks)
 
 
-def _why_no_threshold(fit: BaseResults, value: float, weight: float) -> str:
+def _why_no_threshold(fit: Results, value: float, weight: float) -> str:
     if np.isinf(value):
         return "infinite: too few outcomes"
     if fit.method == "pooled" and weight:
@@ -86,7 +86,7 @@ def _weight_column(ax: Axes, shares: Array) -> None:
     ax.annotate("Weight", (1, 1), (3, 2), "axes fraction", "offset points", fontsize="small")
 
 
-def weights(ax: Axes, fit: BaseResults) -> None:
+def weights(ax: Axes, fit: Results) -> None:
     sites = fit.sites
     x, y = sites["discrepancy"].to_numpy(), sites["weight"].to_numpy()
     shown, remarks = np.isfinite(x), []
@@ -109,7 +109,7 @@ def weights(ax: Axes, fit: BaseResults) -> None:
     canvas.label(ax, title, "Distance from the target's threshold", "Weight", remarks)
 
 
-def why_no_weights(fit: BaseResults) -> str | None:
+def why_no_weights(fit: Results) -> str | None:
     """Why there is no discrepancy to draw, if there is none."""
     sites = fit.sites
     if np.isfinite(sites["discrepancy"].iloc[1:]).any():

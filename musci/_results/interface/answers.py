@@ -10,11 +10,11 @@ import pandas as pd
 
 from musci._base import Array, MusciError, tell
 from musci._results import leaning
-from musci._results.interface.attributes import Attributes
+from musci._results.interface.attributes import AttributesMixin
 from musci._settings import require_fraction
 
 
-class Answers(Attributes):
+class AnswersMixin(AttributesMixin):
     def predict(
         self, new: Any = None, alpha: float | None = None, *, ongoing: bool = False
     ) -> pd.DataFrame:

@@ -19,7 +19,7 @@ from musci._results.record import Record
 from musci._settings import require_fraction
 
 
-class Attributes:
+class AttributesMixin:
     def __init__(self, record: Record, analysis: Analysis | None = None) -> None:
         self._record, self._analysis = record, analysis
 

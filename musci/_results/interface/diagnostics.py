@@ -12,10 +12,10 @@ import pandas as pd
 from musci._base import MusciError, tell
 from musci._data import table
 from musci._results import evaluation, held_out, labelled_rows, plateaus, tabulation
-from musci._results.interface.attributes import Attributes
+from musci._results.interface.attributes import AttributesMixin
 
 
-class Diagnostics(Attributes):
+class DiagnosticsMixin(AttributesMixin):
     def compare(self) -> pd.DataFrame:
         """Every method on the same folds.
 

@@ -1,4 +1,4 @@
-"""The numbers that a fit gives, and those that only its summary needs."""
+"""The results as far as they are numbers, with those that only a summary needs."""
 
 from __future__ import annotations
 
@@ -10,15 +10,18 @@ from musci._base import tell
 from musci._learners import learner_checks
 from musci._results import effects, headlines
 from musci._results.analysis import Analysis
-from musci._results.interface.answers import Answers
-from musci._results.interface.diagnostics import Diagnostics
+from musci._results.interface.answers import AnswersMixin
+from musci._results.interface.diagnostics import DiagnosticsMixin
 from musci._results.record import Effect, Headline, Record
+from musci._results.recording import record_of
 
 
-class BaseResults(Answers, Diagnostics):
+class Results(AnswersMixin, DiagnosticsMixin):
+    """``musci.Results`` before it gains reports and files, which read it and so come later."""
+
     @classmethod
     def _of(cls, analysis: Analysis, method: str) -> Self:
-        record, network = analysis.record(method), analysis.network
+        record, network = record_of(analysis, method), analysis.network
         doubts = learner_checks.after_fit(
             analysis.settings, record.model, network.rows, network.target
         )
