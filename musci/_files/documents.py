@@ -96,7 +96,9 @@ class Format:
             raise MusciError(f"{path} is refused: {error} {self.remedy}") from None
 
     def _validate(self, document: Document) -> None:
-        schema = schemas.as_of(1, self.schema) if document.get("version") == 1 else self.schema
+        schema = self.schema
+        if document.get("version") in range(1, VERSION):
+            schema = schemas.as_of(document["version"], schema)
         if error := next(QuickValidator(schema).iter_errors(document), None):
             place = ".".join(map(str, error.absolute_path))
             # The message begins with the whole offending value.

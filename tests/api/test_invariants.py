@@ -17,13 +17,15 @@ from musci._settings import METHODS, SCORES, Settings
 pytestmark = pytest.mark.filterwarnings("ignore::musci.MusciWarning")
 seeds = st.integers(0, 10**6)
 sizes = st.lists(st.integers(50, 200), min_size=1, max_size=4)
-options = st.fixed_dictionaries(
-    {
-        "method": st.sampled_from(METHODS),
-        "score": st.sampled_from(SCORES),
-        "split": st.sampled_from([None, 0.5]),
-    }
-)
+
+
+def choices(methods, scores):
+    chosen = {"method": methods, "score": scores, "split": [None, 0.5]}
+    return st.fixed_dictionaries({name: st.sampled_from(among) for name, among in chosen.items()})
+
+
+banded = choices(METHODS, [score for score in SCORES if score != "distribution"])
+options = banded | choices(["adaptive", "target"], ["distribution"])
 
 
 @given(seeds, st.sampled_from([None, DecisionTreeClassifier()]), st.sampled_from([0, 8]))
@@ -76,6 +78,8 @@ def test_the_tilt_survives_means_out_of_reach(seed, shift):
 @given(sizes, seeds, options, st.sampled_from([1e-6, 3, 1e6]), st.floats(-1000, 1000))
 def test_the_intervals_follow_the_outcomes_units(fit, network, sizes, seed, options, unit, shift):
     data = network(sizes, seed)
+    if options["score"] == "distribution":
+        shift = 0  # its transforms depend on where zero lies
     moved = fit(data.assign(y=(data["y"] + shift) * unit), **options).predict()
     assert_allclose(moved / unit - shift, fit(data, **options).predict(), atol=1e-4)
 
@@ -89,7 +93,7 @@ def test_names_order_and_covariate_units_change_nothing(fit, network, sizes, see
     assert_allclose(renamed, fit(data, **options).predict(), atol=1e-6)
 
 
-@given(seeds, st.floats(-100, 100), options.filter(lambda chosen: chosen["method"] != "pooled"))
+@given(seeds, st.floats(-100, 100), banded.filter(lambda chosen: chosen["method"] != "pooled"))
 def test_a_constant_shift_at_a_source_changes_nothing(fit, network, seed, shift, options):
     data = network(seed=seed)
     shifted = data.assign(y=data["y"] + shift * (data["site"] == "B"))
@@ -107,4 +111,5 @@ def test_the_same_call_gives_the_same_numbers_and_leaves_global_state(fit, data)
     first, second = fit(data).compare(), fit(data).compare()
     assert first.equals(second)
     assert (np.random.get_state()[1] == before).all()  # noqa: NPY002
-    assert fit(data, random_state=1).threshold != first.loc["adaptive", "threshold"]
+    assert fit(data, random_state=1).threshold == first.loc["adaptive", "threshold"]
+    assert fit(data, method="fed2", random_state=1).threshold != first.loc["fed2", "threshold"]

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from scipy.special import expit, logit, ndtr
 from scipy.stats import poisson
@@ -39,11 +39,19 @@ class Design:
         return np.array([self.coverage(results) for results in fits])
 
 
+def pairs(*methods):
+    """The default, and each of the paper's scores with each of these methods."""
+    banded = [(score, method) for score in ("asr", "local_asr", "cqr") for method in methods]
+    return [("distribution", "adaptive"), *banded]
+
+
 def error(values):
     return 3 * np.std(values, ddof=1) / np.sqrt(len(values))
 
 
 @settings(max_examples=8)
+@example(Design(1000, 0.4, 1.5, 0.7), "adaptive", "distribution")
+@example(Design(1000, 0.7, -1.0, 0.5), "target", "distribution")
 @given(
     st.builds(
         Design, st.just(1000), st.floats(0.3, 0.7), st.floats(-1.5, 1.5), st.floats(-0.7, 0.7)
@@ -80,21 +88,26 @@ def test_like_sources_steady_the_coverage(fit):
 
 
 @pytest.mark.parametrize("noise", [0.3, 3])
-def test_sources_far_off_are_ignored(fit, noise):
+@pytest.mark.parametrize("score", ["cqr", "distribution"])
+def test_sources_far_off_are_ignored(fit, noise, score):
     design = Design(400, noise=(noise,) * 2)
-    coverages = design.coverages(fit, 40)
+    coverages = design.coverages(fit, 40, score=score)
     assert coverages.mean() == pytest.approx(0.9, abs=error(coverages))
-    sources = fit(design.draw(0), "y ~ x").sites.loc[["B", "C"]]
+    sources = fit(design.draw(0), "y ~ x", score=score).sites.loc[["B", "C"]]
     assert sources["weight"].sum() < 0.01
     assert sources["note"].str.contains("smaller" if noise < 1 else "larger").all()
 
 
-def test_the_guard_holds_whatever_the_ratings_say(fit, monkeypatch):
-    monkeypatch.setattr("musci._estimators.mixture._rating", lambda distance, _: 1 + 0 * distance)
+@pytest.mark.parametrize("score", ["cqr", "distribution"])
+def test_the_guard_holds_whatever_the_ratings_say(fit, monkeypatch, score):
+    for module in ("ratings", "mixture", "borrowing.comparison"):
+        monkeypatch.setattr(f"musci._estimators.{module}.rating", lambda apart, _: 1 + 0 * apart)
     design = Design(1000, selection=0, noise=(0.3,) * 4)
-    coverages = design.coverages(fit, 30)
+    coverages = design.coverages(fit, 30, score=score)
     assert coverages.mean() == pytest.approx(0.9 - 0.3 / np.sqrt(500), abs=error(coverages))
-    assert "The guard acted" in str(fit(design.draw(0), "y ~ x").summary())
+    assert "followed only part of the way" in " ".join(
+        str(fit(design.draw(0), "y ~ x", score=score).summary()).split()
+    )
 
 
 @pytest.mark.parametrize("method", ["adaptive", "target", "fed2"])
@@ -106,8 +119,7 @@ def test_the_standard_error_is_of_the_right_size(fit, method):
     assert np.log(ratio) == pytest.approx(0, abs=3 / np.sqrt(2 * 49))
 
 
-@pytest.mark.parametrize("score", ["asr", "local_asr", "cqr"])
-@pytest.mark.parametrize("method", ["adaptive", "target", "fed2"])
+@pytest.mark.parametrize(("score", "method"), pairs("adaptive", "target", "fed2"))
 @pytest.mark.parametrize("rate", [0.7, 2.0, 3.4])
 def test_tied_integer_outcomes_are_covered(fit, score, method, rate):
     coverages = []
@@ -140,7 +152,7 @@ def test_sensitivity_keeps_coverage_when_long_stays_go_unrecorded(fit):
     assert 0.9 - error(widened) < np.mean(widened) < 0.93
 
 
-@pytest.mark.parametrize("score", ["local_asr", "cqr"])
+@pytest.mark.parametrize("score", ["distribution", "local_asr", "cqr"])
 @pytest.mark.parametrize("trouble", ["one wild outcome", "mostly zeros"])
 def test_the_model_for_new_rows_covers_when_the_folds_disagree(fit, score, trouble):
     coverages = []
@@ -157,8 +169,7 @@ def test_the_model_for_new_rows_covers_when_the_folds_disagree(fit, score, troub
     assert min(coverages) > 0.9 - 4 * 0.3 / np.sqrt(150)
 
 
-@pytest.mark.parametrize("score", ["asr", "local_asr", "cqr"])
-@pytest.mark.parametrize("method", ["adaptive", "target", "fed2", "equal"])
+@pytest.mark.parametrize(("score", "method"), pairs("adaptive", "target", "fed2", "equal"))
 def test_a_tie_that_the_quantile_falls_in_is_covered_whole(fit, score, method):
     values, chances = np.array([0, 1, 2, 7]), np.array([0.28, 0.29, 0.28, 0.15])
     coverages = []

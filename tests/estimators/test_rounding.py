@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
@@ -35,14 +35,17 @@ def simulate(seed, sites):
     return pd.concat(frames, ignore_index=True)
 
 
+@pytest.mark.parametrize(
+    "choice", [("adaptive", None), ("adaptive", "cqr"), ("adaptive", "local_asr"), ("fed2", "cqr")]
+)
+@settings(max_examples=10)
 @given(
     st.integers(0, 10**6),
     st.lists(counts, min_size=2, max_size=5),
     st.permutations(TERMS),
     st.sampled_from([1, 11]),
-    st.sampled_from([("adaptive", "cqr"), ("adaptive", "local_asr"), ("fed2", "cqr")]),
 )
-def test_order_units_and_a_tiny_change_leave_the_intervals(seed, sites, terms, min_cell, choice):
+def test_order_units_and_a_tiny_change_leave_the_intervals(choice, seed, sites, terms, min_cell):
     def intervals(data, terms):
         formula, (method, score) = f"y ~ {' + '.join(terms)}", choice
         model = musci.MuSCI(formula, data, site="site", target="A", score=score, min_cell=min_cell)

@@ -85,20 +85,49 @@ class Counting(RegressorMixin, BaseEstimator):
 
 
 @pytest.mark.parametrize(
-    ("method", "split", "counts"),
+    ("method", "score", "split", "counts"),
     [
-        ("adaptive", None, (15, 5, 5, 25)),
-        ("target", None, (5, 5, 5, 25)),
-        ("fed2", None, (15, 15, 5, 75)),
-        ("pooled", None, (5, 5, 10, 25)),
-        ("fed2", 0.5, (18, 18, 1, 15)),
+        ("adaptive", None, None, (10, 15, 5, 25)),  # three transforms
+        ("adaptive", "cqr", None, (15, 5, 5, 25)),
+        ("target", None, None, (5, 5, 5, 25)),
+        ("fed2", None, None, (15, 15, 5, 75)),
+        ("pooled", None, None, (5, 5, 10, 25)),
+        ("fed2", None, 0.5, (18, 18, 1, 15)),
     ],
 )
-def test_the_number_of_fits_is_as_documented(fit, data, method, split, counts):
+def test_the_number_of_fits_is_as_documented(fit, data, method, score, split, counts):
     for role, count in zip(("learner", "scale", "propensity", "cdf"), counts, strict=True):
         Counting.fits = 0
-        fit(data, method=method, split=split, **{role: Counting()}).predict(alpha=0.2)
+        fit(data, method=method, score=score, split=split, **{role: Counting()}).predict(alpha=0.2)
         assert Counting.fits == count, role
+
+
+def test_a_target_with_under_a_tenth_of_the_outcomes_fits_the_learner_less_often(fit, network):
+    Counting.fits = 0
+    fit(network((100, 1500)), learner=Counting())
+    assert Counting.fits == 5 + 1
+
+
+def test_a_binomial_learner_refuses_outcomes_outside_0_to_1(fit, data):
+    with pytest.raises(MusciError, match="needs outcomes from 0 to 1, but the site 'A' has 2"):
+        fit(data, learner=sm.families.Binomial())
+    shares = fit(data.assign(y=data["y"] / 40), learner=sm.families.Binomial(), score="cqr")
+    assert 2.8 < 40 * width(shares) < 4.2
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"learner": LinearRegression()}, "Rows stay at their sites"),
+        ({"score": "cqr"}, "fewer than min_cell = 11 missing outcomes"),
+    ],
+)
+def test_what_the_rules_between_sites_change_is_said_once_and_summarised(fit, data, options, words):
+    data = data.drop(data.index[(data["site"] == "A") & data["y"].isna()][8:])
+    with pytest.warns(musci.MusciWarning) as caught:
+        results = fit(data, min_cell=11, **options)
+    assert sum(words in str(warning.message) for warning in caught) == 1
+    assert words in " ".join(str(results.summary()).split())
 
 
 def test_a_learner_that_fails_is_named(fit, data):
@@ -160,7 +189,7 @@ def test_workers_and_a_dask_cluster_give_the_same_numbers(fit, data):
 
     expected = intervals()
     assert_frame_equal(intervals(n_jobs=2), expected, check_exact=True)
-    cluster = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
+    cluster = {"n_workers": 1, "threads_per_worker": 2, "dashboard_address": None}
     with Client(host="127.0.0.1", **cluster) as client, parallel_config(backend="dask"):
         assert_frame_equal(intervals(n_jobs=-1), expected, rtol=1e-12)
         assert sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values()) > 0

@@ -87,7 +87,7 @@ def test_without_discrepancies_the_plot_says_why(results, draw, method, why):
 
 
 def test_one_site(fit, draw, data):
-    results = fit(data[data["hospital"] == "H01"])
+    results = fit(data[data["hospital"] == "H01"], score="cqr")
     drawn = points(draw(results, "sites"), "target", "source", "combined")
     assert_allclose(drawn, [[results.threshold, 0], [results.threshold, 1]])
     assert words(draw(results, "weights").texts) == ["There is no source site."]

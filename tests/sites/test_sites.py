@@ -75,7 +75,7 @@ def test_only_pooled_serves_a_target_without_outcomes(fit, data, count):
     data["y"] -= data["site"].map({"A": 0, "B": 1, "C": 2})
     data = keep(data, "A", count)
     for method in set(METHODS) - {"pooled"}:
-        with pytest.raises(MusciError, match="Only method='pooled' can serve"):
+        with pytest.raises(MusciError, match="only method='pooled' can"):
             fit(data, method=method)
     results = fit(data, method="pooled")
     assert sensible(results)
@@ -151,7 +151,7 @@ def test_a_level_whose_outcomes_are_never_observed_is_warned_of(fit, data):
     data.loc[(data["site"] == "A") & (data["group"] == "c"), "y"] = np.nan
     with pytest.warns(MusciWarning) as caught:
         fit(data)
-    assert any("group[T.c]' varies only among" in str(warning.message) for warning in caught)
+    assert any("'group = c' varies only among" in str(warning.message) for warning in caught)
 
 
 @pytest.mark.parametrize("method", ["adaptive", "fed2"])

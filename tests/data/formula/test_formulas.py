@@ -133,8 +133,14 @@ def test_a_bad_option_is_explained(fit, data, options, message):
     ("name", "inverse"), [("log", np.exp), ("log1p", np.expm1), ("sqrt", np.square)]
 )
 def test_known_transforms_come_back_on_the_original_scale(fit, data, name, inverse):
-    by_hand = fit(data.assign(y=getattr(np, name)(data["y"]))).predict()
-    assert_allclose(fit(data, f"np.{name}(y) ~ x + z + group").predict(), inverse(by_hand))
+    transformed, formula = (
+        data.assign(y=getattr(np, name)(data["y"])),
+        f"np.{name}(y) ~ x + z + group",
+    )
+    by_hand = fit(transformed, score="cqr").predict()
+    assert_allclose(fit(data, formula, score="cqr").predict(), inverse(by_hand))
+    # By hand, the default would also try transforms of the transformed outcome.
+    assert_allclose(fit(data, formula).predict(), inverse(fit(transformed).predict()), rtol=0.02)
 
 
 @pytest.mark.filterwarnings("ignore:In . rows")
