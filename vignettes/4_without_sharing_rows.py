@@ -57,17 +57,21 @@ first
 # %%
 rows["H03"].loc[rows["H03"].index[:3], "admission"] = "transfer"
 
-with warnings.catch_warnings(record=True, action="always") as told:
-    for hospital in ("H02", "H03", "H07"):
+told = {}
+for hospital in ("H02", "H03", "H07"):
+    with warnings.catch_warnings(record=True, action="always") as told[hospital]:
         reply = federate.answer(first.waiting[hospital], rows[hospital], hospital)  # at that site
-        shutil.copy(reply, "H01/inbox")  # the email
-for warning in told:
-    print(warning.message)
+    shutil.copy(reply, "H01/inbox")  # the email
+    for warning in told[hospital]:
+        print(f"At {hospital}: {warning.message}")
 
 # %% [markdown]
-# Those were H03's messages. Whatever would rest on fewer than 11 patients is withheld, and is
-# `null` in the file. A source can demand more with `min_cell=`, and keep columns out of any study
-# with `bar=`. That is a rule about small groups, not differential privacy:
+# Whatever would rest on fewer than 11 patients is withheld, and is `null` in the file. That takes
+# in the *curves* that let a measurement's effect bend, where a few very sick patients would show in
+# them; the straight line is still sent.
+#
+# A source can demand more with `min_cell=`, and keep columns out of any study with `bar=`.
+# That is a rule about small groups, not differential privacy:
 # [the manual](../docs/federated.md) has the limits.
 #
 # ## What the privacy officer reads
@@ -134,7 +138,7 @@ lost.round(2)
 
 # %% [markdown]
 # Here the ends move by less than 2% of the width. Small hospitals withhold more, and
-# [the manual](../docs/federated.md) measures what that costs on real ones. What you give up is
+# [the manual](../docs/exchange-costs.md) measures what that costs on real ones. What you give up is
 # `method="pooled"`, which needs every row, and scikit-learn learners or a score of your own, which
 # are code and cannot travel in these files.
 

@@ -22,9 +22,10 @@ def test_without_sharing_rows():
     v = run("4_without_sharing_rows.py")
     assert v.first.waiting.keys() == {"H02", "H03", "H05", "H07"}
     assert (list(v.stalled.waiting), v.stalled.rounds, v.status.finished) == (["H05"], 1, True)
-    left_out, withheld = (str(warning.message) for warning in v.told)
+    left_out, withheld = (str(warning.message) for warning in v.told["H03"])
     assert left_out.startswith("Left out 3 rows")
     assert "Counts: 'missing', 'left out'" in withheld
+    assert "Curves of: 'severity'" in withheld
     sizes = v.files["kilobytes sent"]
     assert sizes.max() <= sizes.min() + 1
     weights = v.results.sites["weight"]
