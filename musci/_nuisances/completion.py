@@ -43,6 +43,10 @@ class Completed:
     units: Array | None  # each entry's patient, if any has several
     masses: list[Mass]
 
+    def by_row(self, values: Array) -> Array:
+        """Each row's mean over its entries."""
+        return np.bincount(self.rows, values) / np.bincount(self.rows)
+
     def within_masses(self, values: Array) -> Array:
         """Outcomes held at the limits that have a mass."""
         for mass in self.masses:

@@ -64,7 +64,7 @@ class Adapted:
     component: Component
     locations: Array
     log_scales: Array
-    working: Array  # the working log scale of each held-out residual
+    working: Array  # for each observed row, the working log scale of its held-out residual
     excess: Array  # that, less the log scale that the other patients give
     inflation: float  # the log of the factor by which estimation error enlarges those residuals
     misfit: float  # of the sources' shape to those residuals
@@ -84,6 +84,7 @@ def adapt(prior: Prior, sample: Sample, settings: Settings) -> Adapted:
     component = Component(
         prior.power, np.nan, location, log_scale, typical, shape, learned, model, scaled
     )
+    working, excess = whole.by_row(working), whole.by_row(excess)
     return Adapted(component, locations, log_scales, working, excess, inflation, misfit)
 
 
@@ -206,7 +207,7 @@ def _own_scale(
     folds, rows = sample.folds, sample.whole.rows
     typical = resistant.typical_size(errors, sample.whole.weights > 0)
     low, high = typical / SCALE_RANGE, typical * SCALE_RANGE
-    sizes = np.bincount(rows, np.abs(errors)) / np.bincount(rows)
+    sizes = sample.whole.by_row(np.abs(errors))
     models = fit_each("scale", sample.X, np.maximum(sizes, low), folds.train, settings)
     model = Positive(average(models[folds.final]), False, low, high)
     return model, np.log(model.limit(predict_each("scale", models, sample.X, folds.fold)))[rows]

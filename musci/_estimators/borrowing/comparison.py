@@ -8,9 +8,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from musci._base import Array
+from musci._estimators.borrowing.consultation import Consultation
+from musci._estimators.borrowing.model import Adaptation
+from musci._estimators.doubly_robust import HeldOut
 from musci._estimators.ratings import ALONE, MAX_IMBALANCE, joint_rating, rating
 from musci._learners.expansion import Expansion
 from musci._learners.linear import solve
+from musci._learners.resistant import LOG_SCALE_VARIANCE
 from musci._sites.messages import Means, Moments, Tilt
 
 _RIDGE = 0.02  # on the reweighting, in standard units
@@ -83,3 +87,33 @@ class Scales:
         variance = shares.sum() ** 2 * self.own_variance + shares**2 @ self.variances
         together = joint_rating(-np.array([shares @ gaps]), variance)
         return together * shares, together
+
+
+def compare_scales(
+    held_out: HeldOut, fit: Adaptation, heard: Consultation, moved: Reweighted
+) -> Scales:
+    """Each site's log scale for the target's patients, averaged over the transforms."""
+    weights, sites = held_out.weighting.values[held_out.rows.observed], heard.filled
+    expansion = heard.request.expansion
+    used = expansion.parents < len(fit.model.expansion.centre)
+    balanced = slice(len(expansion.centre) - moved.directions.shape[1], len(expansion.centre))
+    own, noise, lent, gaps = 0.0, 0.0, *np.zeros((2, len(sites)))
+    shares = [component.share for component in fit.model.components]
+    for (at, prior), part, slant, share in zip(
+        fit.priors.items(), fit.parts, fit.slants, shares, strict=True
+    ):
+        own += share * (weights @ part.excess)
+        level = weights @ (part.working - slant) - part.inflation
+        for k, theirs in zip(
+            prior.sites, prior.effects[1].sites if prior.effects else (), strict=True
+        ):
+            left = sites[k].products[at, 1] - sites[k].gram[:, used] @ prior.log_scale
+            moved_by = moved.directions[k] @ left[balanced] / sites[k].patients
+            gaps[k] += share * (theirs + moved_by - level)
+            lent[k] += share
+        variances = [sites[k].variances[at, 1] for k in prior.sites]
+        noise += share * max(float(np.median(variances or [0])), LOG_SCALE_VARIANCE)
+    compared = moved.comparable & (lent > 0)
+    gaps = np.divide(gaps, lent, out=np.full(len(gaps), np.nan), where=compared)
+    finished = np.array([(site.finished or site.patients) / site.patients for site in sites])
+    return Scales(float(own), noise / held_out.size, gaps, noise / (moved.sizes * finished))

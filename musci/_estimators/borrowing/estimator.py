@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -9,7 +10,7 @@ import numpy as np
 
 from musci._base import Array, MusciError
 from musci._data.rows import Rows
-from musci._estimators.borrowing.comparison import Reweighted, Scales, reweight
+from musci._estimators.borrowing.comparison import Reweighted, compare_scales, reweight
 from musci._estimators.borrowing.consultation import Consultation, consult
 from musci._estimators.borrowing.model import Adaptation, fit_distribution
 from musci._estimators.borrowing.positions import Positions, score_at
@@ -20,7 +21,6 @@ from musci._estimators.estimate import Contribution, Estimate, Verdict
 from musci._estimators.ratings import verdict
 from musci._estimators.thresholds import Thresholds, alpha_grid, coverage_error
 from musci._learners.folds import Folds
-from musci._learners.resistant import LOG_SCALE_VARIANCE
 from musci._nuisances.cdf import fit_cdf
 from musci._nuisances.censoring import DRAWS, spread_over
 from musci._nuisances.missingness import Weights, population_weights
@@ -56,7 +56,7 @@ def estimate_distribution(rows: Rows, carrier: Carrier, settings: Settings) -> E
     shares = np.array([part.share for part in fit.model.components])
     recalibrator = Recalibrator(
         positions,
-        _scales(held_out, fit, heard, moved) if heard.filled and positions.size else None,
+        compare_scales(held_out, fit, heard, moved) if heard.filled and positions.size else None,
         shares @ [part.shape for part in fit.model.components],
         float(shares @ [part.misfit for part in fit.parts]),
         fit.rehearsed,
@@ -97,41 +97,10 @@ def _calibrate(
     return held_out, Positions(z, held_out.weights, share, held_out.observed, groups, cdf)
 
 
-def _scales(held_out: HeldOut, fit: Adaptation, heard: Consultation, moved: Reweighted) -> Scales:
-    """Each site's log scale for the target's patients, averaged over the transforms."""
-    weights = held_out.weighting.values[held_out.rows.observed]
-    expansion, count = heard.request.expansion, len(weights)
-    used = expansion.parents < len(fit.model.expansion.centre)
-    balanced = slice(len(expansion.centre) - moved.directions.shape[1], len(expansion.centre))
-    own, noise, lent, gaps = 0.0, 0.0, *np.zeros((2, len(heard.filled)))
-    for (at, prior), part, slant, component in zip(
-        fit.priors.items(), fit.parts, fit.slants, fit.model.components, strict=True
-    ):
-        errors = part.excess[:count]
-        own += component.share * (weights @ errors)
-        level = weights @ (part.working[:count] - slant) - part.inflation
-        for k, theirs in zip(
-            prior.sites, prior.effects[1].sites if prior.effects else (), strict=True
-        ):
-            site = heard.filled[k]
-            left = site.products[at, 1, balanced] - site.gram[balanced][:, used] @ prior.log_scale
-            gaps[k] += component.share * (
-                theirs + moved.directions[k] @ left / site.patients - level
-            )
-            lent[k] += component.share
-        variances = [heard.filled[k].variances[at, 1] for k in prior.sites]
-        noise += component.share * max(float(np.median(variances or [0])), LOG_SCALE_VARIANCE)
-    gaps = np.divide(
-        gaps, lent, out=np.full(len(gaps), np.nan), where=moved.comparable & (lent > 0)
-    )
-    finished = np.array([(site.finished or site.patients) / site.patients for site in heard.filled])
-    return Scales(float(own), noise / held_out.size, gaps, noise / (moved.sizes * finished))
-
-
 def _estimate(
     held_out: HeldOut, recalibrator: Recalibrator, heard: Consultation, moved: Reweighted
 ) -> Estimate:
-    settings, own, scales = held_out.settings, recalibrator.own, recalibrator.scales
+    settings, own = held_out.settings, recalibrator.own
     alpha, side, alphas = settings.alpha, settings.side, alpha_grid(settings.alpha)
 
     def thresholds_for(group: Array | None) -> Thresholds:
@@ -142,8 +111,8 @@ def _estimate(
     size, reliance = recalibrator.effective_size(alpha), float(recalibrator.reliance(alpha))
     folded, sign = side == "both", -1 if side == "lower" else 1
     level = np.array([alpha if side == "lower" else 1 - alpha])
-    # The slope of the threshold in the level, were the model right.
     threshold = float(thresholds.at(alpha))
+    # The slope of the threshold in the level, were the model right.
     nominal = float(score_at(level, folded)[0])
     slope = np.sqrt(2 * np.pi) * np.exp(nominal**2 / 2) / (1 + folded)
 
@@ -158,34 +127,8 @@ def _estimate(
             recalibrator.guarded(level, folded),
         )
         unguarded = sign * float(free) if free != held and reliance == 1 else None
-    sources = {
-        site: Contribution(verdict=Verdict.DECLINED, note=reply.reason)
-        for site, reply in heard.replies.items()
-        if isinstance(reply, Declined)
-    }
-    weights = np.zeros(len(heard.given))
-    if recalibrator.rehearsed is not None:
-        standing = ~np.isnan(recalibrator.rehearsed[:, 0])
-        weights = (1 - reliance) * standing / standing.sum()
-    for k, site in enumerate(heard.given):
-        part = Contribution(
-            weights[k], moved.sizes[k], tilt=moved.tilts[k], verdict=Verdict.STANDS_IN
-        )
-        sources[site] = part
-    if scales is not None and reliance:
-        shares, together = scales.shares()
-        weights = weights + reliance * recalibrator.trust * shares
-        ratings, jointly = scales.ratings(), float(shares @ np.nan_to_num(scales.gaps))
-        theirs = sign * recalibrator.stretch(np.array(sign * min(alone, 1e3)), scales.gaps, folded)
-        for k, site in enumerate(heard.given):
-            sources[site] = replace(
-                sources[site],
-                weight=weights[k],
-                threshold=theirs[k] if np.isfinite(alone) else np.nan,
-                threshold_se=error(moved.sizes[k]),
-                rating=ratings[k] * together,
-                verdict=verdict(ratings[k], together, scales.gaps[k], jointly),
-            )
+    sources = _sources(recalibrator, heard, moved, reliance, sign * alone, side, error)
+    lent = sum(part.weight for part in sources.values())
     strata = held_out.rows.strata
     groups = (
         []
@@ -197,13 +140,55 @@ def _estimate(
         thresholds,
         error(size) if np.isfinite(threshold) else np.inf,
         size,
-        Contribution(1 - weights.sum(), own.size, alone, error(own.size), 1.0),
+        Contribution(1 - lent, own.size, alone, error(own.size), 1.0),
         sources,
         partial(_without, held_out, recalibrator, heard, moved),
         unguarded,
         [(thresholds_for(rows), own.among(rows).size) for rows in groups],
         reliance,
     )
+
+
+def _sources(
+    recalibrator: Recalibrator,
+    heard: Consultation,
+    moved: Reweighted,
+    reliance: float,
+    position: float,
+    side: str,
+    error: Callable[[float], float],
+) -> dict[str, Contribution]:
+    """What each gave. Its threshold is the target's own ``position``, with errors of its size."""
+    sources = {
+        site: Contribution(verdict=Verdict.DECLINED, note=reply.reason)
+        for site, reply in heard.replies.items()
+        if isinstance(reply, Declined)
+    }
+    weights, scales = np.zeros(len(heard.given)), recalibrator.scales
+    if recalibrator.rehearsed is not None:
+        standing = ~np.isnan(recalibrator.rehearsed[:, 0])
+        weights = (1 - reliance) * standing / standing.sum()
+    for site, weight, size, tilt in zip(
+        heard.given, weights, moved.sizes, moved.tilts, strict=True
+    ):
+        sources[site] = Contribution(weight, size, tilt=tilt, verdict=Verdict.STANDS_IN)
+    if scales is None or not reliance:
+        return sources
+    (shares, together), ratings = scales.shares(), scales.ratings()
+    weights = weights + reliance * recalibrator.trust * shares
+    jointly = float(shares @ np.nan_to_num(scales.gaps))
+    known = np.array(position if np.isfinite(position) else np.nan)
+    theirs = recalibrator.stretch(known, scales.gaps, side == "both")
+    for k, site in enumerate(heard.given):
+        sources[site] = replace(
+            sources[site],
+            weight=weights[k],
+            threshold=-theirs[k] if side == "lower" else theirs[k],
+            threshold_se=error(moved.sizes[k]),
+            rating=ratings[k] * together,
+            verdict=verdict(ratings[k], together, scales.gaps[k], jointly),
+        )
+    return sources
 
 
 def _without(

@@ -56,7 +56,7 @@ def _without_site_effects(sites: Sequence[Rows]) -> Array:
     """Outcomes with each site's intercept raised to the highest, so that none turns negative."""
     sites = [site for site in sites if len(site.y)]
     wholes = [complete(site) for site in sites]
-    outcomes = [np.bincount(whole.rows, whole.y) / np.bincount(whole.rows) for whole in wholes]
+    outcomes = [whole.by_row(whole.y) for whole in wholes]
     centred = np.vstack([site.X - site.X.mean(axis=0) for site in sites])
     response = np.concatenate([y - y.mean() for y in outcomes])
     slopes = LeastSquares(centred, np.full((1, len(centred)), True)).shrunk(response, None)[0, 1:]

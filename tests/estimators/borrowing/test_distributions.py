@@ -161,3 +161,10 @@ def test_a_mass_at_the_top_needs_bounds_and_then_has_its_chance(hospitals, fitte
     assert (results.probability(above=10) == 0).all()
     gaps = results.probability(below=9.999) - cdf(np.full(100, 10))
     assert gaps.abs().mean() < 3 * np.sqrt(0.25 / 500)
+
+
+def test_unfinished_stays_do_not_make_the_targets_errors_look_small(hospitals, fitted):
+    data, *_ = hospitals(sites=2, rows=2000, outcomes=2000, between=0).draw(0)
+    ends = np.random.default_rng(1).exponential(15, len(data))
+    own, theirs = fitted(cut(data, ends), "Surv(np.log(y), left) ~ x").sites["threshold"]
+    assert np.log(theirs / own) == pytest.approx(0, abs=3 * np.sqrt(2 * 0.62 / 1200))
