@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import json
 import re
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -91,7 +90,5 @@ def load(path: PathLike) -> tuple[dict[str, Any], dict[str, Turn[Record]]]:
 
 
 def _write_fit(record: Record) -> Document:
-    # The sources are most of a fit, and are checked with the whole file rather than twice.
-    whole = saved.write_record(replace(record, sites=record.sites[:1]))
-    sites = [saved._write_site(site, record.basis) for site in record.sites]
-    return {name: whole[name] for name in saved.FIT.fields if name in whole} | {"sites": sites}
+    whole = saved.write_record(record)
+    return {name: whole[name] for name in saved.FIT.fields if name in whole}

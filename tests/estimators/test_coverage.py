@@ -40,9 +40,9 @@ class Design:
 
 
 def pairs(*methods):
-    """The default, and each of the paper's scores with each of these methods."""
-    banded = [(score, method) for score in ("asr", "local_asr", "cqr") for method in methods]
-    return [("distribution", "adaptive"), *banded]
+    """The default, and each of the paper's scores with these methods, which share their work."""
+    banded = [(score, methods) for score in ("asr", "local_asr", "cqr")]
+    return [("distribution", ["adaptive"]), *banded]
 
 
 def error(values):
@@ -119,20 +119,22 @@ def test_the_standard_error_is_of_the_right_size(fit, method):
     assert np.log(ratio) == pytest.approx(0, abs=3 / np.sqrt(2 * 49))
 
 
-@pytest.mark.parametrize(("score", "method"), pairs("adaptive", "target", "fed2"))
+@pytest.mark.parametrize(("score", "methods"), pairs("adaptive", "target", "fed2"))
 @pytest.mark.parametrize("rate", [0.7, 2.0, 3.4])
-def test_tied_integer_outcomes_are_covered(fit, score, method, rate):
-    coverages = []
+def test_tied_integer_outcomes_are_covered(fit, score, methods, rate):
+    coverages = {method: [] for method in methods}
     for seed in range(20):
         rng = np.random.default_rng(seed)
         arm = rng.integers(2, size=1200)
         y = np.where(rng.random(1200) < 0.5, rng.poisson(rate + arm), np.nan)
         data = pd.DataFrame({"site": np.repeat(["A", "B", "C"], 400), "arm": arm, "y": y})
-        results = fit(data, "y ~ arm", score=score, method=method)
-        _, lower, upper = results.predict({"arm": [0, 1]}).to_numpy().T
-        law = poisson(rate + np.arange(2))
-        coverages.append(np.mean(law.cdf(np.floor(upper)) - law.cdf(np.ceil(lower) - 1)))
-    assert np.mean(coverages) > 0.9 - error(coverages)
+        results, means = fit(data, "y ~ arm", score=score), rate + np.arange(2)
+        for method, found in coverages.items():
+            _, lower, upper = results.with_method(method).predict({"arm": [0, 1]}).to_numpy().T
+            below, within = poisson.cdf([np.ceil(lower) - 1, np.floor(upper)], means)
+            found.append(np.mean(within - below))
+    for method, found in coverages.items():
+        assert np.mean(found) > 0.9 - error(found), method
 
 
 def test_sensitivity_keeps_coverage_when_long_stays_go_unrecorded(fit):
@@ -169,15 +171,17 @@ def test_the_model_for_new_rows_covers_when_the_folds_disagree(fit, score, troub
     assert min(coverages) > 0.9 - 4 * 0.3 / np.sqrt(150)
 
 
-@pytest.mark.parametrize(("score", "method"), pairs("adaptive", "target", "fed2", "equal"))
-def test_a_tie_that_the_quantile_falls_in_is_covered_whole(fit, score, method):
+@pytest.mark.parametrize(("score", "methods"), pairs("adaptive", "target", "fed2", "equal"))
+def test_a_tie_that_the_quantile_falls_in_is_covered_whole(fit, score, methods):
     values, chances = np.array([0, 1, 2, 7]), np.array([0.28, 0.29, 0.28, 0.15])
     coverages = []
     for seed in range(15):
         rng = np.random.default_rng(seed)
         y = np.where(rng.random(4500) < 0.5, rng.choice(values, 4500, p=chances), np.nan)
         data = pd.DataFrame({"site": np.repeat(["A", "B", "C"], 1500), "y": y})
-        _, lower, upper = fit(data, "y ~ 1", score=score, method=method).predict().iloc[0]
-        coverages.append(chances @ ((lower <= values) & (values <= upper)))
+        results = fit(data, "y ~ 1", score=score)
+        for method in methods:
+            _, lower, upper = results.with_method(method).predict().iloc[0]
+            coverages.append(chances @ ((lower <= values) & (values <= upper)))
     # Leaving the sevens out covers 0.85, over four standard errors short on 750 outcomes.
     assert min(coverages) > 0.9

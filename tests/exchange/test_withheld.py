@@ -157,7 +157,9 @@ def test_a_few_unfinished_stays_are_neither_counted_nor_flagged(unfinished, show
 def test_a_few_outcomes_set_neither_the_step_nor_the_top():
     rows = ward()
     assert summaries(rows)[2].step == 1
-    odd = replace(rows, y=np.r_[7.25, rows.y[1:]])
+    stray = replace(rows, y=np.r_[7.25, rows.y[1:]])
+    assert summaries(stray, 1)[2].step == summaries(stray)[2].step == 1
+    odd = replace(rows, y=np.r_[[7.25] * 10, rows.y[10:]])  # more than strays, fewer than a cell
     assert (summaries(odd, 1)[2].step, summaries(odd)[2].step) == (0.25, 0)
     outline, _, moments = summaries(replace(rows, y=np.r_[987654, 876543, rows.y[2:]]))
     assert max(outline.typical, moments.top) < rows.y.max()
