@@ -103,11 +103,11 @@ def _estimate(
     settings, own = held_out.settings, recalibrator.own
     alpha, side, alphas = settings.alpha, settings.side, alpha_grid(settings.alpha)
 
-    def thresholds_for(group: Array | None) -> Thresholds:
-        found = recalibrator.thresholds(alphas, side, group)
+    def rounded(found: Thresholds, group: Array | None) -> Thresholds:
         return less_rounding(found, held_out, group) if side == "both" else found
 
-    thresholds = thresholds_for(None)
+    exact = recalibrator.thresholds(alphas, side)
+    thresholds = rounded(exact, None)
     size, reliance = recalibrator.effective_size(alpha), float(recalibrator.reliance(alpha))
     folded, sign = side == "both", -1 if side == "lower" else 1
     level = np.array([alpha if side == "lower" else 1 - alpha])
@@ -128,6 +128,14 @@ def _estimate(
         )
         unguarded = sign * float(free) if free != held and reliance == 1 else None
     sources = _sources(recalibrator, heard, moved, reliance, sign * alone, side, error)
+    # Every threshold that is shown gives back as much for rounding as the one that is used.
+    unrounded = float(exact.at(alpha))
+    factor = threshold / unrounded if folded and 0 < unrounded < np.inf else 1.0
+    alone, unguarded = (
+        factor * alone if np.isfinite(alone) else alone,
+        unguarded and factor * unguarded,
+    )
+    sources = {name: replace(s, threshold=factor * s.threshold) for name, s in sources.items()}
     lent = sum(part.weight for part in sources.values())
     strata = held_out.rows.strata
     groups = (
@@ -144,7 +152,10 @@ def _estimate(
         sources,
         partial(_without, held_out, recalibrator, heard, moved),
         unguarded,
-        [(thresholds_for(rows), own.among(rows).size) for rows in groups],
+        [
+            (rounded(recalibrator.thresholds(alphas, side, rows), rows), own.among(rows).size)
+            for rows in groups
+        ],
         reliance,
     )
 

@@ -36,12 +36,12 @@ _LEAST_VARIANCE = 1e-5  # of that mean: identical sources are still only so many
 
 @dataclass(frozen=True)
 class Recalibrator:
-    """z(p) = r guard(t z_model(p) + (1 - t) z_own(p)) + (1 - r) z_rehearsed(p).
+    """z(p) = lambda guard(t z_model(p) + (1 - t) z_own(p)) + (1 - lambda) z_rehearsed(p).
 
     z_own is the quantile of the target's positions. z_model is the normal's, stretched by the
     error in the target's scale that it and like sources show, and t is the trust in that model.
-    The guard holds the result within a standard error of z_own. The self-reliance r is one unless
-    the target is too small for the level p.
+    The guard holds the result within a standard error of z_own. The self-reliance lambda is one
+    unless the target is too small for the level p.
     """
 
     own: Positions
