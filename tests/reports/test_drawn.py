@@ -86,8 +86,9 @@ def test_without_discrepancies_the_plot_says_why(results, draw, method, why):
     assert ax.texts[0].get_text().startswith(why)
 
 
-def test_one_site(fit, draw, data):
-    results = fit(data[data["hospital"] == "H01"], score="cqr")
+@pytest.mark.parametrize("score", [None, "cqr"])
+def test_one_site(fit, draw, data, score):
+    results = fit(data[data["hospital"] == "H01"], score=score)
     drawn = points(draw(results, "sites"), "target", "source", "combined")
     assert_allclose(drawn, [[results.threshold, 0], [results.threshold, 1]])
     assert words(draw(results, "weights").texts) == ["There is no source site."]
