@@ -158,7 +158,7 @@ def _gain(record: Record, gain: Gain) -> str:
     if better:
         return text[0].upper() + text[1:]
     few = record.sites[0].effective_size * record.description.alpha < FEW_MISSES
-    uncorrected = few and record.outcome.event is None
+    uncorrected = few and record.description.score != "distribution"
     return f"No gain. {text[0].upper()}{text[1:]}" + uncorrected * (
         " On so few outcomes, though, the target alone tends to cover too little."
     )

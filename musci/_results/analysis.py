@@ -78,14 +78,12 @@ class Analysis:
         found = (methods.cautions(m, self.target, self.carrier, self.settings) for m in used)
         return list(dict.fromkeys(message for messages in found for message in messages))
 
-    @cached_property
-    def alone(self) -> Estimate | None:
-        """The target's own estimate, if it has one. Nobody asked for its learners' warnings."""
-        with warnings.catch_warnings(action="ignore"):
-            try:
-                return self.estimate("target")
-            except MusciError:
-                return None
+    def alone(self, method: str) -> Estimate:
+        """The target's own estimate with ``method``'s score, so that only borrowing differs."""
+        settings = replace(self.settings, score=self._settings_for(method).score)
+        if settings.score == self._settings_for("target").score:
+            return self.estimate("target")
+        return replace(self, settings=settings, _estimates={}).estimate("target")
 
     @cached_property
     def support(self) -> Support:

@@ -47,14 +47,14 @@ def headline(record: Record, network: Network) -> Headline:
 
 
 def gain(analysis: Analysis, method: str) -> Gain | None:
-    """From the rows of ``compare()`` for ``method`` and for ``target``, if anything is borrowed."""
+    """Against the target alone, if anything is borrowed. Nobody asked for that fit's warnings."""
     if method == "target" or len(analysis.network.counts) == 1:
         return None
     own = _size(analysis, analysis.estimate(method))
     with warnings.catch_warnings(action="ignore"):
         try:
-            return Gain(own, np.nan if analysis.alone is None else _size(analysis, analysis.alone))
-        except MusciError:  # a learner can fit on the target's few rows, and then fail to predict
+            return Gain(own, _size(analysis, analysis.alone(method)))
+        except MusciError:  # too few outcomes, or a learner that fails on so few
             return Gain(own, np.nan)
 
 

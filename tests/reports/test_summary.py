@@ -49,9 +49,11 @@ def test_it_opens_with_the_typical_interval_and_who_got_none(fit, data):
     assert sorted(parts, key=text.index) == parts
 
 
-def test_the_gain_is_over_the_target_row_of_compare(fit, data):
-    results = fit(data.query("hospital <= 'H03'"))
-    widths = results.compare()["width"][["adaptive", "target"]]
+@pytest.mark.parametrize("score", [None, "cqr"])
+def test_the_gain_is_over_the_target_alone_with_the_same_score(fit, data, score):
+    data = data.query("hospital <= 'H03'")
+    results = fit(data, score=score)
+    widths = fit(data, score=score or "distribution").compare()["width"][["adaptive", "target"]]
     assert figures("mean width is #, against #", results) == about(widths)
     assert "Borrowing" not in said(results.with_method("target"))
 
