@@ -111,7 +111,7 @@ def _uninformative(network: Network, rows: Rows) -> Iterator[str]:
                 map(plain.term, np.array(network.names)[constant][unlearned].tolist())
             )
             yield (
-                f"{'Each of ' * int(unlearned.sum() > 1)}{names} is the same in all of the target's "
+                f"{'Each of ' * int(unlearned.sum() > 1)}{names} is the same in all the target's "
                 "rows with an outcome, and varies only among the rest. The intervals of the "
                 "patients who differ in it could not be checked against any like them."
             )
