@@ -38,6 +38,7 @@ _DEPARTURES = np.array(
         (1, 1e6, 1, -9),
     ]
 )
+_WITH_SOURCES = 1.6  # times those log odds, where there are sources to depart from
 _SCALE_TRUST = 5.0  # the sources' slopes of the log scale are this much less sure than their mean's
 _OWN_LEARNER = 0.25  # the variance of the slope on a learner that only the target has tried
 _MOST_WEIGHT = np.log(4)  # the sources' scale may weigh a row this far, in logs, from the usual
@@ -133,7 +134,7 @@ def _location(
     doubts = start.variance, 1.0, 0.0 if sample.pooled else _OWN_LEARNER
     noise = NORMAL_VARIANCE if prior.sites else 0.0
     ridge = _ridge(
-        sample, whole.weights / relative**2, [mean / unit, guess], gaps[0], doubts, noise
+        prior, sample, whole.weights / relative**2, [mean / unit, guess], gaps[0], doubts, noise
     )
     gaps = latent(ridge, gaps, whole.masses, gaps_at, relative)
     tamed = resistant.tamed(ridge, gaps, relative)
@@ -156,7 +157,7 @@ def _log_scale(
     flat = errors * np.exp(-resistant.within_range(expected, start.level))
     rough = np.full(len(flat), np.log(resistant.typical_size(flat, weights > 0)))
     doubts = start.level_variance, _SCALE_TRUST, _OWN_LEARNER
-    ridge = _ridge(sample, weights, [start.slant, guess], rough, doubts, LOG_SCALE_VARIANCE)
+    ridge = _ridge(prior, sample, weights, [start.slant, guess], rough, doubts, LOG_SCALE_VARIANCE)
     working = resistant.working_log_scales(ridge, flat[None])
     (fit,), (held_out,) = ridge.coefficients(working), ridge.held_out(working)
     slopes = fit[3:] + (1 + fit[1] - fit[2]) * prior.log_scale
@@ -171,6 +172,7 @@ def _log_scale(
 
 
 def _ridge(
+    prior: Prior,
     sample: Sample,
     weights: Array,
     fits: list[Array],
@@ -195,6 +197,7 @@ def _ridge(
     )
     A = np.column_stack([np.ones(len(weights)), *fits, sample.B - sample.centre])
     known = max(_NOISE_ROWS - patients / 3, 0.0) if noise else 0.0
+    log_odds = log_odds * (_WITH_SOURCES if prior.sites else 1.0)
     return Ridge(A, weights, variances, log_odds, sample.whole.units, (known, noise))
 
 

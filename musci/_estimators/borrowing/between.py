@@ -10,7 +10,10 @@ from musci._base import Array
 from musci._learners.ridge import Ridge
 
 UNKNOWN = 25.0  # over the noise's, the variance of an effect that no two sites show
-_LEAST = 0.02  # likewise, of any effect: a few sites may understate how much sites differ
+_LEAST = 0.005  # likewise, of any effect: a few sites may understate how much sites differ
+# Of the mean square between sites. The rest is their sampling error, and the few odd sites that
+# the free intercepts of the adaptation allow for.
+_USUAL = 0.5
 _FEWEST_FOR_SLOPES = 8  # sites
 # The shares of the variance between sites, over what is left, that the case mix may explain.
 _EXPLAINED = np.array([0, 0.25, 1, 4])
@@ -52,7 +55,7 @@ class Effect:
         )
 
     def variance(self, noise: float) -> float:
-        """Of a new site's about its prediction, over ``noise``."""
+        """Of a usual new site's about its prediction, over ``noise``."""
         if len(self.sites) < 2:
             return UNKNOWN
-        return float(np.square(self.sites - self.held_out).mean() / noise + _LEAST)
+        return float(_USUAL * np.square(self.sites - self.held_out).mean() / noise + _LEAST)
