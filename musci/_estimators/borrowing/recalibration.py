@@ -29,6 +29,7 @@ _TAIL_MISFIT = 2.5
 _CHECKED = 0.9
 _MOST_TRUST = 0.9  # a model is never quite right, however well a few rows fit it
 _LEAST_SLOPE = 0.1  # of a position in the nominal normal score, so that no level repeats another
+_SIZEABLE = 19  # outcomes, which calibrate a 90% interval unaided
 _SCALE_ERROR = 0.85  # in coverage, of a known shape with a fitted scale, over a sample quantile's
 _MOST_BEND = 0.3  # of a normal score, by which the sites being few may widen an interval
 _LEAST_VARIANCE = 1e-5  # of that mean: identical sources are still only so many rows
@@ -120,9 +121,20 @@ class Recalibrator:
             reliance = self_reliance(tails, group.size)
             values = values + reliance * (group.quantiles(levels, folded) - values)
         # Outward from the middle, so that any repair widens an interval.
-        excess, middle = values - _LEAST_SLOPE * scores, 0 if folded else len(levels) // 2
+        ramp, middle = self._ramp(scores, tails), 0 if folded else len(levels) // 2
+        excess = values - ramp
         lower = np.minimum.accumulate(excess[middle::-1])[:0:-1]
-        return np.r_[lower, np.maximum.accumulate(excess[middle:])] + _LEAST_SLOPE * scores
+        return np.r_[lower, np.maximum.accumulate(excess[middle:])] + ramp
+
+    def _ramp(self, scores: Array, tails: Array) -> Array:
+        """The least rise of z(p).
+
+        Where a sizeable target's outcomes run out, the model's tail carries on from theirs. The
+        other sites' may be shorter, and would pile the rest of the chance on one value.
+        """
+        sizeable = np.clip(self.own.size / _SIZEABLE - 1, 0, 1)
+        slopes = np.maximum(sizeable * (1 - self.reliance(tails)), _LEAST_SLOPE)
+        return np.cumsum(slopes * np.diff(scores, prepend=scores[0]))
 
     def _network(self, levels: Array, folded: bool) -> Array:
         shares, points = np.nanmean(np.asarray(self.rehearsed), axis=0), POSITIONS
