@@ -25,13 +25,13 @@ def test_coverage_is_nominal(hospitals, error, options):
     assert coverages.mean() == pytest.approx(0.9, abs=error(coverages))
 
 
-def test_it_is_sharper_than_cqr_on_skewed_stays(hospitals, fitted, error):
-    gains = []
-    for data, stays, _ in map(hospitals(outcomes=30).draw, range(20)):
+def test_it_is_sharper_than_cqr_on_skewed_stays(hospitals, fitted):
+    wins = 0
+    for data, stays, _ in map(hospitals(outcomes=30).draw, range(36)):
         y = stays[data["y"].isna()]
         own, cqr = (interval_score(fitted(data, score=s).predict(), y) for s in (None, "cqr"))
-        gains.append(np.log(cqr / own) if np.isfinite(cqr) else 0)
-    assert np.mean(gains) > error(gains)
+        wins += own < cqr
+    assert wins > 18 + 3 * np.sqrt(36 / 4)  # a sign test, as a few of the gains are huge
 
 
 @pytest.mark.parametrize("sources", ["opposite", "skewed", "quiet"])
