@@ -164,7 +164,8 @@ def test_a_mass_at_the_top_needs_bounds_and_then_has_its_chance(hospitals, fitte
 
 
 def test_unfinished_stays_do_not_make_the_targets_errors_look_small(hospitals, fitted):
-    data, *_ = hospitals(sites=2, rows=2000, outcomes=2000, between=0).draw(0)
-    ends = np.random.default_rng(1).exponential(15, len(data))
-    own, theirs = fitted(cut(data, ends), "Surv(np.log(y), left) ~ x").sites["threshold"]
-    assert np.log(theirs / own) == pytest.approx(0, abs=3 * np.sqrt(2 * 0.62 / 1200))
+    data, *_ = hospitals(sites=2, rows=4000, outcomes=4000, between=0).draw(0)
+    ends = 6 + np.random.default_rng(1).exponential(6, len(data))  # cuts only the longer stays
+    sites = fitted(cut(data, ends), "Surv(np.log(y), left) ~ x").sites
+    own, theirs = sites["threshold"]
+    assert abs(theirs - own) < 3 * np.hypot(*sites["threshold_se"])
