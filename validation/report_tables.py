@@ -84,8 +84,8 @@ def misleading(results: Path) -> pd.DataFrame:
 
 
 def misleading_default(results: Path) -> pd.DataFrame:
-    scores = (runner.DEFAULT_SCORE, "cqr")
-    return _side_by_side(results, scores, {"score ratio": ("interval_score", ".2f")})
+    ratios = {"width ratio": ("median_width", ".2f"), "score ratio": ("interval_score", ".2f")}
+    return _side_by_side(results, (runner.DEFAULT_SCORE,), ratios).replace("nan", "")
 
 
 def _side_by_side(
