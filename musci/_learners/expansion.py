@@ -7,11 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from musci._base import Array
+from musci._learners.linear import linear_predictor
 
 DEGREE = 3  # curves for each measurement; on real data, more gained nothing
 _REACH = 2.5  # standard deviations, beyond which the curves level off
 # Each curve's size beside the straight line's, so that one ridge penalises wiggles more.
 _SIZES = np.array([0.5, 0.6, 0.4])
+_CACHED_ROWS = 2048  # so many rows of B stay in the processor's cache
 
 
 @dataclass(frozen=True)
@@ -40,14 +42,32 @@ class Expansion:
     def __call__(self, X: Array) -> Array:
         count, bent = len(self.centre), int(self.curved.sum())
         B = np.empty((count + DEGREE * bent, len(X)))
-        np.subtract(X.T, self.centre[:, None], out=B[:count])
-        B[:count] *= self.gain[:, None]
-        t = np.tanh(B[:count][self.curved] / _REACH)
-        second = 2 * t * t - 1
-        for degree, curve in enumerate((t, second, t * (2 * second - 1))):
-            start = count + degree * bent
-            np.multiply(curve, _SIZES[degree], out=B[start : start + bent])
+        z, curves = B[:count], B[count:].reshape(DEGREE, bent, len(X))
+        t, second, third = curves
+        # All in place, and tanh through exp: this is most of the cost of predicting.
+        np.subtract(X.T, self.centre[:, None], out=z)
+        z *= self.gain[:, None]
+        np.multiply(z if bent == count else z[self.curved], 2 / _REACH, out=t)
+        with np.errstate(over="ignore"):
+            np.exp(t, out=t)
+        t += 1
+        np.divide(-2, t, out=t)
+        t += 1
+        np.square(t, out=second)
+        np.multiply(second, 4, out=third)
+        third -= 3
+        third *= t
+        second *= 2
+        second -= 1
+        curves *= _SIZES[:, None, None]
         return B.T
+
+    def predict(self, coefficients: Array, X: Array) -> Array:
+        """(fits, rows), for fits that each have an intercept and a slope for each column of B."""
+        starts = range(0, max(len(X), 1), _CACHED_ROWS)
+        return np.hstack(
+            [linear_predictor(coefficients, self(X[at : at + _CACHED_ROWS])) for at in starts]
+        )
 
     def first(self, count: int) -> Expansion:
         """The same for the design's first ``count`` columns."""

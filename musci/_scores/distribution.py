@@ -11,7 +11,6 @@ from scipy.special import ndtr
 from musci._base import Array
 from musci._data.back_transform import Scale
 from musci._learners.expansion import Expansion
-from musci._learners.linear import linear_predictor
 from musci._learners.predictors import Predictor
 from musci._learners.resistant import within_range
 from musci._scores.lattice import Lattice
@@ -73,10 +72,10 @@ class Distribution:
     def _curves(self, X: Array, learned: Array | None) -> Curves:
         # B takes in the learner's prediction if the sources had it too.
         joined = learned is not None and len(self.expansion.centre) > X.shape[1]
-        B = self.expansion(np.c_[X, learned] if joined else X)
+        coefficients = np.vstack([[part.location, part.log_scale] for part in self.components])
+        fits = self.expansion.predict(coefficients, np.c_[X, learned] if joined else X)
         locations, scales = [], []
-        for part in self.components:
-            location, log_scale = linear_predictor(np.array([part.location, part.log_scale]), B)
+        for part, location, log_scale in zip(self.components, fits[::2], fits[1::2], strict=True):
             if learned is not None:
                 location += part.learned * part.power(learned)
             if part.scale is not None:
@@ -124,8 +123,10 @@ class Curves:
         z = np.atleast_1d(positions)
         finite = np.clip(z, -_FARTHEST, _FARTHEST)
         right = np.clip(np.searchsorted(NODES, finite), 1, len(NODES) - 1)
-        pair = np.stack([right - 1, right], axis=-1)[None]
-        below, above = self._mix(np.take_along_axis(self.shapes, pair, axis=-1)).T
+        below, above = (
+            self._mix(np.take_along_axis(self.shapes, node[None, :, None], axis=-1))[:, 0]
+            for node in (right - 1, right)
+        )
         along = (finite - NODES[right - 1]) / (NODES[right] - NODES[right - 1])
         return np.where(np.isinf(z), z, below + along * (above - below))
 
