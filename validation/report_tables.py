@@ -76,7 +76,7 @@ def misleading_cells(results: Path) -> pd.DataFrame:
     cells = pd.read_csv(results / "misleading.csv").set_index(["method", "scenario", "score"])
     adaptive, target = cells.xs("adaptive"), cells.xs("target")
     ratios = (adaptive / target).filter(["rmse", "median_width", "interval_score"])
-    return ratios.assign(coverage=adaptive["coverage"], alone=target["coverage"])
+    return ratios.assign(coverage=adaptive["coverage"])
 
 
 def misleading(results: Path) -> pd.DataFrame:
