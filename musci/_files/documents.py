@@ -17,7 +17,7 @@ from musci._files import schemas
 from musci._files.atomic import write_text
 from musci._files.shortcuts import QuickValidator
 
-VERSION = 2  # of new files; every earlier version is still read
+VERSION = 3  # of new files; every earlier version is still read
 MEGABYTE = 2**20
 Document: TypeAlias = dict[str, Any]
 PathLike: TypeAlias = str | os.PathLike[str]

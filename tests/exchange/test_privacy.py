@@ -247,20 +247,20 @@ def test_a_column_whose_squares_cannot_be_computed_is_withheld(unit):
     assert safe_columns(X, 11).tolist() == [True, False, True]
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 @pytest.mark.usefixtures("pair")
 def test_no_file_shows_the_sign_of_a_withheld_number(sites, version):
     for site in ("H01", "H02"):
         sites.plant(site, 40, age=98, sex="male")
         sites.plant(site, age=97, sex="female")
     sites.start(f"{BASE} + I(age > 96) * sex + I(-1.0 * (age == 97)) + admission", score="cqr")
-    if version == 1:
+    if version < 3:
         study = Study.open(sites.study)
         first = {
-            site: replace(Request.read(found), version=1).write()
+            site: replace(Request.read(found), version=version).write()
             for site, found in study.requests[0].items()
         }
-        replace(study, requests=[first], version=1).save()
+        replace(study, requests=[first], version=version).save()
     sites.run()
     sent = [sites.sent(site) for site in ("H01", "H02")]
     assert {message["version"] for site in sent for message in site.values()} == {version}

@@ -145,7 +145,7 @@ def test_version_1_opens_and_predicts_what_it_did(name):
         (lambda text: "", "cut short"),
         (lambda text: "[" * 100_000, "cut short"),
         (lambda text: "[1]", "not a musci fit"),
-        (lambda text: text.replace('"version": 1', '"version": 3'), "Upgrade musci"),
+        (lambda text: text.replace('"version": 1', '"version": 99'), "Upgrade musci"),
         (lambda text: text.replace('"inf"', "Infinity", 1), "Infinity, which is not a finite"),
         (lambda text: text.replace('"inf"', "1e999", 1), "1e999, which is not a finite"),
         (lambda text: text.replace('"inf"', "1.5", 1), "changed after it was written"),
