@@ -32,6 +32,7 @@ import os
 import sys
 from collections import ChainMap
 from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -140,6 +141,9 @@ def start(
         within=within,
         whole=False,
     )
+    begun = drafted.outcome.binary and Path(folder, "study.json").exists()
+    if begun and Study.open(Path(folder)).version < 3:  # in which a comparison is a plain number
+        drafted = replace(drafted, outcome=replace(drafted.outcome, logical=False))
     for message in column_checks.of_columns(drafted.learn(frame, min_cell), frame):
         tell(message)
     plan = Plan(table.label(target), column, count, drafted, settings)

@@ -114,6 +114,7 @@ def _start(args: argparse.Namespace) -> int:
 
 def _answer(args: argparse.Namespace) -> int:
     from musci import federate
+    from musci._cli.inputs import outcome_labels
     from musci._exchange import bars, review_page, wording
     from musci._exchange.letters import REPLY, Request
     from musci._exchange.levels import text_values
@@ -125,6 +126,9 @@ def _answer(args: argparse.Namespace) -> int:
     bars.enforce(request.plan, Path(args.folder), args.bar or (), table.names)
     # Only the levels of round 1 respell this site's, or its rows would differ between rounds.
     levels = text_values(request.plan.recipe, request.plan.common_levels)
+    for name, labels in outcome_labels(request.plan.recipe.outcome).items():
+        if name in levels:
+            levels[name] = list(dict.fromkeys([*levels[name], *labels]))
     data = _read(table, request.plan, request.site, levels)
     with blaming(f"Cannot answer from {args.data}"), warnings.catch_warnings():
         warnings.filterwarnings("ignore", wording.WITHHELD)  # it is printed below

@@ -17,13 +17,16 @@ from musci._base import MusciError, tell
 from musci._data.checks.repeats import MOST_COLUMNS
 from musci._data.design import Design
 from musci._data.events import surv_parts
+from musci._data.formula import conditions
 from musci._data.formula.parsing import formula_columns, parse
 from musci._data.formula.syntax import variables
 from musci._data.names import fold, listing, resolve
 from musci._data.outcome import Outcome
+from musci._data.outcome_kinds import all_numbers, are_words
 from musci._data.strata import factor_of
-from musci._files.datafiles.cells import as_text, clean
+from musci._files.datafiles.cells import as_text, clean, is_text
 from musci._files.datafiles.dates import look_like_dates
+from musci._files.datafiles.inference import FALSE, TRUE
 from musci._files.datafiles.numbers import cast_plain
 from musci._files.datafiles.raw import Table
 from musci._files.datafiles.values import code_key, to_frame
@@ -61,12 +64,20 @@ def read_for_formula(
 
     design = Design(tuple(t for f in formulas for t in parse(f, header, strict=False).terms))
     text = [*text, *(n for n in used if factor_of(n, design, False) and _holds_dates(table, n))]
-    labels = {fold(name) for name in [*text, site or "", groups or ""]}
     outcome = parse(formula, header, strict=False).outcome
     # Of Surv(time, event), only the time: the event may be text, or true and false.
-    measured = variables(surv_parts(outcome)[0]) if outcome else []
+    time, event = surv_parts(outcome) if outcome else ("", None)
+    measured = variables(time) if time else []
+    scales = {n: order for n in measured if event is None and (order := _declared_order(table, n))}
+    if measured and event is None:
+        known = {*scales, *conditions.named_labels(time)}
+        free = [name for name in measured if fold(name) not in map(fold, numeric)]
+        text += [name for name in free if name in known or _holds_words(table, name)]
+    labels = {fold(name) for name in [*text, site or "", groups or ""]}
     numeric = [*numeric, *(name for name in measured if fold(name) not in labels)]
     data = to_frame(table, used, site=site, groups=groups, text=text, numeric=numeric)
+    for name in scales.keys() & text:
+        data[name] = pd.Categorical(data[name], scales[name], ordered=True)
     read = {resolve(name, table.names, "column", table.path) for name in data}
     unused = [name for name in table.names if name not in read]
     # A column that the formula only takes away must exist, whatever the limit.
@@ -75,10 +86,45 @@ def read_for_formula(
     return _with_spare_columns(table, data, {name: spelling.get(name, name) for name in spare})
 
 
-def _holds_dates(table: Table, name: str) -> bool:
+def _cells(table: Table, name: str) -> pa.Array:
     actual = resolve(name, table.names, "column", table.path)
-    cells = next(column.cells for column in table.columns if column.name == actual)
-    levels = clean(as_text(cells)).unique().drop_null()
+    return next(column.cells for column in table.columns if column.name == actual)
+
+
+def _labels(table: Table, name: str, cells: pa.Array) -> pd.Series:
+    """The cells as text, without those that spell a missing value."""
+    codes = [c.text for c in table.options.na_values if fold(c.column or name) == fold(name)]
+    labels = clean(as_text(cells)).drop_null().to_pandas()
+    return labels[~labels.isin(codes)]
+
+
+def _holds_words(table: Table, name: str) -> bool:
+    """Numbers, dates, and true and false are better read as such, and a stray cell named."""
+    cells = _cells(table, name)
+    if not (is_text(cells) or pa.types.is_dictionary(cells.type)):
+        return False
+    labels = _labels(table, name, cells)
+    counts = labels.mask(labels.isin(TRUE + FALSE), "1").value_counts()
+    return are_words(dict(counts.items())) and not _holds_dates(table, name)
+
+
+def _declared_order(table: Table, name: str) -> list[str]:
+    """The labels of a Parquet file's ordered factor, unless they are numbers."""
+    cells = _cells(table, name)
+    if not (pa.types.is_dictionary(cells.type) and cells.type.ordered):
+        return []
+    labels = list(_labels(table, name, cells.dictionary).unique())
+    return [] if all_numbers(labels) or set(labels) <= {*TRUE, *FALSE} else labels
+
+
+def outcome_labels(outcome: Outcome) -> dict[str, list[str]]:
+    """For each text column of the outcome, the labels that its scale or its comparison names."""
+    named = conditions.named_labels(outcome.source)
+    return {name: list(outcome.labels) or named.get(name, []) for name in outcome.text}
+
+
+def _holds_dates(table: Table, name: str) -> bool:
+    levels = clean(as_text(_cells(table, name))).unique().drop_null()
     return len(levels) > 0 and look_like_dates(levels)
 
 

@@ -25,6 +25,7 @@ class Scale:
     transform: str | None = None
     added: float = 0.0
     limits: tuple[float, float] = (-np.inf, np.inf)  # the bounds of the reported outcome
+    step: float = 0.0  # between its possible values, if its kind declares them
 
     def modelled(self, reported: Array) -> Array:
         """Minus infinity for a value below the transform's domain."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ast
 from dataclasses import dataclass, field
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -14,8 +15,11 @@ from musci._data import table
 from musci._data.back_transform import TRANSFORMS, Scale
 from musci._data.design import take
 from musci._data.events import Event
+from musci._data.formula import conditions
 from musci._data.formula.expressions import Factor, States, evaluate, require_rowwise
 from musci._data.formula.syntax import is_column, variables
+
+MOST_LABELS = 200  # of an ordered scale; more are a measurement, and better given as numbers
 
 
 @dataclass(frozen=True)
@@ -24,6 +28,14 @@ class Outcome:
     bounds: tuple[float | None, float | None] = (None, None)
     environment: dict[str, Any] = field(default_factory=dict)
     event: Event | None = None
+    logical: bool = False  # declared true or false, by its column's type or as a comparison
+    labels: tuple[str, ...] = ()  # of an ordered scale, which is coded 0, 1, ...
+    text: tuple[str, ...] = ()  # the columns that it reads as labels
+
+    @property
+    def binary(self) -> bool:
+        """Whether it is a boolean or a comparison. A numeric column of 0 and 1 is not."""
+        return self.logical
 
     @property
     def columns(self) -> list[str]:
@@ -44,7 +56,22 @@ class Outcome:
     @property
     def scale(self) -> Scale:
         transform, _, added = self._unwrapped()
-        return Scale(transform, added, self._limits())
+        return Scale(transform, added, self._limits(), 1.0 if self.binary or self.labels else 0.0)
+
+    def code(self, label: Any) -> float:
+        """The number that stands for a label. A number is taken to be a code already."""
+        truth = isinstance(label, bool | np.bool_)
+        if (truth and self.binary) or (isinstance(label, Real) and not truth):
+            return float(label)
+        if (wanted := table.label(label)) in self.labels:
+            return float(self.labels.index(wanted))
+        if self.labels:
+            known = table.choices(wanted, self.labels)
+            raise MusciError(f"The outcome {self.source} has no label {wanted!r}. {known}")
+        remedy = "0 for false or 1 for true" if self.binary else "a number"
+        raise MusciError(
+            f"The outcome {self.reported} has no labels: give {remedy}, not {label!r}."
+        )
 
     def modelled(self, frame: pd.DataFrame) -> Array:
         """The outcome as the models see it, with NaN where it is missing."""
@@ -60,7 +87,21 @@ class Outcome:
 
     def values(self, frame: pd.DataFrame) -> Array:
         """The outcome on the scale of the intervals."""
-        return self._evaluate(self.reported, frame)
+        if self.labels:
+            return self._codes(frame)
+        values = self._evaluate(self.reported, frame)
+        return np.where(self.undefined(frame), np.nan, values) if self.binary else values
+
+    def undefined(self, frame: pd.DataFrame) -> Array:
+        """The rows in which a comparison is of 0 / 0 or the like, and would pass for false."""
+        found = np.zeros(len(frame), dtype=bool)
+        for side in conditions.computed_sides(self.source):
+            seen, observed = self._read(self.source, frame)
+            if self._columns(side) and observed.any():
+                seen = take(seen, observed)
+                values = evaluate(side, seen, {}, environment=self.environment, min_cell=1)
+                found[observed] |= pd.isna(values.labels if isinstance(values, Factor) else values)
+        return found
 
     def censored(self, frame: pd.DataFrame) -> Array | None:
         """Under Surv(), which rows have only the time so far; a row with no time is not one."""
@@ -80,7 +121,7 @@ class Outcome:
     def restore(self, values: Array) -> Array:
         """From the modelled scale to the reported one, within the bounds."""
         values = self.scale.reported(values)
-        return values if self.bounds == (None, None) else np.clip(values, *self._limits())
+        return np.clip(values, *limits) if np.isfinite(limits := self._limits()).any() else values
 
     def _columns(self, source: str) -> list[str]:
         return [name for name in variables(source) if name not in self.environment]
@@ -92,7 +133,10 @@ class Outcome:
 
     def _limits(self) -> tuple[float, float]:
         low, high = self.bounds
-        return -np.inf if low is None else low, np.inf if high is None else high
+        low, high = -np.inf if low is None else low, np.inf if high is None else high
+        if self.binary or self.labels:
+            return max(low, 0.0), min(high, 1.0 if self.binary else len(self.labels) - 1.0)
+        return low, high
 
     def _unwrapped(self) -> tuple[str | None, str, float]:
         """The transform that can be undone, what it acts on, and the constant added first."""
@@ -103,15 +147,38 @@ class Outcome:
                     return name, *_less_constant(inner)
         return None, self.source, 0.0
 
-    def _evaluate(self, source: str, frame: pd.DataFrame) -> Array:
-        columns = {}
+    def _codes(self, frame: pd.DataFrame) -> Array:
+        """By label, since another table may have its categories in another order, or as text."""
+        found = table.as_labels(table.column(frame, self.text[0]))
+        codes = found.set_categories(self.labels).codes
+        if (unknown := (codes < 0) & ~found.isna()).any():
+            at = int(unknown.argmax())
+            raise MusciError(
+                f"The outcome {self.text[0]!r} is {found[at]!r} in row "
+                f"{table.row_name(frame.index, at)}, which is not on its scale. "
+                f"{table.choices(found[at], self.labels)} Correct it, or set it to missing."
+            )
+        return np.where(codes < 0, np.nan, codes.astype(float))
+
+    def _read(self, source: str, frame: pd.DataFrame) -> tuple[dict[str, Any], Array]:
+        """The columns of ``source``, and the rows that have them all."""
+        columns: dict[str, Any] = {}
         observed = np.ones(len(frame), dtype=bool)
+        truths = conditions.truth_columns(source) if self.binary else set()
         for name in self._columns(source):
             raw = table.column(frame, name)
-            if table.is_boolean(raw):
-                raise MusciError(f"The outcome {name!r} is true or false; it must be a number.")
-            columns[name] = table.as_numbers(raw)
-            observed &= ~np.isnan(columns[name])
+            if not self.binary and table.is_boolean(raw):
+                raise MusciError(
+                    f"The outcome {name!r} is true or false, but this analysis needs a number "
+                    "there. Convert it to 0 and 1."
+                )
+            values = table.as_labels(raw) if name in self.text else table.as_numbers(raw)
+            observed &= ~pd.isna(values)
+            columns[name] = _truth(raw) if name in truths else values
+        return columns, observed
+
+    def _evaluate(self, source: str, frame: pd.DataFrame) -> Array:
+        columns, observed = self._read(source, frame)
         result = np.full(len(frame), np.nan)
         if not observed.any():
             return result
@@ -134,6 +201,18 @@ class Outcome:
             )
         require_rowwise(source, values, seen, states, self.environment)
         return result
+
+
+def _truth(column: pd.Series) -> Array:
+    """Another site may well keep as 0 and 1 what the target has as true and false."""
+    values = table.as_numbers(column)
+    if (other := ~np.isnan(values) & (values != 0) & (values != 1)).any():
+        at = int(other.argmax())
+        raise MusciError(
+            f"The outcome needs {column.name!r} to be true or false (or 1 or 0), but it is "
+            f"{values[at]:g} in row {table.row_name(column.index, at)}. Recode it."
+        )
+    return values == 1
 
 
 def _less_constant(node: ast.expr) -> tuple[str, float]:

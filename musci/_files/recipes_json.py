@@ -10,16 +10,17 @@ import pandas as pd
 from musci._base import MusciError
 from musci._data.design import Design, Values
 from musci._data.events import Event
+from musci._data.formula import conditions
 from musci._data.formula.expressions import Factor, evaluate
 from musci._data.formula.safety import require_safe
 from musci._data.formula.syntax import MAX_DESIGN_COLUMNS
 from musci._data.formula.transforms import MAX_BASIS
-from musci._data.outcome import Outcome
+from musci._data.outcome import MOST_LABELS, Outcome
 from musci._data.recipe import Recipe
 from musci._data.strata import Within
 from musci._data.table import as_labels, listing
 from musci._files import schemas
-from musci._files.documents import Document
+from musci._files.documents import Document, require
 from musci._files.vectors_json import MOST_COLUMNS
 
 _MOST_FACTORS_IN_A_TERM = 20
@@ -48,6 +49,11 @@ RECIPE = schemas.fields(
     groups=schemas.text(),
     missing=schemas.one_of(["keep"]),
     within=schemas.fields(column=schemas.text(), source=schemas.text()),
+    binary=schemas.since(3, {"const": True}),
+    outcome_labels=schemas.since(
+        3, schemas.array(schemas.text(), MOST_LABELS, 2) | {"uniqueItems": True}
+    ),
+    outcome_text=schemas.since(3, schemas.array(schemas.text(), MOST_COLUMNS, 1)),
 ) | {"required": list(_REQUIRED)}
 LEVELS = schemas.mapping(
     schemas.array(schemas.text(), MAX_DESIGN_COLUMNS + 1) | {"uniqueItems": True}, MOST_COLUMNS
@@ -63,6 +69,9 @@ def write_recipe(recipe: Recipe) -> Document:
         "groups": recipe.groups,
         "missing": "keep" if design.keep else None,
         "within": recipe.within and asdict(recipe.within),
+        "binary": recipe.outcome.binary or None,
+        "outcome_labels": list(recipe.outcome.labels) or None,
+        "outcome_text": list(recipe.outcome.text) or None,
     }
     return {
         "outcome": recipe.outcome.source,
@@ -90,10 +99,23 @@ def read_recipe(found: Document) -> Recipe:
     within = Within(**found["within"]) if "within" in found else None
     if within and within.source not in design.factors:
         raise MusciError("its within is not a factor of its formula.")
-    outcome = Outcome(found["outcome"], (low, high), event=event)
+    labels, text = (tuple(found.get(name, ())) for name in ("outcome_labels", "outcome_text"))
+    outcome = Outcome(found["outcome"], (low, high), {}, event, "binary" in found, labels, text)
     recipe = Recipe(outcome, design, balance, found.get("groups"), within)
     require_safe_recipe(recipe)
+    require(_is_of_its_kind(outcome), "its outcome cannot be of the kind that it states")
     return recipe
+
+
+def _is_of_its_kind(outcome: Outcome) -> bool:
+    column = conditions.sole_column(outcome.source)
+    if outcome.labels:
+        return not (outcome.binary or outcome.event) and outcome.text == (column,)
+    if outcome.binary:
+        logical = column is not None or conditions.is_condition(outcome.source)
+        compared = conditions.compared_columns(outcome.source)
+        return logical and not outcome.event and set(outcome.text) <= compared
+    return not outcome.text
 
 
 def require_safe_recipe(recipe: Recipe) -> None:

@@ -40,7 +40,7 @@ def test_awkward_names_and_the_balance_formula(load):
 def test_the_outcome_is_numeric_whatever_it_looks_like(load):
     assert read_for_formula(load("y,x\n07,1\n"), "y ~ x")["y"].tolist() == [7]
     with pytest.raises(MusciError, match="row 2, column 'y': 'pending' is not a number"):
-        read_for_formula(load("y,x\npending,1\n"), "y ~ x")
+        read_for_formula(load("y,x\npending,1\n3,1\n"), "y ~ x")
 
 
 def test_resolving_the_target(load):

@@ -109,9 +109,9 @@ def test_a_bad_value_is_named(fit, data, column, value, formula, message):
 
 
 @pytest.mark.parametrize("dtype", [bool, "boolean", object])
-def test_a_boolean_outcome_is_an_error(fit, data, dtype):
+def test_arithmetic_on_a_boolean_outcome_is_an_error(fit, data, dtype):
     with pytest.raises(MusciError, match="'y' is true or false"):
-        fit(data.assign(y=(data["x"] > 0).astype(dtype)))
+        fit(data.assign(y=(data["x"] > 0).astype(dtype)), "np.log1p(y) ~ x")
 
 
 def test_a_date_is_an_error(fit, data):

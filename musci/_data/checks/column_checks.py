@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import pandas as pd
 
-from musci._data import table
+from musci._data import outcome_kinds, table
 from musci._data.checks.sentinels import suspect_codes
 from musci._data.formula.syntax import variables
 from musci._data.recipe import Recipe
@@ -15,7 +15,8 @@ from musci._data.strata import factor_of
 
 def of_columns(recipe: Recipe, frame: pd.DataFrame) -> list[str]:
     """A sentence for each doubt about the columns that a learned recipe reads."""
-    return [*recipe.doubts, *_unrecorded(recipe), *_codes(recipe, frame), *_straightened(recipe)]
+    doubts = [*recipe.doubts, *outcome_kinds.doubts(recipe.outcome, frame), *_unrecorded(recipe)]
+    return [*doubts, *_codes(recipe, frame), *_straightened(recipe)]
 
 
 def _unrecorded(recipe: Recipe) -> Iterator[str]:
@@ -27,6 +28,7 @@ def _unrecorded(recipe: Recipe) -> Iterator[str]:
 def _codes(recipe: Recipe, frame: pd.DataFrame) -> Iterator[str]:
     design = recipe.whole
     outcome = [name for name in variables(recipe.outcome.source) if name in recipe.outcome.columns]
+    outcome = [name for name in outcome if name not in recipe.outcome.text]
     # In C(k), a code is a level like any other.
     numbers = [
         n for n in design.columns if n not in design.text and not factor_of(n, design, False)

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from musci._base import MusciError
-from musci._data import gaps, table
+from musci._base import MusciError, tell
+from musci._data import gaps, outcome_kinds, table
 from musci._data.checks.identifiers import identifier
 from musci._data.design import Design
 from musci._data.events import Event, surv_parts
@@ -55,6 +55,7 @@ def draft(
     time, event = surv_parts(parsed.outcome)
     settled = None if event is None else Event(event).settle(frame, environment, whole)
     outcome = Outcome(time, _bounds(bounds), dict(environment), settled)
+    outcome = outcome_kinds.settle(outcome, frame, whole)
     recipe = Recipe(outcome, Design(parsed.terms), groups=groups, doubts=parsed.doubts)
     if balance is not None:
         basis = parse(
@@ -75,6 +76,8 @@ def draft(
     recipe = recipe.update(text=_text_columns(recipe, frame))
     doubts = [*recipe.doubts, *_identifiers(recipe.whole, frame, whole)]
     recipe = replace(recipe, doubts=tuple(dict.fromkeys(doubts)))
+    if outcome.labels:
+        tell(outcome_kinds.coding(outcome))
     return _keeping(recipe) if missing == "keep" else recipe
 
 
@@ -147,6 +150,7 @@ def _text_columns(recipe: Recipe, frame: pd.DataFrame) -> tuple[str, ...]:
     if event := recipe.outcome.event:
         names = [name for name in syntax.variables(event.source) if name in frame.columns]
         text += [name for name in names if table.is_text(frame[name])]
+    text += [name for name in recipe.outcome.text if name not in design.columns]
     return tuple(dict.fromkeys(text if recipe.groups is None else [*text, recipe.groups]))
 
 

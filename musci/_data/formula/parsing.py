@@ -50,7 +50,7 @@ def parse(
     if len(formula) > MAX_FORMULA_LENGTH:
         raise MusciError(f"The formula is longer than {MAX_FORMULA_LENGTH:,} characters.")
     reader = _Reader(columns, numbers, constants)
-    left, right = _QUOTED.sub(reader.hide, formula).split("~", 1)
+    left, right = _sides(_QUOTED.sub(reader.hide, formula))
     try:
         outcome = reader.outcome(left.strip()) if left.strip() else None
         terms = reader.terms(right, {*apart, *(variables(outcome) if outcome else ())}, strict)
@@ -63,6 +63,16 @@ def parse(
     if () not in terms:
         raise MusciError("Each site needs its own intercept: remove '- 1' or '0' from the formula.")
     return Terms(outcome, tuple(term for term in terms if term), tuple(reader.doubts))
+
+
+def _sides(formula: str) -> list[str]:
+    """Split at the first ~ that is in no label and no brackets."""
+    depth = 0
+    for match in re.finditer(r"""'[^']*'|"[^"]*"|[()~]""", formula):
+        depth += {"(": 1, ")": -1}.get(match[0], 0)
+        if match[0] == "~" and not depth:
+            return [formula[: match.start()], formula[match.end() :]]
+    return formula.split("~", 1)
 
 
 class _Reader:

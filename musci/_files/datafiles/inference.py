@@ -16,7 +16,7 @@ from musci._files.datafiles.dates import look_like_dates, read_dates
 from musci._files.datafiles.numbers import NUMBER, cast_plain, parse_numbers
 from musci._files.datafiles.raw import Column, Table
 
-_TRUE, _FALSE = ["TRUE", "True", "true"], ["FALSE", "False", "false"]
+TRUE, FALSE = ["TRUE", "True", "true"], ["FALSE", "False", "false"]
 _WITH_UNIT = rf"[<>≤≥=~$€£¥ ]*(?:{NUMBER}) ?[^\d]{{0,12}}"
 
 
@@ -59,8 +59,8 @@ def _infer_from_text(
     hint = table.options.hint
     if plain is None:
         levels = cells.unique().drop_null()
-        if pc.is_in(levels, pa.array(_TRUE + _FALSE)).false_count == 0:
-            return pc.if_else(cells.is_valid(), pc.is_in(cells, pa.array(_TRUE)), None)
+        if pc.is_in(levels, pa.array(TRUE + FALSE)).false_count == 0:
+            return pc.if_else(cells.is_valid(), pc.is_in(cells, pa.array(TRUE)), None)
         if not numeric and look_like_dates(levels):
             return read_dates(table, column, cells, doubt)
         if not numeric and not _mostly_numbers(cells, levels):
