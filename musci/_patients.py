@@ -26,6 +26,14 @@ def patients_in(rows: Array, groups: Array | None) -> int:
     return int(rows.sum()) if groups is None else len(np.unique(groups[rows]))
 
 
+def patient_weights(groups: Array | None, rows: int) -> Array:
+    """Weights that sum to one for each patient."""
+    if groups is None or not rows:
+        return np.ones(rows)
+    patients = renumbered(groups)
+    return 1 / np.bincount(patients)[patients]
+
+
 def by_patient(values: Array, groups: Array | None) -> Array:
     """Each patient's sum, along the last axis."""
     if groups is None:

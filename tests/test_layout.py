@@ -13,18 +13,27 @@ LAYERS = [
     ["_data", "datasets"],
     ["_learners"],
     ["_scores", "_nuisances"],
+    ["_model"],
     ["_sites"],
     ["_estimators"],
     ["_results"],
     ["_files"],
-    ["_reports", "_exchange"],
+    ["_reports", "_exchange", "_legacy"],
     ["_api", "compat"],
     ["federate", "__init__"],
     ["_cli"],
     ["__main__"],
 ]
 RANK = {name: rank for rank, row in enumerate(LAYERS) for name in row}
-NUMERICAL = ["_learners", "_scores", "_nuisances", "_sites", "_estimators"]
+NUMERICAL = ["_learners", "_scores", "_nuisances", "_model", "_sites", "_estimators"]
+# Only what reads a stored fit or study may use the old model.
+LOADERS = [
+    "_files/saved",
+    "_exchange/answers_json",
+    "_exchange/questions_json",
+    "_exchange/replay",
+    "_exchange/source_step",
+]
 
 
 def imports(path):
@@ -43,7 +52,10 @@ def test_imports_point_back_along_the_flow_of_data():
             assert layer not in NUMERICAL or top not in ("pandas", "matplotlib", "json"), path
             if top == "musci":
                 used = rest[0] if rest and rest[0] in RANK else "__init__"
-                assert RANK[used] <= RANK[layer], (path, used)
+                if used == "_legacy" and layer != used:
+                    assert f"{layer}/{path.stem}" in LOADERS, path
+                else:
+                    assert RANK[used] <= RANK[layer], (path, used)
 
 
 def test_the_studies_use_public_names_only():

@@ -15,14 +15,16 @@ import pandas as pd
 from formulaic import SimpleFormula
 from formulaic.errors import FormulaicError
 from formulaic.parser.types import Factor as FormulaicFactor
-from formulaic.parser.types import Term
+from formulaic.parser.types import Term as FormulaicTerm
 from formulaic.transforms import C
+from formulaic.transforms.contrasts import Contrasts, CustomContrasts
 
 from musci._base import Array, MusciError
 from musci._data import gaps, stored_labels, table
 from musci._data.checks.identifiers import identifier
 from musci._data.formula.expressions import Factor, States, cells_of, evaluate, require_rowwise
 from musci._data.formula.syntax import MAX_DESIGN_COLUMNS, Terms, is_column, strings, variables
+from musci._data.rows import Term
 
 Values = dict[str, "Array | Factor"]
 _BLOCK_ROWS = 16_384
@@ -37,6 +39,7 @@ class Matrix:
     rows: int
     names: list[str]
     terms: Array
+    sources: tuple[tuple[str, ...], ...] = ()  # the factors of each term, the intercept first
 
     def blocks(self) -> Iterator[Array]:
         """The matrix in runs of rows that fit in the processor's cache."""
@@ -146,8 +149,10 @@ class Design:
                 context[aliases[source]] = C(labels, value.contrasts, levels=levels)
             else:
                 context[aliases[source]] = value
-        terms = [Term([FormulaicFactor("1", eval_method="literal")])] + [
-            Term([FormulaicFactor(aliases[source], eval_method="lookup") for source in term])
+        terms = [FormulaicTerm([FormulaicFactor("1", eval_method="literal")])] + [
+            FormulaicTerm(
+                [FormulaicFactor(aliases[source], eval_method="lookup") for source in term]
+            )
             for term in self.terms
         ]
         try:
@@ -165,7 +170,21 @@ class Design:
         widths = [len(term.columns) for term in spec.structure or []]
         term_of = np.repeat(np.arange(len(widths)), widths)
         columns = [column.to_numpy() for _, column in built.items()]
-        return Matrix(columns[1:], rows, names[1:], term_of[1:])
+        factors = tuple(
+            tuple(sources[int(at)] for at in re.findall(r"_f(\d+)_", str(part.term)))
+            for part in spec.structure or []
+        )
+        return Matrix(columns[1:], rows, names[1:], term_of[1:], factors)
+
+    def structure(self, values: Values, matrix: Matrix) -> tuple[Term, ...]:
+        """The terms of a ``matrix`` that was made from these ``values``."""
+        found = []
+        for at in np.unique(matrix.terms):
+            (first, *rest), contrasts = matrix.sources[at], None
+            if not rest and isinstance(value := values[first], Factor):
+                contrasts = _contrasts(value.contrasts, self.levels[first])
+            found.append(Term(np.flatnonzero(matrix.terms == at), 1 + len(rest), contrasts))
+        return tuple(found)
 
     def _check(
         self,
@@ -219,6 +238,14 @@ class Design:
                     f"With {':'.join(term)}, the formula gives over {_MOST_WITH_MARGINS:,} "
                     f"columns; the limit is {MAX_DESIGN_COLUMNS}. Use fewer interactions."
                 )
+
+
+def _contrasts(coding: Any, levels: list[str]) -> Array:
+    if coding is None:
+        return np.eye(len(levels))[:, 1:]
+    coding = coding() if isinstance(coding, type) else coding
+    coding = coding if isinstance(coding, Contrasts) else CustomContrasts(coding)
+    return np.asarray(coding.get_coding_matrix(levels, reduced_rank=True), dtype=float)
 
 
 def take(values: Mapping[str, Any], rows: Array | slice) -> dict[str, Any]:

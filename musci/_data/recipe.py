@@ -134,7 +134,8 @@ class Recipe:
             H = self.balance.matrix(values, count) if self.balance else X
         design = X.whole()
         strata = self.within.codes(self.design, values) if self.within else None
-        extra = evaluated.groups, evaluated.censored, strata, self.outcome.scale
+        structure = self.design.structure(values, X)
+        extra = evaluated.groups, evaluated.censored, strata, self.outcome.scale, structure
         rows = Rows(design, design if H is X else H.whole(), evaluated.y, X.terms, *extra)
         return rows, X.names, H.names
 

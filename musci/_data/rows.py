@@ -13,6 +13,15 @@ _OPTIONAL = ("groups", "censored", "strata")
 
 
 @dataclass(frozen=True)
+class Term:
+    """What a prior must know of a formula's term, so as not to depend on its coding."""
+
+    columns: Array  # its places in the design
+    order: int = 1  # the number of factors in it
+    contrasts: Array | None = None  # (levels, columns), for the main effect of a factor
+
+
+@dataclass(frozen=True)
 class Rows:
     X: Array  # the design, without its intercept
     H: Array  # the tilt's basis; often the same array
@@ -22,6 +31,7 @@ class Rows:
     censored: Array | None = None  # under Surv(), true where y is only the time so far
     strata: Array | None = None  # the position of each row's level of within=
     scale: Scale = field(default_factory=Scale)
+    structure: tuple[Term, ...] = ()  # of X
 
     @property
     def observed(self) -> Array:

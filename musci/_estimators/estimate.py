@@ -8,9 +8,14 @@ from enum import Enum, auto
 
 import numpy as np
 
+from musci._base import MusciError
 from musci._estimators.doubly_robust import DoublyRobust, HeldOut
 from musci._estimators.thresholds import Thresholds
 from musci._sites.messages import Tilt
+
+
+class TooSmall(MusciError):
+    """The target has too few outcomes, and there are too few sources to stand in for it."""
 
 
 class Verdict(Enum):
@@ -62,6 +67,9 @@ class Estimate:
     # Under within=, each level's thresholds and the effective outcomes that it has.
     strata: list[tuple[Thresholds, float]] = field(default_factory=list)
     reliance: float = 1.0  # on the target's own outcomes; for the rest, the sources stand in
+    # The share of the target's own residuals in the calibration, if that is not its weight.
+    own_share: float | None = None
+    doubts: list[str] = field(default_factory=list)  # for the user
 
 
 def target_only(calibration: DoublyRobust) -> Estimate:

@@ -8,8 +8,7 @@ from dataclasses import replace
 from musci._base import MusciError
 from musci._data.rows import Rows
 from musci._disclosure import wild_outcomes
-from musci._estimators.borrowing.estimator import FEWEST_OUTCOMES
-from musci._estimators.borrowing.rehearsal import FEWEST_SITES
+from musci._estimators.default import FEWEST_OUTCOMES, FEWEST_SITES
 from musci._estimators.doubly_robust import population_of
 from musci._learners.folds import Folds
 from musci._patients import patients_in

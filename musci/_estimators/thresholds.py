@@ -5,34 +5,11 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import ndtri
 
 from musci._base import Array
+from musci._scores.distribution import Recalibration
 
 _ALPHAS = np.r_[1e-6, 1e-5, 5e-5, np.arange(1, 100) / 10_000, np.arange(10, 1000) / 1000]
-SCORES = np.linspace(-4, 4, 321)
-
-
-@dataclass(frozen=True)
-class Recalibration:
-    """The position z(p) below which a share p of the target's outcomes lie, for every p."""
-
-    positions: Array  # at the levels whose normal scores are SCORES; increasing
-    least_tail: float  # a quantile with less than this beyond it is unbounded
-    outcomes: float  # the target's, in effective patients
-
-    def at(self, levels: Array | float) -> Array:
-        return self.of_score(ndtri(levels))
-
-    def of_score(self, scores: Array) -> Array:
-        """Beyond the table, the model's own tail carries on."""
-        inside = np.clip(scores, SCORES[0], SCORES[-1])
-        return np.interp(scores, SCORES, self.positions) + scores - inside
-
-    def score(self, positions: Array) -> Array:
-        """The normal score of the share of outcomes below each position."""
-        inside = np.clip(positions, self.positions[0], self.positions[-1])
-        return np.interp(positions, self.positions, SCORES) + positions - inside
 
 
 @dataclass(frozen=True)

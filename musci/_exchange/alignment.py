@@ -1,7 +1,7 @@
-"""Bring the replies of a one-round study, each in its own levels and units, to the target's.
+"""Bring the replies of a one-round study, each in its own levels, to the target's.
 
 On a source's rows, the target's columns are a linear function [1, x] M of the source's, whatever
-the contrasts and interactions: both span the same functions of its levels. Moments follow suit.
+the contrasts and interactions: both span the same functions of its levels.
 """
 
 from __future__ import annotations
@@ -21,37 +21,49 @@ from musci._data.design import Design, Values
 from musci._data.formula.expressions import Factor
 from musci._data.network import Network
 from musci._data.recipe import Levels, Recipe
-from musci._estimators.borrowing import units
 from musci._exchange.levels import Coding
-from musci._exchange.one_round import OnlyReply, OnlyRequest, coding_of
+from musci._exchange.one_round import OnlyReply, OnlyRequest
 from musci._files.documents import require
-from musci._learners.expansion import Expansion
-from musci._sites.messages import Moments, MomentsRequest, Outline
+from musci._files.model_json import expanded_names
+from musci._sites.messages import SummaryReply, SummaryRequest
 
-_ROUNDING = 1e-9  # of an entry of M, and of a variance beside those that it was added up from
+_ROUNDING = 1e-9  # of an entry of M
 
 
 def align(
     question: OnlyRequest, replies: Mapping[str, OnlyReply], network: Network
-) -> tuple[MomentsRequest, dict[str, Moments]]:
+) -> tuple[SummaryRequest, dict[str, SummaryReply]]:
     """The question that the sources would have been asked in the last round, and their answers."""
-    recipe, maps, raw = network.recipe, {}, {}
-    values, columns = recipe.evaluate(network.target_frame).values, Coding(recipe, {}).columns
-    for site, reply in sorted(replies.items()):
-        agreed = recipe.design.levels
-        known = all({*names} <= {*agreed[source]} for source, names in reply.levels.items())
+    columns, aligned = Coding(network.recipe, {}).columns, {}
+    ours = question.expansion(columns)
+    names = expanded_names(ours, columns)
+    maps = recodings({site: reply.levels for site, reply in replies.items()}, network)
+    for site, reply in replies.items():
+        theirs = question.names(network.recipe, reply.levels)
+        M = np.zeros((1 + len(theirs), len(names)))
+        M[: len(maps[site]), : len(columns)] = maps[site]
+        # A measurement and its curves are in the request's units at every site.
+        for at in np.flatnonzero(ours.curved[ours.parents]):
+            M[:, at] = np.arange(len(M)) == 1 + theirs.index(names[at])
+        for name, (centre, gain) in question.curves.items():
+            row, others = 1 + theirs.index(name), ~ours.curved[ours.parents]
+            M[0, others] += centre * M[row, others]
+            M[row, others] /= gain
+        aligned[site] = replace(reply.reply, recoding=M)
+    return SummaryRequest(ours), aligned
+
+
+def recodings(levels: Mapping[str, Levels], network: Network) -> dict[str, Array]:
+    """M for each site, from the ``levels`` that it coded its rows in."""
+    recipe, maps, found = network.recipe, {}, {}
+    values, agreed = recipe.evaluate(network.target_frame).values, recipe.design.levels
+    for site, own in sorted(levels.items()):
+        known = all({*names} <= {*agreed[source]} for source, names in own.items())
         require(known, f"The reply of {site!r} is in levels that no site has. Ask for it again")
-        if (key := json.dumps(reply.levels)) not in maps:
-            maps[key] = _recoding(recipe, reply.levels, values)
-        own = question.completed(coding_of(recipe, reply.levels).columns, reply.units).expansion
-        unit = np.divide(1, own.gain, out=np.zeros(len(own.gain)), where=own.gain > 0)
-        plain = _mapped(reply.moments, own.centre, unit)
-        raw[site] = _mapped(plain, maps[key][0], maps[key][1:])
-    outlines = [_outline(moments, len(columns)) for moments in raw.values()]
-    usual = units.request_for(outlines, 0, len(columns), False).expansion
-    chosen = dict(zip(columns, zip(usual.centre, usual.gain, strict=True), strict=True))
-    request = question.completed(columns, chosen)
-    return request, {site: _in_units(moments, request.expansion) for site, moments in raw.items()}
+        if (key := json.dumps(own)) not in maps:
+            maps[key] = _recoding(recipe, own, values)
+        found[site] = maps[key]
+    return found
 
 
 def _recoding(recipe: Recipe, levels: Levels, values: Values) -> Array:
@@ -86,41 +98,3 @@ def _design_recoding(design: Design, levels: Levels, values: Values) -> Array:
     # A column that does not follow from the source's counts as withheld, and the notes say so.
     found[0, np.abs(theirs @ found - ours).max(axis=0) > math.sqrt(_ROUNDING)] = np.nan
     return found
-
-
-def _mapped(site: Moments, offsets: Array, M: Array) -> Moments:
-    """With the straight columns z replaced by offsets + z M; what needs a withheld one is NaN.
-
-    A vector stands for a diagonal M.
-    """
-    curves, scales = len(site.means) - len(M), M.ndim == 1
-    M = block_diag(np.diag(M) if scales else M, np.eye(curves))
-    offsets, needs = (
-        np.r_[offsets, np.zeros(curves)],
-        np.eye(len(M), dtype=bool) if scales else M != 0,
-    )
-
-    def times(values: Array) -> Array:
-        return np.where(np.isnan(values) @ needs, np.nan, np.nan_to_num(values) @ M)
-
-    means, gram = offsets + times(site.means), times(times(site.gram).T)
-    constant = np.diag(gram) <= _ROUNDING * (np.nan_to_num(np.diag(site.gram)) @ np.square(M))
-    gone = np.isnan(means)
-    gram = np.where(gone | gone[:, None], np.nan, np.where(constant | constant[:, None], 0.0, gram))
-    # A sum of columns from two terms can lose its variance to one withheld cross-product.
-    gone |= np.isnan(np.diag(gram))
-    return replace(
-        site,
-        means=np.where(gone, np.nan, means),
-        gram=np.where(gone | gone[:, None], np.nan, gram),
-        products=np.where(gone, np.nan, times(site.products)),
-    )
-
-
-def _in_units(site: Moments, expansion: Expansion) -> Moments:
-    return _mapped(site, -expansion.centre * expansion.gain, expansion.gain)
-
-
-def _outline(site: Moments, count: int) -> Outline:
-    deviations = np.sqrt(np.diag(site.gram)[:count] / site.patients)
-    return Outline(site.means[:count], deviations, np.full(count, False), np.nan, True)

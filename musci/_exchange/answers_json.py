@@ -7,27 +7,29 @@ from typing import TypeAlias
 import numpy as np
 
 from musci._data.recipe import Levels
-from musci._exchange import moments_json, one_round
+from musci._exchange import one_round, summaries_json
 from musci._exchange.levels import Coding
-from musci._exchange.moments_json import SLACK
 from musci._exchange.one_round import OnlyReply, OnlyRequest
-from musci._exchange.questions_json import MEANS, Question, read_means, write_means
+from musci._exchange.questions_json import MEANS, Question, kind_of, read_means, write_means
+from musci._exchange.summaries_json import SLACK
 from musci._files import schemas, vectors_json
 from musci._files.documents import Document, require
+from musci._files.model_json import expanded_names
 from musci._files.recipes_json import LEVELS
+from musci._legacy import exchange as legacy
 from musci._settings import Settings
 from musci._sites.messages import (
     PENALTY_FOLDS,
     Declined,
     Means,
     ModelReply,
-    Moments,
-    MomentsRequest,
-    Outline,
     Reply,
     ResidualReply,
     ScoreReply,
     Slopes,
+    SpreadsReply,
+    SummaryReply,
+    SummaryRequest,
     Tilt,
 )
 
@@ -43,14 +45,15 @@ ANSWER = schemas.kinds(
     {
         "levels": {"levels": LEVELS},
         "declined": {"reason": schemas.LINE},
-        "one_round": one_round.ANSWER,
-        "outline": moments_json.OUTLINE,
-        "moments": moments_json.MOMENTS,
+        **legacy.ANSWERS,
+        "only_summary": one_round.ANSWER,
+        "spreads": summaries_json.SPREADS,
+        "summary": summaries_json.SUMMARY,
         "residuals": {
             "reweighting": _TILT,
             "calibrating_rows": _ROWS,
             "fitting_rows": _ROWS,
-            "residual_series": moments_json.series(2),
+            "residual_series": summaries_json.series(2),
             "sums_of_squares": schemas.array(schemas.number(0, 1), PENALTY_FOLDS, PENALTY_FOLDS),
         },
         "model": {
@@ -61,7 +64,7 @@ ANSWER = schemas.kinds(
             "residual_quantiles": schemas.mapping(schemas.number(), 2),
             "cross_products": schemas.mapping(vectors_json.PARTLY_NAMED, vectors_json.MOST_COLUMNS),
         },
-        "scores": {"reweighting": _TILT, "score_series": moments_json.series(1)},
+        "scores": {"reweighting": _TILT, "score_series": summaries_json.series(1)},
     }
 )
 
@@ -77,14 +80,18 @@ def write_answer(
         return {"kind": "levels", "levels": answer}
     if isinstance(answer, Declined):
         return {"kind": "declined", "reason": answer.reason}
-    if isinstance(answer, Outline):
-        return {"kind": "outline", **moments_json.write_outline(answer, coding.columns)}
-    if isinstance(answer, Moments):
-        assert isinstance(question, MomentsRequest)
-        return {"kind": "moments", **moments_json.write_moments(answer, question, coding)}
+    kind, survival = kind_of(question), coding.recipe.outcome.event is not None
+    if kind in legacy.ROUND_OF:
+        return {"kind": kind, **legacy.write_answer(answer, question, coding)}
+    if isinstance(answer, SpreadsReply):
+        return {"kind": kind, **summaries_json.write_spreads(answer, coding.columns, survival)}
+    if isinstance(answer, SummaryReply):
+        assert isinstance(question, SummaryRequest)
+        columns = expanded_names(question.expansion, coding.columns)
+        return {"kind": kind, **summaries_json.write_summary(answer, columns, survival)}
     if isinstance(answer, OnlyReply):
         assert isinstance(question, OnlyRequest)
-        return {"kind": "one_round", **answer.write(question, coding.recipe)}
+        return {"kind": kind, **answer.write(question, coding.recipe)}
     tilt = {
         "means_before": write_means(answer.tilt.before, coding.basis),
         "means_after": write_means(
@@ -120,7 +127,7 @@ def write_answer(
         "rows": int(own.rows),
         "regressions": vectors_json.named(models, regressions),
         "residual_quantiles": vectors_json.named(models[2:], own.shape),
-        "cross_products": moments_json.write_gram(names, np.where(shown, own.gram, np.nan)),
+        "cross_products": summaries_json.write_gram(names, np.where(shown, own.gram, np.nan)),
     }
 
 
@@ -134,12 +141,17 @@ def read_answer(
     """The answer to a question after the first, from a site with ``observed`` outcomes."""
     if found["kind"] == "declined":
         return Declined(found["reason"])
-    if found["kind"] == "outline":
-        return moments_json.read_outline(found, coding.columns)
     possible = observed is None or found.get("patients", 0) <= observed
     require(possible, "it used more patients than it has")
-    if isinstance(question, MomentsRequest):
-        return moments_json.read_moments(found, question, coding)
+    if found["kind"] in legacy.ROUND_OF:
+        old: Answer = legacy.read_answer(found, question, coding)
+        return old
+    if found["kind"] == "spreads":
+        return summaries_json.read_spreads(found, coding.columns)
+    if isinstance(question, SummaryRequest):
+        return summaries_json.read_summary(
+            found, expanded_names(question.expansion, coding.columns)
+        )
     if isinstance(question, OnlyRequest):
         return OnlyReply.read(found, question, coding.recipe)
     rows = observed or 0
@@ -156,7 +168,7 @@ def read_answer(
     require(found["rows"] == rows, "its rows are not its count of observed outcomes")
     names, models = coding.names, _models(settings)
     fits = vectors_json.in_order(models, found["regressions"], "regressions")
-    gram = moments_json.read_gram(names, found)
+    gram = summaries_json.read_gram(names, found)
     gram, withheld = np.nan_to_num(gram), np.isnan(gram)
     values = np.array([vectors_json.vector(names, fit["slopes"], "slopes") for fit in fits])
     require(bool((np.isnan(values) == np.diag(withheld)).all()), "its slopes are withheld unevenly")

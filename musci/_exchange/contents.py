@@ -115,7 +115,7 @@ class _Groups:
         self.units = request["question"].get("units", {}) | self.answer.get("units", {})
         self.curved = {name for name, unit in self.units.items() if unit.get("curved")}
         self.curved |= {*self.answer.get("measurements", ())}
-        if "units" in self.answer:
+        if "common_levels" in self.answer:  # in one round, only measurements are given units
             self.curved |= {*request["question"]["units"]}
 
     def behind(self, field: Field, names: tuple[str, ...], value: Any) -> int | None:
@@ -128,6 +128,8 @@ class _Groups:
         if any(s is None and not self._everyones(n) for n, s in zip(names, shares, strict=True)):
             return self.least
         cells = [cell for share in shares if share is not None for cell in (share, 1 - share)]
+        if len(cells) == 4 and "weighted_means" in self.answer:
+            return self.least
         if len(cells) == 4:
             both = cells[0] * cells[2] + self._covariance(*names)
             cells = [both, cells[0] - both, cells[2] - both, cells[1] - cells[2] + both]
@@ -145,7 +147,8 @@ class _Groups:
         if "deviations" in self.answer:
             mean, variance = self.answer["means"][name], self.answer["deviations"][name] ** 2
         else:
-            mean = self.units[name]["centre"] + self._unit(name) * self.answer["means"][name]
+            centre = self.units.get(name, {}).get("centre", 0.0)
+            mean = centre + self._unit(name) * self.answer["means"][name]
             variance = self._covariance(name, name)
         binary = abs(variance - mean * (1 - mean)) * self.total < _ROUNDING
         return float(mean) if binary and name not in self.curved else None
@@ -155,7 +158,7 @@ class _Groups:
         return float(product * self._unit(first) * self._unit(second) / self.total)
 
     def _unit(self, name: str) -> float:
-        gain = self.units[name]["gain"]
+        gain = self.units.get(name, {}).get("gain", 1.0)
         return float(gain and 1 / gain)
 
 

@@ -85,6 +85,8 @@ class Request:
         plan = Plan.read(found["plan"])
         if not questions_json.ROUND_OF[found["question"]["kind"]] == found["round"] <= plan.rounds:
             raise MusciError(f"its question does not belong in round {found['round']}.")
+        if not questions_json.belongs_in(found["question"]["kind"], found["version"]):
+            raise MusciError(f"its question does not belong in format {found['version']}.")
         coding = Coding(plan.recipe.update(levels=found["levels"]), found["unshared_levels"])
         question = questions_json.read_question(found["question"], coding, plan.settings)
         address = found["study"], found["site"], found["previous_reply"]

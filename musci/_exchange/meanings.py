@@ -46,6 +46,23 @@ answer.means | TERMS | Averages | The average of each term, or the share of pati
 answer.deviations | TERMS | Spreads | The standard deviation of each term.
 answer.cross_products | TERMS | Cross-products | How each pair of terms varies together, summed over
  patients. For two categories, this gives the number of patients who are in both.
+answer.lowest | SOME | The lowest outcome | Named only if many patients share it, as with zero.
+answer.highest | SOME | The highest outcome | Named only if many patients share it.
+answer.knots | SOME | Dividing outcomes | Each is the average of a group of neighbouring outcomes,
+ or lies beside a value that many patients share.
+answer.shares | SOME | Shares | The share of patients below each dividing outcome. No small group
+ lies between two of them; the outermost in a tail is given a nominal share.
+answer.weighted_means | SOME | Weighted averages | The average of each term, in which a patient
+ counts for more the nearer their risk is to one half. The cross-products have the same weights.
+answer.baseline | SOME | The baseline | The odds that an average patient lies below each dividing
+ outcome, how well they fit (scores), and how precise they are.
+answer.slopes | SOME | Precision of the slopes | How precise the slopes are overall, and how they
+ move with the baseline.
+answer.slopes.*.estimates | TERMS | Slopes | How each term moves the outcome (location), the size of
+ its prediction errors (spread), and the chance of the lowest outcome (mass).
+answer.slopes.*.scores | TERMS | Corrections to the slopes | How much further the patients' outcomes
+ would pull each slope, had it not been held near zero.
+answer.directions | SOME | Joint movements | How the slopes would change if the baseline did.
 answer.transforms | ALL | Scales withheld | A scale of the outcome for which nothing is sent.
 answer.transforms.*.outcome | ALL | The outcome | Its average, its variance, and the variance that
  the terms leave unexplained: as it is ("none"), and on other scales. Extremes are pulled in first.
@@ -83,6 +100,7 @@ question.units | SOME | Units | A usual value (centre) and one over a usual spre
  term: the target's in a study of one round, and otherwise the middle one among the sites.
 question.powers | SOME | Scales | The logarithm (0), square root (0.5) or plain outcome (1). The
  shift is a tenth of a common outcome.
+question.near | SOME | Slopes | Those of a first regression, combined from all the sites.
 question.target_means | SOME | Averages | The target's average of each term.
 question.series | SOME | Errors | The centre and spread of the target's prediction errors.
 question.threshold | SOME | A large error | A smoothed percentile of those errors.
@@ -103,7 +121,7 @@ _FIELDS = {f.path: f for f in map(_field, _TABLE.replace("\n ", " ").strip().spl
 
 def field_of(path: tuple[str, ...]) -> Field | None:
     """The most particular field that holds this place in a file; None for the file's address."""
-    if path[:2] == ("answer", "transforms"):
+    if path[:2] in (("answer", "transforms"), ("answer", "slopes")):
         path = (*path[:2], "*", *path[3:])
     found = (_FIELDS.get(path[:length]) for length in range(len(path), 0, -1))
     return next(filter(None, found), None)

@@ -42,7 +42,7 @@ class Plan:
 
     @property
     def modelled(self) -> bool:
-        """Whether the sources are asked for the moments of score="distribution"."""
+        """Whether the sources are asked for the summaries of score="distribution"."""
         adaptive = self.rounds == ROUNDS["adaptive"] or self.settings.rounds == 1
         return adaptive and self.settings.score in (None, "distribution")
 

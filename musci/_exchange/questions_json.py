@@ -3,31 +3,29 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import asdict
 from typing import TypeAlias
 
 import numpy as np
 
 from musci._exchange import one_round
 from musci._exchange.levels import Coding
-from musci._exchange.moments_json import read_powers
 from musci._exchange.one_round import OnlyRequest
 from musci._files import schemas, vectors_json
-from musci._files.distributions_json import EXPANSION, POWER, read_expansion, write_expansion
-from musci._files.documents import Document
+from musci._files.documents import Document, require
+from musci._files.model_json import EXPANSION, expanded_names, read_expansion, write_expansion
 from musci._files.predictors_json import YARDSTICK, read_yardstick, write_yardstick
+from musci._legacy import exchange as legacy
 from musci._nuisances.curves import Series
 from musci._scores.conformal import Yardstick
-from musci._scores.power import NAMES
 from musci._settings import Settings
 from musci._sites.messages import (
     Means,
     ModelRequest,
-    MomentsRequest,
-    OutlineRequest,
     Request,
     ResidualRequest,
     ScoreRequest,
+    SpreadsRequest,
+    SummaryRequest,
 )
 
 Question: TypeAlias = Request | OnlyRequest | None  # None asks for the levels
@@ -37,9 +35,10 @@ _SERIES = schemas.fields(centre=schemas.number(), spread=schemas.number(1e-300))
 QUESTION = schemas.kinds(
     {
         "levels": {},
-        "one_round": one_round.QUESTION,
-        "outline": {},
-        "moments": {"units": EXPANSION, "powers": schemas.array(POWER, len(NAMES), 1)},
+        **legacy.QUESTIONS,
+        "only_summary": {"units": one_round.UNITS},
+        "spreads": {},
+        "summary": {"units": EXPANSION, "near": schemas.optional(vectors_json.NAMED)},
         "residuals": {"target_means": MEANS, "series": _SERIES, "threshold": schemas.number()},
         "model": {"target_means": MEANS},
         "scores": {
@@ -52,18 +51,20 @@ QUESTION = schemas.kinds(
     }
 )
 KINDS: dict[type, str] = {
-    OnlyRequest: "one_round",
-    OutlineRequest: "outline",
-    MomentsRequest: "moments",
+    **legacy.KINDS,
+    OnlyRequest: "only_summary",
+    SpreadsRequest: "spreads",
+    SummaryRequest: "summary",
     ResidualRequest: "residuals",
     ModelRequest: "model",
     ScoreRequest: "scores",
 }
 ROUND_OF = {
     "levels": 1,
-    "one_round": 1,
-    "outline": 2,
-    "moments": 3,
+    **legacy.ROUND_OF,
+    "only_summary": 1,
+    "spreads": 2,
+    "summary": 3,
     "residuals": 2,
     "model": 2,
     "scores": 3,
@@ -74,15 +75,25 @@ def kind_of(question: Question) -> str:
     return "levels" if question is None else KINDS[type(question)]
 
 
+def belongs_in(kind: str, version: int) -> bool:
+    """The default's questions changed with its model."""
+    if kind in legacy.ROUND_OF:
+        return version <= legacy.LAST_VERSION
+    return version > legacy.LAST_VERSION or kind not in ("only_summary", "spreads", "summary")
+
+
 def write_question(question: Question, coding: Coding) -> Document:
     found: Document = {"kind": kind_of(question)}
-    if question is None or isinstance(question, OutlineRequest):
+    if found["kind"] in legacy.ROUND_OF:
+        return found | legacy.write_question(question, coding)
+    if question is None or isinstance(question, SpreadsRequest):
         return found
     if isinstance(question, OnlyRequest):
-        return found | question.write()
-    if isinstance(question, MomentsRequest):
-        units = write_expansion(question.expansion, coding.columns)
-        return found | {"units": units, "powers": [asdict(power) for power in question.powers]}
+        return found | {"units": one_round.write_units(question.curves)}
+    if isinstance(question, SummaryRequest):
+        names = expanded_names(question.expansion, coding.columns)
+        near = None if question.near is None else vectors_json.named(names, question.near)
+        return found | {"units": write_expansion(question.expansion, coding.columns), "near": near}
     found["target_means"] = write_means(question.target, coding.basis)
     if isinstance(question, ModelRequest):
         return found
@@ -104,12 +115,19 @@ def write_question(question: Question, coding: Coding) -> Document:
 def read_question(found: Document, coding: Coding, settings: Settings) -> Question:
     if found["kind"] == "levels":
         return None
-    if found["kind"] == "outline":
-        return OutlineRequest()
-    if found["kind"] == "moments":
-        expansion = read_expansion(found["units"], coding.columns)
-        return MomentsRequest(expansion, read_powers(found["powers"]))
-    if found["kind"] == "one_round":
+    if found["kind"] in legacy.ROUND_OF:
+        old: Question = legacy.read_question(found, coding)
+        return old
+    if found["kind"] == "spreads":
+        return SpreadsRequest()
+    if found["kind"] == "summary":
+        expansion, near = read_expansion(found["units"], coding.columns), found["near"]
+        require(bool(expansion.gain.all()), "one of its units has no gain")
+        names = expanded_names(expansion, coding.columns)
+        return SummaryRequest(
+            expansion, None if near is None else vectors_json.vector(names, near, "slopes")
+        )
+    if found["kind"] == "only_summary":
         return OnlyRequest.read(found)
     means = read_means(found["target_means"], coding.basis)
     if found["kind"] == "model":

@@ -22,16 +22,21 @@ from musci._exchange.alignment import align
 from musci._exchange.inbox import Inbox
 from musci._exchange.letters import Request
 from musci._exchange.levels import Coding, text_values
-from musci._exchange.one_round import OnlyReply, OnlyRequest
+from musci._exchange.one_round import OnlyReply
 from musci._exchange.plan import ROUNDS, Plan
 from musci._exchange.questions_json import KINDS, ROUND_OF, kind_of
 from musci._files.documents import Document
+from musci._legacy import alignment as old_alignment
+from musci._legacy import estimator as old_estimator
+from musci._legacy import one_round as old_round
+from musci._legacy.exchange import LAST_VERSION
 from musci._results.analysis import Analysis
 from musci._sites import messages
 from musci._sites.carrier import Asked
 
 Questions: TypeAlias = dict[str, Any]  # by site
 
+_ONLY = (OnlyReply, old_round.OnlyReply)
 _CHANGED = (
     "The analysis no longer gives the requests that the sites answered. Put back the replies and "
     "the version of musci that the study began with, or start a new study."
@@ -94,6 +99,8 @@ def replay(inbox: Inbox, frame: pd.DataFrame) -> tuple[Analysis, dict[str, Docum
     if study.settings.rounds == 1:
         carrier = _aligned(inbox, sites)
     analysis = Analysis.start(study.formula, site_column, sites, carrier, study.settings)
+    if study.version <= LAST_VERSION:
+        analysis.default = old_estimator.estimate_distribution
     # The paper's methods all ask the same question, and the target alone needs no answer.
     analysis.offered = ("target", *(m for m in ROUNDS if ROUNDS[m] == ROUNDS[study.method]))
     try:
@@ -150,23 +157,23 @@ def split_alone(
 def offers_in(inbox: Inbox) -> dict[str, Levels]:
     answers = {site: reply.answer for site, reply in inbox.replies(1).items()}
     return {
-        site: answer.common_levels if isinstance(answer, OnlyReply) else answer
+        site: answer.common_levels if isinstance(answer, _ONLY) else answer
         for site, answer in answers.items()
-        if isinstance(answer, OnlyReply | dict)
+        if isinstance(answer, (*_ONLY, dict))
     }
 
 
 def _aligned(inbox: Inbox, sites: Network) -> Stored:
     """The replies of a one-round study, as if to the last round of a full one."""
-    study, last = inbox.study, ROUND_OF["moments"]
+    study, last = inbox.study, ROUND_OF["summary"]
     question = Request.read(study.requests[0][study.sources[0]]).question
-    assert isinstance(question, OnlyRequest)
     answers = {site: reply.answer for site, reply in inbox.replies(1).items()}
-    given = {site: answer for site, answer in answers.items() if isinstance(answer, OnlyReply)}
-    request, moments = align(question, given, sites)
+    given = {site: answer for site, answer in answers.items() if isinstance(answer, _ONLY)}
+    aligned: Any = old_alignment.align if study.version <= LAST_VERSION else align
+    request, summaries = aligned(question, given, sites)
     absent = dict.fromkeys(study.dropped, messages.Declined("dropped out in round 1"))
     sent = dict.fromkeys(study.sources, request)
-    return Stored(study.sources, {last: absent | answers | moments}, {last: sent})
+    return Stored(study.sources, {last: absent | answers | summaries}, {last: sent})
 
 
 def _declined(inbox: Inbox, number: int) -> dict[str, messages.Declined]:

@@ -24,6 +24,7 @@ from musci._exchange.plan import STUDY_ID, Plan, file_name
 from musci._exchange.settings_json import MIN_CELL
 from musci._files import schemas
 from musci._files.documents import Document, Format, PathLike, checksum
+from musci._legacy import exchange as legacy
 from musci._parallel import one_thread
 from musci._patients import patients_in, rows_for
 from musci._settings import Settings
@@ -90,7 +91,10 @@ def _reply(request: Request, frame: pd.DataFrame, settings: Settings) -> Reply:
     summary: Answer
     try:
         with one_thread():
-            if isinstance(request.question, one_round.OnlyRequest):
+            if request.kind in legacy.ROUND_OF:
+                asked = request.question, request.plan, request.coding
+                rows, summary = legacy.answer(*asked, evaluated, settings)
+            elif isinstance(request.question, one_round.OnlyRequest):
                 rows, summary = one_round.answer(
                     request.question, request.plan, evaluated, settings
                 )

@@ -16,7 +16,6 @@ from musci._base import MusciError, tell
 from musci._data import table
 from musci._data.design import Design
 from musci._data.recipe import Recipe
-from musci._data.rows import Rows
 from musci._exchange import holdings
 from musci._exchange.inbox import Inbox
 from musci._exchange.letters import Request
@@ -52,9 +51,9 @@ def start(
                 f"{folder} already holds a study with other data or settings. Use a new folder."
             )
     else:
-        own = _require_feasible(study, frame[evaluated.complete])
+        _require_feasible(study, frame[evaluated.complete])
         coding, once = Coding(recipe, {}), plan.settings.rounds == 1
-        question = OnlyRequest.of(plan, frame, own) if once else None
+        question = OnlyRequest.of(plan, frame) if once else None
         first = {
             s: Request(study.id, s, None, plan, coding, question).write() for s in study.sources
         }
@@ -132,13 +131,12 @@ def _same_rows(study: Study, data: Any) -> pd.DataFrame:
     return frame
 
 
-def _require_feasible(study: Study, complete: pd.DataFrame) -> Rows:
-    """The target's rows, unless they would stop the analysis once the sites had been troubled."""
+def _require_feasible(study: Study, complete: pd.DataFrame) -> None:
+    """Refuse rows that would stop the analysis once the sites had been troubled."""
     column, alone = split_alone(study.plan, Recipe(study.plan.recipe.outcome, Design(())), complete)
     analysis = Analysis.start(study.formula, column, alone, Stored(study.sources), study.settings)
     if reason := analysis.obstacle(study.method):
         raise MusciError(reason)
-    return analysis.target
 
 
 def _compare_spellings(inbox: Inbox) -> None:

@@ -9,11 +9,16 @@ from musci._files.documents import Document
 
 WITHHELD = "Withheld from this reply."
 _SUMS = "Sums over all patients that show how the outcome depends on the columns."
+_FIT = "A regression of the outcome on the columns, over all patients, and how precise it is."
 WANTS = {
     "levels": "The names of common categories, and counts of patients.",
     "outline": "The average and spread of each term, to agree on common units.",
     "moments": _SUMS,
     "one_round": f"{_SUMS} Nothing more will be asked.",
+    "spreads": "The average and spread of each term, to agree on common units. For an outcome "
+    "with two values, also a first regression.",
+    "summary": _FIT,
+    "only_summary": f"{_FIT} Nothing more will be asked.",
     "model": "Regressions of the outcome on the columns.",
     "residuals": "A smoothed summary of prediction errors, set against the site's own model.",
     "scores": "A smoothed summary of prediction errors.",
@@ -25,6 +30,10 @@ _ASKS = {
     "one_round": "the centre and spread of its measurements, and the size of a large outcome",
     "outline": "the agreed categories",
     "moments": "the units and transforms in which to answer",
+    "only_summary": "the centre and spread of its measurements",
+    "spreads": "the agreed categories",
+    "summary": "the units in which to answer, and for an outcome with two values the slopes that "
+    "the sites have found together",
     "residuals": f"the agreed categories; {_MEANS}; {_SERIES}, and a smoothed quantile of them",
     "model": f"the agreed categories; {_MEANS}",
     "scores": f"the agreed categories; {_MEANS}; {_SERIES}; the coefficients of its model of their "
@@ -72,6 +81,24 @@ _ANSWERS = {
         "distribution of their prediction errors.",
     ],
 }
+_ANSWERS["summary"] = [
+    "means, any weighted_means, cross_products: the means of the terms, and how they covary (null: "
+    "withheld).",
+    "knots, shares, lowest, highest, step, nonnegative: outcomes that part the patients into large "
+    "groups, the share below each, any value at either end that many share, and the rounding.",
+    "baseline, slopes, directions: the site's regression, and how precise it is (null: withheld).",
+    "patients, and any of finished, cut_short and top: how many patients were used, and how long "
+    "they were followed.",
+]
+_ANSWERS["spreads"] = [
+    *_ANSWERS["outline"][:2],
+    "For an outcome with two values only, the fields of a first regression follow.",
+    *_ANSWERS["summary"],
+]
+_ANSWERS["only_summary"] = [
+    "levels: the categories used: the target's, and the site's own common ones.",
+    *_ANSWERS["summary"],
+]
 _ANSWERS["one_round"] = [
     "levels, units: the categories and units used: the target's, and the site's own common ones.",
     *_ANSWERS["moments"],

@@ -11,10 +11,13 @@ from musci._data.back_transform import Scale
 from musci._data.checks.support import Support
 from musci._data.network import Counts
 from musci._data.recipe import Recipe
-from musci._files import distributions_json, findings_json, predictors_json, recipes_json, schemas
+from musci._files import findings_json, model_json, predictors_json, recipes_json, schemas
 from musci._files.documents import Document, Format, PathLike, blaming
 from musci._files.thresholds_json import STRATUM, THRESHOLDS, read_thresholds, write_thresholds
 from musci._files.vectors_json import MOST_COLUMNS, extended, named, vector
+from musci._legacy import distributions_json
+from musci._legacy.distribution import Distribution as OldModel
+from musci._model.distribution import CumulativeModel
 from musci._results.record import Description, Record, SiteRecord
 from musci._scores.conformal import ScoreModel
 from musci._scores.custom import CustomModel
@@ -73,7 +76,7 @@ FIT = Format(
         "model": {
             "if": {"required": ["components"]},
             "then": distributions_json.DISTRIBUTION,
-            "else": _BAND,
+            "else": {"if": {"required": ["knots"]}, "then": model_json.MODEL, "else": _BAND},
         },
         "threshold_se": schemas.EXTENDED,
         "effective_size": schemas.number(0),
@@ -176,8 +179,11 @@ def read_record(found: Document) -> Record:
 
 
 def _write_model(model: ScoreModel | Distribution, names: list[str]) -> Document:
-    if isinstance(model, Distribution):
+    if isinstance(model, CumulativeModel):
+        return model_json.write_model(model, names)
+    if isinstance(model, OldModel):
         return distributions_json.write_distribution(model, names)
+    assert isinstance(model, ScoreModel)
     return {
         "location": predictors_json.write_predictor(model.location, names),
         "folds": [predictors_json.write_yardstick(fold, names) for fold in model.yardsticks],
@@ -187,8 +193,10 @@ def _write_model(model: ScoreModel | Distribution, names: list[str]) -> Document
 def _read_model(
     found: Document, names: list[str], call: Description, scale: Scale
 ) -> ScoreModel | Distribution:
-    if ("components" in found) != (call.score == "distribution"):
+    if ("folds" not in found) != (call.score == "distribution"):
         raise MusciError(f"its model is not that of the score {call.score!r}.")
+    if "knots" in found:
+        return model_json.read_model(found, names, scale, call.side)
     if "components" in found:
         return distributions_json.read_distribution(found, names, scale, call.side)
     folds = [

@@ -5,11 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from musci._base import Array, MusciError
-from musci._estimators.thresholds import SCORES, Recalibration, Thresholds
+from musci._estimators.thresholds import Thresholds
 from musci._files import schemas
-from musci._files.distributions_json import increasing
 from musci._files.documents import Document
+from musci._files.model_json import increasing
 from musci._files.vectors_json import extended
+from musci._scores.distribution import SCORES, Recalibration
 
 _MOST_ALPHAS = 1_000_000
 _RECALIBRATION = schemas.fields(

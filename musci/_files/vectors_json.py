@@ -17,6 +17,7 @@ MOST_COLUMNS = 2_000
 NAMED = schemas.mapping(schemas.number(), MOST_COLUMNS)
 # Null stands for a number that is withheld.
 PARTLY_NAMED = schemas.mapping(schemas.optional(schemas.number()), MOST_COLUMNS)
+TRIANGLE = schemas.array(schemas.array(schemas.number(), 2 * MOST_COLUMNS), 2 * MOST_COLUMNS)
 COEFFICIENTS = {"intercept": schemas.number(), "slopes": NAMED}
 
 
@@ -52,6 +53,20 @@ def in_order(names: Sequence[str], values: Mapping[str, Any], what: str) -> list
 def vector(names: Sequence[str], values: Mapping[str, Any], what: str) -> Array:
     """The values as floats, with NaN for null."""
     return np.array(in_order(names, values, what), dtype=float)
+
+
+def write_triangle(matrix: Array) -> list[list[float]]:
+    """The lower half of a symmetric matrix."""
+    return [(row[: at + 1] + 0.0).tolist() for at, row in enumerate(matrix)]
+
+
+def read_triangle(rows: Sequence[Sequence[float]], size: int, what: str) -> Array:
+    if list(map(len, rows)) != list(range(1, size + 1)):
+        raise MusciError(f"its {what} is not half of a matrix with {size} rows.")
+    matrix = np.zeros((size, size))
+    for at, row in enumerate(rows):
+        matrix[at, : at + 1] = matrix[: at + 1, at] = row
+    return matrix
 
 
 def write_coefficients(names: Sequence[str], values: Array) -> dict[str, Any]:

@@ -29,6 +29,11 @@ class Expansion:
     gain: Array  # one over the unit; zero for a column that nothing is known of
     curved: Array  # booleans
 
+    @classmethod
+    def plain(cls, width: int) -> Expansion:
+        """Every column as it is."""
+        return cls(np.zeros(width), np.ones(width), np.full(width, False))
+
     @property
     def parents(self) -> Array:
         """The column of the design behind each column of B."""

@@ -6,12 +6,14 @@ import numpy as np
 from scipy.special import log_ndtr, ndtr, ndtri, ndtri_exp
 
 from musci._base import Array
+from musci._data.rows import Rows
 from musci._learners.linear import effective_size
 
 DRAWS = 8  # values that stand for one range in calibration
 STEPS = 20  # of the EM algorithm: each leaves about the share of the rows that is censored
 # The normal counts as so many rows, which decides the shape where no outcome is known.
 _PRIOR_ROWS = 10.0
+_UNFOLLOWED = 0.05  # the share of stays that may outlast follow-up before it counts as short
 _GOLDEN = (np.sqrt(5) - 1) / 2  # its multiples fill the unit interval most evenly
 _DIGITS = 6  # positions that agree this far are tied
 _GRID = np.linspace(-7, 7, 141)
@@ -61,3 +63,15 @@ def draws_beyond(scores: Array, draws: int) -> Array:
 
 def normal_scores(levels: Array) -> Array:
     return ndtri(np.clip(levels, 1e-12, 1 - 1e-12))
+
+
+def cut_short(observed: Rows, last: int) -> bool:
+    """Whether many stays outlast the follow-up: Kaplan and Meier's share of stays that are among
+    the ``last`` longest, times the share of those that are unfinished.
+    """
+    if observed.censored is None or not observed.censored.any():
+        return False
+    cut = observed.censored[np.lexsort([observed.censored, observed.y])]
+    at_risk = np.arange(len(cut), 0, -1)
+    surviving = np.prod((1 - ~cut / at_risk)[:-last])
+    return bool(surviving * cut[-last:].mean() > _UNFOLLOWED)

@@ -8,13 +8,12 @@ from musci._reports import opening
 from musci._results import plain
 from musci._results.record import Effect, Record
 from musci._scores.distribution import Distribution
-from musci._scores.power import NAMES
 
 _SHOWN = 5  # covariates
 _MOST_LEVELS = 4  # of more, only the lowest and the highest are named
 _TURN = 0.1  # of an effect's range: a smaller turn is not worth naming
 _SCORES = {
-    "distribution": "position in the network model",
+    "distribution": "quantile residual",
     "asr": "absolute residual",
     "local_asr": "scaled absolute residual",
     "cqr": "quantile band",
@@ -48,7 +47,7 @@ def facts(record: Record) -> dict[str, str]:
     call, model = record.description, record.model
     found = {"Formula": call.formula, "Method": f"{call.method}, {_validation(record)}"}
     if isinstance(model, Distribution):
-        found["Transform"] = _transforms(record, model)
+        found |= model.facts()
     if call.learner:
         found["Learner"] = call.learner
         if call.learner_share is not None:
@@ -79,18 +78,9 @@ def _validation(record: Record) -> str:
         return f"{call.folds} folds, {seed}"
     own = "leaving out one of the target's patients at a time"
     if not record.sites[0].counts.observed:
-        own = "leaving out one source at a time"
+        own = "from the sources alone"
     roles = ", ".join(f"{role}=" for role in call.cross_fitted)
     return f"{own}; {call.folds} folds for {roles}, {seed}" if roles else own
-
-
-def _transforms(record: Record, model: Distribution) -> str:
-    if record.outcome.scale.transform:
-        return f"{plain.expression(record.outcome.source)}, as the formula has it"
-    parts = sorted(model.components, key=lambda part: -part.share)
-    names = [NAMES[p.power.exponent] if p.power.exponent < 1 else "untransformed" for p in parts]
-    shares = ", ".join(f"{name} {part.share:.0%}" for name, part in zip(names, parts, strict=True))
-    return f"{shares} (each one's share in the model)" if len(parts) > 1 else shares
 
 
 def _reach(effect: Effect) -> float:

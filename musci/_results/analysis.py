@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -13,9 +14,9 @@ from musci._data.network import Network
 from musci._data.rows import Rows
 from musci._estimators import methods
 from musci._estimators.adaptive import adaptive
-from musci._estimators.borrowing.estimator import TooSmall, estimate_distribution
+from musci._estimators.default import estimate_distribution
 from musci._estimators.doubly_robust import DoublyRobust, calibrate, population_of
-from musci._estimators.estimate import Estimate, target_only, with_strata
+from musci._estimators.estimate import Estimate, TooSmall, target_only, with_strata
 from musci._estimators.federated import Federation, consult
 from musci._estimators.pooled import pooled
 from musci._learners.families import require_in_range
@@ -38,6 +39,8 @@ class Analysis:
     settings: Settings
     widened: bool  # whether the whole target stands in for too few missing rows
     offered: tuple[str, ...] = METHODS  # the methods whose questions the carrier can put
+    # A stored study is worked out by the model that it began with.
+    default: Callable[[Rows, Carrier, Settings], Estimate] = estimate_distribution
     _estimates: dict[str, Estimate] = field(default_factory=dict)
 
     @classmethod
@@ -109,7 +112,7 @@ class Analysis:
         if settings.score == "distribution":
             carrier = self.carrier if method == "adaptive" else InMemory({})
             try:
-                return estimate_distribution(self.target, carrier, settings)
+                return self.default(self.target, carrier, settings)
             except TooSmall:
                 raise MusciError(methods.too_small(self.target, self.network.target)) from None
         if method == "adaptive":

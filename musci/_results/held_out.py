@@ -10,7 +10,7 @@ from musci._estimators.doubly_robust import population_of
 from musci._nuisances.censoring import DRAWS, spread_over
 from musci._nuisances.missingness import population_weights
 from musci._patients import own_share_below
-from musci._results import forecasts, prediction
+from musci._results import prediction
 from musci._results.analysis import Analysis
 from musci._results.judging import inside, judge, stays_at
 from musci._results.record import Record
@@ -36,7 +36,7 @@ def cases(record: Record, analysis: Analysis, alpha: float) -> pd.DataFrame:
             rows.X, rows.observed, everyone, population, folds, settings
         ).values
     else:
-        share = weights * estimate.target.weight
+        share = weights * (estimate.own_share or estimate.target.weight)
     strata = np.zeros(count, dtype=int) if rows.strata is None else rows.strata
     if rows.strata is not None:  # a group's threshold rests on its own rows
         share = weights / np.maximum(np.bincount(strata, weights), TINY)[strata]
@@ -47,25 +47,22 @@ def cases(record: Record, analysis: Analysis, alpha: float) -> pd.DataFrame:
         whole = np.bincount(rows.groups, share)[rows.groups]
         level = (1 - alpha) * (1 - whole) + own_share_below(scores, share, rows.groups)
     seen, bands = rows.take(rows.observed), calibration.bands
-    without, ends = np.empty(count), np.full((2, count), np.nan)
-    for at in np.unique(strata):
-        thresholds, own = prediction.thresholds_of(record, at), strata == at
-        without[own] = thresholds.at(1 - level[own])
-        band = prediction.ends(bands, float(thresholds.at(alpha)), record.outcome)
-        ends[:, own & rows.observed] = band[1:, : len(seen.y)][:, own[rows.observed]]
     frame, complete = analysis.network.target_frame, analysis.network.target_complete
     y = record.outcome.values(frame)[complete][:, None]
-    covered = (scores <= without) * 1.0
-    if isinstance(bands, Curves):
-        if seen.censored is not None:
-            y = np.repeat(y, DRAWS, axis=1)
-            cells = bands.cells(seen.y, seen.censored)
-            z = spread_over(*cells, weights[rows.observed], DRAWS)
-            y[rows.observed] = np.where(
-                seen.censored[:, None], stays_at(bands, z).T, y[rows.observed]
-            )
-        _, lower, upper = forecasts.interval(bands, without[rows.observed])
-        covered[rows.observed] = inside(y[rows.observed], lower, upper)
+    if isinstance(bands, Curves) and seen.censored is not None:
+        y = np.repeat(y, DRAWS, axis=1)
+        z = spread_over(*bands.cells(seen.y, seen.censored), weights[rows.observed], DRAWS)
+        y[rows.observed] = np.where(seen.censored[:, None], stays_at(bands, z).T, y[rows.observed])
+    covered, ends = np.zeros(count), np.full((2, count), np.nan)
+    for at in np.unique(strata[rows.observed]):
+        own = (strata == at) & rows.observed
+        part = prediction.Part(own[rows.observed], bands, prediction.thresholds_of(record, at))
+        ends[:, own] = part.interval(alpha, record.outcome)[1:, : len(seen.y)][:, part.rows]
+        without = part.thresholds.at(1 - level)
+        covered[own] = (scores <= without)[own]
+        if part.forecast:
+            _, *left_out = part.forecast.interval(1 - level[rows.observed], without[rows.observed])
+            covered[own] = inside(y[rows.observed], *left_out)[part.rows]
     found = (
         judge(y, ends[0], ends[1], weights)
         .assign(covered=covered)

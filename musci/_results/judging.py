@@ -26,9 +26,7 @@ def inside(y: Array, lower: Array, upper: Array) -> Array:
 
 def stays_at(curves: Curves, positions: Array) -> Array:
     """(draws, rows): the outcomes at these positions, beyond the follow-up too."""
-    model = curves.model
-    values = np.array([curves.at(z) for z in np.broadcast_to(positions, (len(curves), DRAWS)).T])
-    return model.lattice.nearest(model.transform.reported(values))
+    return np.array([curves.values(z) for z in np.broadcast_to(positions, (len(curves), DRAWS)).T])
 
 
 def positions(

@@ -10,12 +10,14 @@ import numpy as np
 
 from musci._base import Array
 from musci._data import table
+from musci._data.back_transform import Scale
 from musci._data.network import Network
 from musci._disclosure import MIN_CELL
 from musci._estimators.estimate import Estimate
-from musci._estimators.thresholds import Recalibration, Thresholds, self_reliance
-from musci._scores.distribution import Curves, Distribution
-from musci._sites.moments import cut_short
+from musci._estimators.thresholds import Thresholds, self_reliance
+from musci._nuisances.censoring import cut_short
+from musci._results import plain
+from musci._scores.distribution import Curves, Distribution, Recalibration
 
 _AVERAGE = "an average over hospitals like those of the network, and may be lower at this one"
 _CALIBRATED_CHANCE = 0.1  # a target that cannot place this quantile says nothing of chances
@@ -28,17 +30,15 @@ def warnings(network: Network, estimate: Estimate) -> Iterator[str]:
     held_out, alpha = estimate.calibration, estimate.calibration.settings.alpha
     if np.isinf(estimate.thresholds.at(alpha)):
         return
+    yield from estimate.doubts
     if estimate.reliance < 1:
         count, size = int(held_out.observed.sum()), held_out.size
         worth = f", which count as {size:.0f}" if round(size) != count else ""
-        rest = "so the other sites stand in for it. Its coverage is"
-        if estimate.reliance:
-            rest = (
-                f"so the other sites do {1 - estimate.reliance:.0%} of that. Its coverage is partly"
-            )
+        partly = "partly " * (estimate.reliance > 0)
         yield (
             f"The target has {count:,} outcome{'s' * (count != 1)}{worth}: too few to calibrate "
-            f"its own intervals, {rest} {_AVERAGE}. With {_enough(alpha)} it would stand alone."
+            f"its own intervals, so the other sites {partly}stand in for it. Its coverage is {partly}"
+            f"{_AVERAGE}. With {_enough(alpha)} it would stand alone."
         )
     if (within := network.recipe.within) is not None:
         levels = network.recipe.design.levels[within.source]
@@ -95,6 +95,18 @@ def of_chances(known: Recalibration, model: Any, value: float) -> Iterator[str]:
         )
 
 
+def of_long_stayers(model: Any, scale: Scale, so_far: Array | None) -> Iterator[str]:
+    """``so_far`` is on the formula's scale, and NaN for a stay that is not going on."""
+    if so_far is None or not isinstance(model, Distribution):
+        return
+    if count := int((scale.reported(so_far) > model.longest).sum()):
+        yield (
+            f"For {plain.count(count, 'unfinished stay')}, the time so far is over "
+            f"{plain.number(model.longest)}, and few stays on record are longer. What remains of "
+            "such a stay is a guess from the model's tail, and its interval may not cover."
+        )
+
+
 def past_follow_up(model: Any, values: Array, what: str) -> Iterator[str]:
     if not np.isfinite(horizon := _horizon(model)):
         return
@@ -121,10 +133,11 @@ def _unfinished_tail(estimate: Estimate) -> Iterator[str]:
             "who were admitted in the same period and have left: long stays are overrepresented."
         )
     elif settings.side != "lower" and cut_short(seen, MIN_CELL):
-        ends = bands.at(float(estimate.thresholds.at(settings.alpha)))
-        if ((ends > seen.y.max()) & (ends <= bands.model.horizon)).mean() > _MOST_UNSEEN:
+        ends = bands.values(float(estimate.thresholds.at(settings.alpha)))
+        last = float(seen.scale.reported(seen.y.max()))
+        if ((ends > last) & (ends <= bands.model.follow_up)).mean() > _MOST_UNSEEN:
             yield (
-                f"Follow-up at the target ends at {seen.scale.reported(seen.y.max()):.3g}, before "
+                f"Follow-up at the target ends at {last:.3g}, before "
                 "many of its stays do. Upper ends beyond that rest on the model and on the other "
                 "sites; the target's rows cannot check them, and they may cover less than stated."
             )
@@ -146,9 +159,7 @@ def _pile_at_top(estimate: Estimate) -> Iterator[str]:
 
 
 def _horizon(model: Any) -> float:
-    if not isinstance(model, Distribution):
-        return np.inf
-    return float(model.transform.reported(np.array(model.horizon)))
+    return model.follow_up if isinstance(model, Distribution) else np.inf
 
 
 def _enough(alpha: float) -> int:

@@ -18,13 +18,12 @@ from musci._data.formula.expressions import Factor
 from musci._data.outcome import Outcome
 from musci._data.rows import Rows
 from musci._estimators.thresholds import Thresholds
-from musci._results import forecasts, leaning, plain
-from musci._results.forecasts import Forecast
+from musci._results import leaning, plain
 from musci._results.notes import infinite_bound
 from musci._results.record import Record
 from musci._scores.conformal import Band
 from musci._scores.custom import CustomBand
-from musci._scores.distribution import Curves
+from musci._scores.distribution import Curves, Forecast
 
 _MOST_COLLAPSED = 0.05
 
@@ -42,8 +41,16 @@ class Part:
     def forecast(self) -> Forecast | None:
         recalibration = self.thresholds.recalibration
         if isinstance(self.band, Curves) and recalibration is not None:
-            return Forecast(self.band, recalibration, self.so_far)
+            return self.band.forecast(recalibration, self.so_far)
         return None
+
+    def interval(self, alpha: float, outcome: Outcome) -> Array:
+        """Prediction, lower and upper, on the reported scale."""
+        threshold = float(self.thresholds.at(alpha))
+        if self.forecast:
+            return self.forecast.interval(alpha, threshold)
+        assert not isinstance(self.band, Curves)
+        return outcome.restore(np.array(self.band.interval(threshold)))
 
 
 @dataclass(frozen=True)
@@ -58,10 +65,7 @@ class Predictions:
 
     def at(self, alpha: float) -> pd.DataFrame:
         def of(part: Part) -> Array:
-            threshold = float(part.thresholds.at(alpha))
-            if part.forecast:
-                return part.forecast.interval(alpha, threshold)
-            return ends(part.band, threshold, self.record.outcome)
+            return part.interval(alpha, self.record.outcome)
 
         columns = ["prediction", "lower", "upper"]
         return pd.DataFrame(self.gather(of, 3).T, self.index, columns, copy=False)
@@ -92,13 +96,6 @@ class Predictions:
         )
 
 
-def ends(band: Band | CustomBand | Curves, threshold: float, outcome: Outcome) -> Array:
-    """Prediction, lower and upper, on the reported scale."""
-    if isinstance(band, Curves):
-        return forecasts.interval(band, threshold)
-    return outcome.restore(np.array(band.interval(threshold)))
-
-
 def prepare(record: Record, frame: pd.DataFrame, ongoing: bool = False) -> Predictions:
     """If ``ongoing``, the rows that the formula's Surv() calls unfinished have lasted so long."""
     design = record.design
@@ -120,6 +117,7 @@ def prepare(record: Record, frame: pd.DataFrame, ongoing: bool = False) -> Predi
         )
         parts = list(_parts(record, design.matrix(values, len(index)), strata, so_far))
         doubts = _doubts(record.support, columns, values)
+        doubts += leaning.of_long_stayers(record.model, record.outcome.scale, so_far)
     return Predictions(record, parts, complete, frame.index, doubts)
 
 

@@ -12,7 +12,7 @@ from musci._base import Array, tell
 from musci._estimators.doubly_robust import population_of
 from musci._estimators.estimate import Estimate
 from musci._results.analysis import Analysis
-from musci._results.prediction import ends
+from musci._results.prediction import Part
 from musci._results.record import Record
 from musci._settings import METHODS
 
@@ -80,8 +80,8 @@ def population_intervals(analysis: Analysis, estimate: Estimate) -> Array:
     for at in np.unique(strata):
         thresholds = estimate.strata[at][0] if estimate.strata else estimate.thresholds
         band = estimate.calibration.model.band(rows.X[strata == at])
-        threshold = float(thresholds.at(settings.alpha))
-        values[:, strata == at] = ends(band, threshold, analysis.network.recipe.outcome)
+        part = Part(strata == at, band, thresholds)
+        values[:, part.rows] = part.interval(settings.alpha, analysis.network.recipe.outcome)
     return values
 
 

@@ -4,23 +4,24 @@ from __future__ import annotations
 
 import hashlib
 import pickle
-from collections.abc import Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
-from typing import Protocol, TypeVar
+from typing import Any, Protocol, TypeVar
 
 from musci._data.rows import Rows
 from musci._parallel import run
-from musci._sites.messages import MomentsRequest, OutlineRequest, Reply, Request
+from musci._sites.messages import Reply, Request, SpreadsRequest, SummaryRequest
 from musci._sites.source import Source
 
-Asked = TypeVar("Asked", bound=Request)
+Asked = TypeVar("Asked")
+Made = TypeVar("Made")
 
 
 class Carrier(Protocol):
     @property
     def sites(self) -> list[str]: ...
 
-    def ask(self, requests: Mapping[str, Request]) -> dict[str, Reply]:
+    def ask(self, requests: Mapping[str, Any]) -> dict[str, Any]:
         """A reply for each request; ``Declined`` from a site that dropped out."""
 
     def settle(self, kind: type[Asked], drafts: dict[str, Asked]) -> dict[str, Asked]:
@@ -30,7 +31,7 @@ class Carrier(Protocol):
         """
 
 
-def broadcast(carrier: Carrier, draft: Asked) -> tuple[Asked, dict[str, Reply]]:
+def broadcast(carrier: Carrier, draft: Asked) -> tuple[Asked, dict[str, Any]]:
     """Put one question to every site: the question that counts, and the replies."""
     settled = carrier.settle(type(draft), dict.fromkeys(carrier.sites, draft))
     request = next(iter(settled.values()), draft)
@@ -57,38 +58,60 @@ class InMemory:
 
 @dataclass
 class Memory:
-    """Replies by the digests of the rows and of the request, under one set of settings."""
+    """Replies by the digest of the rows, min_cell, and the digest of the request."""
 
-    replies: dict[tuple[bytes, bytes], Reply] = field(default_factory=dict)
+    replies: dict[tuple[bytes, int, bytes], Reply] = field(default_factory=dict)
+    pooled: dict[Hashable, Any] = field(default_factory=dict)  # by the replies that were pooled
     _digests: dict[int, tuple[Rows, bytes]] = field(default_factory=dict)
 
     def __reduce__(self) -> tuple[type[Memory], tuple[()]]:
         return Memory, ()  # an object's id means nothing in another process
 
-    def digest(self, rows: Rows) -> bytes:
+    def key(self, source: Source) -> tuple[bytes, int]:
+        rows = source.rows
         if id(rows) not in self._digests:  # the rows are kept, so that no others take their id
             self._digests[id(rows)] = rows, _digest(rows)
-        return self._digests[id(rows)][1]
+        return self._digests[id(rows)][1], source.settings.min_cell
 
 
 @dataclass(frozen=True)
 class Remembering(InMemory):
-    """For several targets in one table: the network model asks the same whoever the target is."""
+    """For several targets in one table: the default model asks the same whoever the target is."""
 
     memory: Memory = field(default_factory=Memory)
 
     def ask(self, requests: Mapping[str, Request]) -> dict[str, Reply]:
         distinct = {id(request): request for request in requests.values()}
-        if not all(isinstance(r, OutlineRequest | MomentsRequest) for r in distinct.values()):
+        if not all(isinstance(r, SpreadsRequest | SummaryRequest) for r in distinct.values()):
             return super().ask(requests)  # it describes this target, so it will not come again
         asked, known = {at: _digest(r) for at, r in distinct.items()}, self.memory.replies
         keys = {
-            site: (self.memory.digest(self.sources[site].rows), asked[id(request)])
+            site: (*self.memory.key(self.sources[site]), asked[id(request)])
             for site, request in requests.items()
         }
         if new := {site: requests[site] for site, key in keys.items() if key not in known}:
             known.update({keys[site]: reply for site, reply in super().ask(new).items()})
         return {site: known[key] for site, key in keys.items()}
+
+
+def own_reply(carrier: Carrier, own: Source, request: Request) -> Reply:
+    """The target's answer to its own question, which it may already have given as a source."""
+    if isinstance(carrier, Remembering):
+        return Remembering({"": own}, 1, carrier.memory).ask({"": request})[""]
+    return own.answer(request)
+
+
+def shared(carrier: Carrier, replies: list[Any], make: Callable[[], Made]) -> Made:
+    """What ``make`` gives of these replies; several targets that have the same ones share it."""
+    if not isinstance(carrier, Remembering):
+        return make()
+    key, known = tuple(map(id, replies)), carrier.memory.pooled
+    if key not in known:
+        if len(known) > 1:  # the targets differ in their replies, so older ones will not recur
+            known.clear()
+        known[key] = replies, make()  # the replies are kept, so that no others take their ids
+    found: Made = known[key][1]
+    return found
 
 
 def _digest(content: Rows | Request) -> bytes:

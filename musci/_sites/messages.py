@@ -10,10 +10,11 @@ from typing import TypeAlias
 
 from musci._base import Array
 from musci._learners.expansion import Expansion
+from musci._model.columns import Spreads
+from musci._model.summary import Summary
 from musci._nuisances.curves import Series
 from musci._scores.conformal import Yardstick
 from musci._scores.custom import CustomModel
-from musci._scores.power import Power
 
 PENALTY_FOLDS = 5
 
@@ -102,53 +103,34 @@ class ScoreReply:
 
 
 @dataclass(frozen=True)
-class OutlineRequest:
-    """The network model's first question, from which the target sets common units."""
-
-
-@dataclass(frozen=True)
-class Outline:
-    """Columns are the design's, then any of ``balance``. NaN stands for a withheld number."""
-
-    means: Array
-    deviations: Array  # standard deviations
-    curved: Array  # booleans: whether a column is far from having only two values
-    typical: float  # a large but common outcome
-    nonnegative: bool
-
-
-@dataclass(frozen=True)
-class MomentsRequest:
-    """The network model's second question."""
+class SummaryRequest:
+    """The default model's main question. Columns are the design's, then any of ``balance``."""
 
     expansion: Expansion
-    powers: list[Power]
+    near: Array | None = None  # for an outcome of two values, the slopes that a first pass found
 
 
 @dataclass(frozen=True)
-class Moments:
-    """All that the network model needs of a site, with each patient counting once.
-
-    Columns are those of the expansion B. Under each power g there are two responses: g(y) with
-    wild values pulled in, and the working log scale of its residuals. NaN stands for a withheld
-    number, or for a power that does not apply.
-    """
-
+class SummaryReply:
+    summary: Summary
     patients: int
     finished: int | None  # under Surv(), those with a finished stay; None if withheld
-    means: Array  # (columns,)
-    gram: Array  # (columns, columns), centred
-    levels: Array  # (powers, 2): the responses' means
-    products: Array  # (powers, 2, columns): their centred cross-products with B
-    variances: Array  # (powers, 2): of what the site's own regressions leave of them
-    squares: Array  # (powers,): the first response's variance
-    shapes: Array  # (powers, 1 + TERMS): the series of the standardised residuals' distribution
-    losses: Array  # (powers,): the mean quantile loss under each
-    step: float  # of the lattice on which its outcomes lie; zero for none
-    top: float  # a large outcome: the mean of the largest few
+    top: float | None  # under Surv(), the mean of the few longest times
     cut_short: bool | None  # whether follow-up ends, near ``top``, before many of its stays do
-    nonnegative: bool
+    # The request's columns as [1, the site's] times this, if the site coded its rows otherwise.
+    recoding: Array | None = None
 
 
-Request: TypeAlias = ResidualRequest | ModelRequest | ScoreRequest | OutlineRequest | MomentsRequest
-Reply: TypeAlias = ResidualReply | ModelReply | ScoreReply | Outline | Moments | Declined
+@dataclass(frozen=True)
+class SpreadsRequest:
+    """The default model's first question, from which the target sets the units of the curves."""
+
+
+@dataclass(frozen=True)
+class SpreadsReply:
+    spreads: Spreads
+    first_pass: SummaryReply | None  # for an outcome of two values: a fit without curves
+
+
+Request: TypeAlias = ResidualRequest | ModelRequest | ScoreRequest | SpreadsRequest | SummaryRequest
+Reply: TypeAlias = ResidualReply | ModelReply | ScoreReply | SpreadsReply | SummaryReply | Declined

@@ -1,19 +1,26 @@
-"""What an outline and the moments may describe, so that no small count can be solved from them."""
+"""What a site's summaries may describe, so that no small count can be solved from them."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from musci._base import Array
+from musci._data.rows import Rows
 from musci._disclosure import dominated, safe_columns, window_quantiles
 from musci._learners.expansion import DEGREE, Expansion
 from musci._patients import rows_for
-from musci._scores.lattice import step_of
 
 # A measurement's sums, with its curves and their products, are this many equations for its counts.
 _SOLVABLE = 3 + 3 * DEGREE
 _SPANNED = 2 + DEGREE  # with no more values, the curves amount to a column for each value
-_COARSER = (2, 3, 5, 7)  # a multiple of a step by anything up to ten has one of these factors
+
+
+def columns_of(rows: Rows) -> tuple[Array, Array]:
+    """The design with any terms of ``balance`` after it, and the term of each column."""
+    if rows.H is rows.X:
+        return rows.X, rows.terms
+    extra = rows.terms.max(initial=0) + 1 + np.arange(rows.H.shape[1])
+    return np.hstack([rows.X, rows.H]), np.r_[rows.terms, extra]
 
 
 def screened(W: Array, min_cell: int, groups: Array | None) -> tuple[Array, Array]:
@@ -57,15 +64,6 @@ def large_outcome(y: Array, levels: Array, min_cell: int, groups: Array | None) 
     elif min_cell > 1 and len(y) < 2 * cell:
         return float(y.mean())
     return float(window_quantiles(y, levels, cell).mean())
-
-
-def common_step(values: Array, min_cell: int, groups: Array | None) -> float:
-    """The step of the outcomes' lattice; zero if a few patients alone make it so fine."""
-    step, cell = step_of(values), rows_for(min_cell, groups)
-    if not step or min_cell <= 1:
-        return step
-    counts = np.round(values / step)
-    return step if all(np.count_nonzero(counts % k) >= cell for k in _COARSER) else 0.0
 
 
 def _merged(column: Array, cell: int) -> Array:

@@ -22,8 +22,7 @@ from musci._settings import Settings
 from musci._sites import messages
 from musci._sites.aggregates import means_of, slopes_of
 from musci._sites.messages import PENALTY_FOLDS, Declined, Means, Tilt
-from musci._sites.moments import moments_of
-from musci._sites.outline import outline_of
+from musci._sites.summaries import spreads_of, summary_of
 
 FEWEST_OUTCOMES = 5  # fewer give no spread worth reporting
 _TILT_PENALTY = 0.01  # on whitened slopes: it leaves about a hundredth of a difference unbalanced
@@ -31,8 +30,9 @@ _TILT_PENALTY = 0.01  # on whitened slopes: it leaves about a hundredth of a dif
 _NOISE_PENALTY = 3  # times p / n
 _FOLD_STREAM = 2  # keeps these folds independent of the others drawn from the same seed
 NO_OVERLAP = Declined("no overlap: its reweighted rows are too few to report")
-_WILD = Declined("a few patients dominate its outcomes; look for errors, or transform the outcome")
+WILD = Declined("a few patients dominate its outcomes; look for errors, or transform the outcome")
 _ASIDE = Declined("a few patients would dominate the summary of its errors")
+_SCORING = (messages.ResidualRequest, messages.ModelRequest, messages.ScoreRequest)
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ class Source:
     def answer(self, request: messages.Request) -> messages.Reply:
         rows = self.rows if self.rows.observed.all() else self.rows.take(self.rows.observed)
         least = self.settings.min_cell
-        modelling = isinstance(request, messages.OutlineRequest | messages.MomentsRequest)
+        modelling = not isinstance(request, _SCORING)
         folds = Folds.none(len(rows.y)) if modelling else Folds.draw(rows, self.settings)
         if not len(rows.y) and least == 1:
             return Declined("no observed outcome")
@@ -60,7 +60,7 @@ class Source:
         if rows.censored is not None and patients_in(~rows.censored, rows.groups) < fewest:
             return Declined(f"fewer than {fewest} finished stays")
         if not modelling and wild_outcomes(rows.y, rows.X, least, rows.groups):
-            return _WILD
+            return WILD
         try:
             return replace(self, settings=self.settings.scored("cqr"))._dispatch(
                 request, rows, folds
@@ -78,11 +78,10 @@ class Source:
                 return self._model(request, rows)
             case messages.ScoreRequest():
                 return self._scores(request, rows, folds)
-            case messages.OutlineRequest():
-                return outline_of(rows, self.settings.min_cell)
-            case messages.MomentsRequest():
-                moments = moments_of(rows, request, self.settings.min_cell)
-                return _WILD if np.isnan(moments.levels).all() else moments
+            case messages.SpreadsRequest():
+                return spreads_of(rows, self.settings.min_cell)
+            case messages.SummaryRequest():
+                return summary_of(rows, request, self.settings.min_cell)
 
     def _residuals(
         self, request: messages.ResidualRequest, rows: Rows, folds: Folds

@@ -10,9 +10,9 @@ from musci._base import Array
 from musci._reports.plots import canvas, intervals
 from musci._reports.plots.canvas import BLACK, BLUE, GREY, RED, SKY
 from musci._results import plain, prediction
-from musci._results.forecasts import Forecast
 from musci._results.interface import Results
 from musci._results.reliability import Trial
+from musci._scores.distribution import Forecast
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -116,9 +116,8 @@ def _edges(forecast: Forecast, marks: Array, so_far: float, limit: float) -> Arr
     """Each bar holds the outcomes above one edge, and up to the next."""
     model = forecast.curves.model
     lattice, step = model.lattice, model.lattice.step
-    horizon = float(model.transform.reported(np.array(model.horizon)))
     tails = [float(forecast.modelled_quantile(level)[0]) for level in (_TAIL, 1 - _TAIL)]
-    known = np.r_[np.minimum(tails, horizon), marks, so_far, limit]
+    known = np.r_[np.minimum(tails, model.follow_up), marks, so_far, limit]
     low, high = lattice.nearest(np.sort(known[np.isfinite(known)])[[0, -1]])
     width = _round_width((high - low or abs(high) or 1.0) / _MOST_BARS, step)
     edges = width * np.arange(np.ceil(low / width - 1e-9) - 1, np.ceil(high / width - 1e-9) + 1.5)

@@ -12,10 +12,10 @@ import pandas as pd
 from musci._base import MusciError, tell
 from musci._data import table
 from musci._data.outcome import Outcome
-from musci._estimators.thresholds import Recalibration
 from musci._results import labelled_rows, plateaus, prediction, tabulation
 from musci._results.analysis import Analysis
 from musci._results.record import Record
+from musci._scores.distribution import Recalibration
 from musci._settings import require_fraction
 
 
@@ -145,6 +145,8 @@ class AttributesMixin:
         return float(alpha)
 
     def _limit(self, value: Any) -> float:
+        if isinstance(value, str) and self._record.outcome.labels:
+            return self._record.outcome.code(value)
         if not isinstance(value, Real) or isinstance(value, bool) or np.isnan(float(value)):
             raise MusciError(f"above= and below= take one number; got {value!r}.")
         return float(value)

@@ -1,1 +1,0 @@
-"""The network model: learnt at the sources, adapted to the target, and calibrated there."""

@@ -1,0 +1,159 @@
+"""Ask the sites for the spreads of their columns, then for their summaries, and pool those."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from musci._base import Array
+from musci._data.rows import Rows
+from musci._estimators import learning
+from musci._learners.expansion import Expansion
+from musci._learners.predictors import Predictor
+from musci._model.columns import expansion_for
+from musci._model.distribution import Columns
+from musci._model.evidence import Recoded
+from musci._model.meta_analysis import Network, pool
+from musci._patients import patients_in
+from musci._settings import Settings
+from musci._sites.carrier import Carrier, InMemory, broadcast, own_reply, shared
+from musci._sites.messages import Reply, SpreadsReply, SpreadsRequest, SummaryReply, SummaryRequest
+from musci._sites.screening import columns_of
+from musci._sites.source import Source
+from musci._sites.summaries import column_spreads, declared
+
+
+@dataclass(frozen=True)
+class Consultation:
+    """What was asked of the sources, and what they said."""
+
+    carrier: Carrier
+    settings: Settings
+    rows: Rows  # the target's, with a held-out column for each of the user's models
+    columns: Columns
+    request: SummaryRequest
+    common: int  # the columns of ``rows`` that the sources have too
+    replies: dict[str, Reply]
+
+    @property
+    def summaries(self) -> dict[str, SummaryReply]:
+        return {site: r for site, r in self.replies.items() if isinstance(r, SummaryReply)}
+
+    def with_column(self, column: Array, **model: Predictor) -> Consultation:
+        """With a column that only the target has, from one of the user's models."""
+        old, centre = self.columns.expansion, column.mean()
+        expansion = Expansion(
+            np.r_[old.centre, centre], np.r_[old.gain, 1], np.r_[old.curved, False]
+        )
+        columns = replace(self.columns, expansion=expansion, **model)
+        return replace(self, rows=learning.with_column(self.rows, column), columns=columns)
+
+    def pooled(self, training: Rows) -> tuple[Network, list[str | None]]:
+        """The network, and the names of its sites. None is the target, by its ``training`` rows.
+
+        The target helps to estimate the variances, so one pooling serves every site.
+        """
+        expansion, extra = self.columns.expansion, self.rows.X.shape[1] > self.common
+        request = SummaryRequest(expansion) if extra else self.request
+        training = replace(training, H=training.X) if extra else training
+        own = own_reply(self.carrier, Source(training, replace(self.settings, min_cell=1)), request)
+        named: list[tuple[str | None, SummaryReply]] = [*self.summaries.items()]
+        named = _in_order(named + ([(None, own)] if isinstance(own, SummaryReply) else []))
+
+        def make() -> Network:
+            of_sources = _selection(self.request.expansion, expansion, self.common)
+            of_target = _selection(request.expansion, expansion, len(expansion.centre))
+            sites = [recoded(r, of_target if name is None else of_sources) for name, r in named]
+            return pool(sites, expansion, self.rows.structure, declared(self.rows))
+
+        return shared(self.carrier, [r for _, r in named], make), [name for name, _ in named]
+
+
+def consult(rows: Rows, carrier: Carrier, settings: Settings) -> Consultation:
+    learner, column, common = None, None, rows.X.shape[1]
+    if settings.learner is not None:
+        learner, column, taught = _learn(rows, carrier, settings)
+        if taught and column is not None:
+            rows, column, common = learning.with_column(rows, column), None, common + 1
+            carrier = InMemory(taught, settings.n_jobs)
+    request, replies = broadcast(carrier, _request(rows, carrier, settings))
+    columns = Columns(request.expansion.first(common), learner)
+    asked = Consultation(carrier, settings, rows, columns, request, common, replies)
+    return asked if column is None else asked.with_column(column)
+
+
+def recoded(reply: SummaryReply, selection: Array) -> Recoded:
+    """For the columns that ``selection`` takes from those of the request."""
+    if reply.recoding is None:
+        return Recoded(
+            reply.summary, reply.patients, np.vstack([0 * selection[:1].sum(0), selection])
+        )
+    recoding = np.nan_to_num(reply.recoding) @ selection
+    recoding[0, np.isnan(reply.recoding[0]) @ (selection != 0)] = np.nan
+    return Recoded(reply.summary, reply.patients, recoding)
+
+
+def _request(rows: Rows, carrier: Carrier, settings: Settings) -> SummaryRequest:
+    width, heard = columns_of(rows.take(np.arange(0)))[0].shape[1], []
+    if settings.rounds != 1:
+        heard = [*broadcast(carrier, SpreadsRequest())[1].values()]
+        # Set against a centre in the formula, this would describe a few missing patients.
+        if heard and not 0 < patients_in(~rows.observed, rows.groups) < settings.min_cell:
+            heard.append(own_reply(carrier, Source(rows, settings), SpreadsRequest()))
+    given = [reply for reply in heard if isinstance(reply, SpreadsReply)]
+    expansion = expansion_for([r.spreads for r in given] or [column_spreads(rows, 1)], width)
+    first = [(None, reply.first_pass) for reply in given if reply.first_pass]
+    if 2 * len(first) <= len(given):
+        return SummaryRequest(expansion)
+    passes = [reply for _, reply in _in_order(first)]
+
+    def slopes() -> Array:
+        sites = [recoded(reply, np.eye(width)) for reply in passes]
+        network = pool(sites, Expansion.plain(width), rows.structure, declared(rows))
+        return network.basis.root @ network.estimate()[0][network.shape.slopes[0]]
+
+    near = np.zeros(len(expansion.parents))
+    near[:width] = shared(carrier, passes, slopes) / expansion.gain
+    return SummaryRequest(expansion, near)
+
+
+def _in_order(
+    named: Sequence[tuple[str | None, SummaryReply]],
+) -> list[tuple[str | None, SummaryReply]]:
+    """By their contents, so that not even rounding depends on the sites' names."""
+    return sorted(named, key=lambda pair: (pair[1].patients, *pair[1].summary.estimates.h))
+
+
+def _selection(theirs: Expansion, ours: Expansion, common: int) -> Array:
+    """Our columns of B from theirs, which share the curves and ``common`` straight ones."""
+    same = (theirs.parents[:, None] == ours.parents) & (theirs.degrees[:, None] == ours.degrees)
+    return 1.0 * (same & (ours.parents < common))
+
+
+def _learn(
+    rows: Rows, carrier: Carrier, settings: Settings
+) -> tuple[Predictor | None, Array | None, dict[str, Source]]:
+    """The user's learner, its column at the target, and the sources with theirs if they taught it.
+
+    They do if they are in one table, and no rule keeps their rows apart.
+    """
+    reach = carrier.sources if isinstance(carrier, InMemory) and settings.min_cell == 1 else {}
+    sources = {name: site.rows.take(site.rows.observed) for name, site in reach.items()}
+    teachers = [name for name in sorted(sources) if len(sources[name].y)]
+    if not teachers and not rows.observed.any():
+        return None, None, {}
+    seen = rows.take(rows.observed)
+    learner, (own, *theirs) = learning.learn(seen, [sources[name] for name in teachers], settings)
+    for name, column in zip(teachers, theirs, strict=True):
+        sources[name] = learning.with_column(sources[name], column)
+    taught = {name: Source(site, settings) for name, site in sources.items()} if teachers else {}
+    return learner, held_out_column(rows, learner(rows.X), own), taught
+
+
+def held_out_column(rows: Rows, everyone: Array, observed: Array) -> Array:
+    """A model's predictions for ``everyone``, but its held-out ones for the ``observed`` rows."""
+    column = np.array(everyone, dtype=float)
+    column[rows.observed] = observed
+    return column

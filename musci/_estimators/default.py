@@ -1,0 +1,246 @@
+"""The estimate under score="distribution": the model of ``_model``, from the sites' replies."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from musci._base import Array, MusciError
+from musci._data.rows import Rows
+from musci._disclosure import MIN_CELL, window_quantiles
+from musci._estimators import learning
+from musci._estimators.consultation import Consultation, consult, held_out_column
+from musci._estimators.contributions import contributions
+from musci._estimators.doubly_robust import HeldOut, population_of
+from musci._estimators.estimate import Contribution, Estimate, TooSmall
+from musci._estimators.thresholds import Thresholds, alpha_grid, coverage_error, self_reliance
+from musci._learners.folds import Folds
+from musci._model import calibration
+from musci._model.calibration import Residuals
+from musci._model.columns import Coordinates
+from musci._model.common_knots import joint_margin, lattice_of
+from musci._model.distribution import CumulativeModel, Curves
+from musci._model.knots import Margin
+from musci._model.meta_analysis import Network
+from musci._model.posterior import Posterior, Target, fit_alone, fit_borrowing
+from musci._nuisances.cdf import fit_cdf
+from musci._nuisances.censoring import DRAWS, cut_short, spread_over
+from musci._nuisances.missingness import Weights, population_weights
+from musci._patients import among, patient_weights, patients_in
+from musci._scores.distribution import Recalibration
+from musci._scores.lattice import Lattice
+from musci._settings import Settings
+from musci._sites.carrier import Carrier
+from musci._sites.summaries import declared, own_margin
+
+FEWEST_OUTCOMES = 2
+FEWEST_SITES = (
+    3  # to stand in for a target; a meta-analysis needs as many for a prediction interval
+)
+LEAST_TAIL = 0.005  # the sources say little of rarer outcomes at the target
+KNEE = 2.0  # times the last knot
+_CDF_LEVELS = np.array([0.05, 0.2, 0.5, 0.8, 0.95])  # at which m(z, x) is fitted
+_UNRELATED = (
+    "The target's outcomes fit the other sites' model so badly that none of it was used: these "
+    "intervals rest on the target's rows alone. Check that the sites record the outcome and the "
+    "covariates alike."
+)
+
+
+@dataclass(frozen=True)
+class Fitted:
+    model: CumulativeModel
+    held_out: Curves  # for the observed rows
+    posterior: Posterior
+    margin: Margin
+    network: Network | None
+    sites: list[str | None]  # those of the network; None is the target
+
+
+def estimate_distribution(rows: Rows, carrier: Carrier, settings: Settings) -> Estimate:
+    return _estimate(rows, consult(rows, carrier, settings))
+
+
+def _estimate(rows: Rows, asked: Consultation) -> Estimate:
+    settings, served = asked.settings, len(asked.summaries) >= FEWEST_SITES
+    if patients_in(rows.observed, rows.groups) < FEWEST_OUTCOMES and not served:
+        raise TooSmall
+    folds = Folds.draw(rows, settings)
+    fit = _fit(asked, folds)
+    if settings.scale is not None and rows.observed.any():
+        seen = rows.take(rows.observed)
+        errors = seen.y - np.nan_to_num(seen.scale.modelled(fit.held_out.values(0.0)), neginf=0)
+        scale, own = learning.learn_scale(seen, errors, settings)
+        column = held_out_column(rows, np.log(scale(rows.X)), own)
+        fit = _fit(asked.with_column(column, scale=scale), folds)
+    held_out, own = _residuals(rows, folds, fit, settings)
+    borrowing = len(fit.posterior.influence) > 0
+    served, alpha = served and borrowing, settings.alpha
+    positions = calibration.calibrated(own, borrowing)
+    tabulate = partial(_thresholds, size=own.size, served=served, settings=settings)
+    thresholds, share = tabulate(positions), calibration.own_share(own.size, borrowing)
+    strata = []
+    for at in range(0 if rows.strata is None else rows.strata.max() + 1):
+        group = own.among(np.asarray(rows.strata)[folds.calibrating] == at)
+        theirs = calibration.within_group(positions, group, float(self_reliance(alpha, group.size)))
+        strata.append((tabulate(theirs), group.size))
+    # The slope of the threshold in the level, were the model right.
+    tails = 1 + (settings.side == "both")
+    slope = np.sqrt(2 * np.pi) * np.exp(ndtri(alpha / tails) ** 2 / 2) / tails
+    size = _effective_size(fit, own.size, share, alpha)
+    alone = float(tabulate(calibration.calibrated(own, False), served=False).at(alpha))
+
+    def error(patients: float) -> float:
+        return float(slope * coverage_error(alpha, patients)) if patients else np.nan
+
+    sources = contributions(
+        asked, rows, fit.network, fit.sites, fit.posterior.influence, alone, error
+    )
+    weight = 1 - sum(source.weight for source in sources.values())
+
+    return Estimate(
+        held_out,
+        thresholds,
+        error(size) if np.isfinite(thresholds.at(alpha)) else np.inf,
+        size,
+        Contribution(weight if weight > 1e-12 else 0.0, own.size, alone, error(own.size), 1.0),
+        sources,
+        partial(_without, rows, asked),
+        strata=strata,
+        reliance=float(self_reliance(alpha, own.size)) if served else 1.0,
+        own_share=share,
+        doubts=[_UNRELATED] * (fit.network is not None and not borrowing),
+    )
+
+
+def _without(rows: Rows, asked: Consultation, site: str) -> Estimate:
+    """The whole fit, without one source's summary."""
+    others = {name: reply for name, reply in asked.replies.items() if name != site}
+    return _estimate(rows, replace(asked, replies=others))
+
+
+def _fit(asked: Consultation, folds: Folds) -> Fitted:
+    rows, expansion = asked.rows, asked.columns.expansion
+    seen, fitting = rows.take(rows.observed), folds.fitting[rows.observed]
+    training = seen.take(fitting) if folds.split else seen
+    own, network, sites = own_margin(training, 1), None, []
+    margins = [reply.summary.margin for reply in asked.summaries.values()] + [own] * bool(own)
+    y = seen.scale.recorded(seen.y)
+    cut = np.full(len(y), False) if seen.censored is None else seen.censored
+    if not margins and cut.all():
+        raise TooSmall
+    lattice = lattice_of(margins, declared(rows), y[~cut], y[cut].max(initial=-np.inf))
+    if asked.summaries:
+        network, sites = asked.pooled(training if folds.split else rows)
+    margin = _margin(network, own, lattice)
+    B = expansion(rows.X)
+    centre = B.mean(axis=0)
+    B -= centre
+    weights = patient_weights(seen.groups, len(y)) * fitting
+    target = Target(margin, B[rows.observed], lattice.cells(y, seen.censored), weights)
+    if network is None:
+        basis = Coordinates.of(expansion, rows.structure, centre, B.T @ B / len(B))
+        posterior = fit_alone(target, basis)
+    else:
+        place = sites.index(None) if None in sites else None
+        level = None if own is None else _logit_below(own, margin)
+        posterior = fit_borrowing(target, network, place, centre, level)
+    knee = KNEE * max(float(margin.knots[-1]), 0.0)
+    parts = margin.spline, posterior.coefficients, lattice, knee, rows.scale, asked.settings.side
+    model = CumulativeModel(asked.columns, centre, *parts, *_follow_up(seen, asked))
+    held_out = model.curves_of(*posterior.held_out(seen.groups), model.predictors(seen.X)[3])
+    return Fitted(model, held_out, posterior, margin, network, sites)
+
+
+def _logit_below(own: Margin, margin: Margin) -> float:
+    """The target's own log odds at the anchor of ``margin``."""
+    return float(own.spline.at(own.logits, margin.knots[[margin.spline.anchor]])[0].clip(-5, 5))
+
+
+def _margin(network: Network | None, own: Margin | None, lattice: Lattice) -> Margin:
+    """With the knots of the target's h."""
+    margins = [margin for margin in (network and network.margin, own) if margin]
+    if lattice.low == lattice.high:  # every outcome on record is the same
+        limits = np.array([lattice.low, lattice.high])
+        return Margin(limits[:1], np.array([0.5]), 0.0, False, limits, np.full(2, True))
+    margin = joint_margin(margins, lattice) if margins else None
+    if margin is None or not (margin.spline.segments or np.isfinite(lattice.high - lattice.low)):
+        raise MusciError(
+            "Too few outcomes differ from the rest to model their distribution. Use more "
+            "patients, or a comparison such as 'y > 0' as the outcome."
+        )
+    return margin
+
+
+def _follow_up(seen: Rows, asked: Consultation) -> tuple[float, float]:
+    """The longest follow-up if at every site many stays outlast it, and a time that few outlast."""
+    if seen.censored is None:
+        return np.inf, np.inf
+    y, replies = seen.scale.recorded(seen.y), asked.summaries.values()
+    tops = [reply.top for reply in replies if reply.top is not None]
+    longest = max(tops + (window_quantiles(y, np.ones(1), 1).tolist() if len(y) else []))
+    told = [reply.cut_short for reply in replies if reply.cut_short is not None]
+    short = all(told) and bool(told or not replies)
+    if len(y) > 5 * MIN_CELL or not replies:
+        short &= cut_short(seen, MIN_CELL)
+    return max([*tops, y.max(initial=-np.inf)]) if short else np.inf, float(longest)
+
+
+def _residuals(
+    rows: Rows, folds: Folds, fit: Fitted, settings: Settings
+) -> tuple[HeldOut, Residuals]:
+    observed, calibrating = rows.observed, folds.calibrating
+    seen, population = rows.take(observed), population_of(rows, settings)
+    scores, z, known = np.full(len(observed), np.nan), np.empty((0, 1)), np.ones(len(seen.y))
+    weighting, cdf = Weights(np.zeros(len(observed)), 0, 0.0), None
+
+    def folds_for(role: str) -> Folds:
+        # The default models are too simple to overfit, and folds would only add their noise.
+        crossed = folds.split or getattr(settings, role) is not None
+        return folds if crossed else Folds.none(len(observed))
+
+    if (observed & calibrating).any():
+        everyone = np.full(len(observed), True)
+        weighting = population_weights(
+            rows.X, observed, everyone, population, folds_for("propensity"), settings
+        )
+        low, high = fit.held_out.cells(seen.y, seen.censored)
+        z = spread_over(low, high, weighting.values[observed], DRAWS)
+        if seen.censored is not None:  # by the chance that it would have ended by now
+            known = np.where(seen.censored, ndtr(low), 1.0)
+        signed = {"both": np.abs(z), "upper": z, "lower": -z}[settings.side]
+        scores[observed] = signed.mean(axis=1)
+        own, middle = folds_for("cdf"), z.mean(axis=1).round(6)
+        new = rows.X[calibrating], own.take(calibrating)
+        cdf = fit_cdf(seen.X, middle, own.take(observed), *new, settings, _CDF_LEVELS)
+        z = z[calibrating[observed]]
+    found = HeldOut(rows, folds, settings, fit.model, fit.held_out, weighting, scores[calibrating])
+    share = population[calibrating] / max(population[calibrating].sum(), 1)
+    groups, known = among(rows.groups, observed & calibrating), known[calibrating[observed]]
+    return found, Residuals(z, known, found.weights, share, found.observed, groups, cdf)
+
+
+def _thresholds(positions: Array, size: float, served: bool, settings: Settings) -> Thresholds:
+    """A two-sided threshold is half the distance between the positions of the two ends."""
+    alphas, tails = alpha_grid(settings.alpha), 1 + (settings.side == "both")
+    least = min(1 / (size + 1), LEAST_TAIL if served else 1.0)
+    known = Recalibration(positions, least, size)
+    ends = {"lower": -known.at(alphas / tails), "upper": known.at(1 - alphas / tails)}
+    values = ends.get(settings.side, (ends["lower"] + ends["upper"]) / 2)
+    unknown = alphas < min(1 / (size + 1), tails * LEAST_TAIL if served else 1.0) * (1 - 1e-9)
+    return Thresholds(alphas, np.where(unknown, np.inf, values), known)
+
+
+def _effective_size(fit: Fitted, own: float, share: float, alpha: float) -> float:
+    """The patients whose sample quantile would give as steady a coverage."""
+    shape, covariance = fit.posterior.fit.terms.sample.shape, fit.posterior.fit.covariance
+    if share == 1 or not shape.segments:
+        return own or float(len(fit.sites))
+    weights, z = np.diff(fit.margin.shares) / np.ptp(fit.margin.shares), ndtri(1 - alpha / 2)
+    scale_error = np.sqrt(weights @ covariance[shape.rises, shape.rises] @ weights)
+    modelled = scale_error * 2 * z * np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
+    error = (1 - share) * modelled + (share * coverage_error(alpha, own) if own else 0)
+    return float(alpha * (1 - alpha) / error**2)

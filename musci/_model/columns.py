@@ -1,0 +1,135 @@
+"""The columns B: their units and curves, and the coordinates in which slopes have a plain prior."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from musci._base import Array
+from musci._data.rows import Term
+from musci._learners.expansion import Expansion
+
+MOST_CURVED = 40  # columns; each adds three, and a reply grows with the square of their number
+WIDE = 20  # a term with more columns moves the location only, which keeps a fit quick
+_CURVE_GAIN = 4.0  # gives a curve a standard deviation of about one
+# Kurtosis less squared skewness is 1 for a column of two values, and more for any other.
+_MEASURED = 1.05
+_COLLINEAR = 1e-10  # a variance, in standard units
+_CONSTANT = 1e-9  # a standard deviation below this share of the mean is rounding
+
+
+@dataclass(frozen=True)
+class Coordinates:
+    """Z = B root. Its slopes are independent beforehand, whatever the units and contrasts."""
+
+    root: Array
+    terms: Array  # of each column of Z; a measurement's curves count as a term of their own
+    curves: Array  # booleans
+    narrow: Array  # booleans: the columns on which the spread and a mass may depend
+
+    @classmethod
+    def of(
+        cls, expansion: Expansion, structure: Sequence[Term], means: Array, covariance: Array
+    ) -> Coordinates:
+        """``means`` and ``covariance`` are those of B."""
+        deviations = np.sqrt(np.maximum(np.diag(covariance), 0))
+        varies = deviations > _CONSTANT * np.abs(means)
+        units = np.where(varies, deviations, 1.0)
+        correlation = covariance * np.outer(varies / units, varies / units)
+        blocks = list(_blocks(expansion, structure, correlation, units))
+        sizes = [block.shape[1] for block, _, _ in blocks]
+        root = np.hstack([np.empty((len(covariance), 0)), *(block for block, _, _ in blocks)])
+        flags = [np.repeat([block[at] for block in blocks], sizes).astype(bool) for at in (1, 2)]
+        return cls(root / units[:, None], np.repeat(np.arange(len(sizes)), sizes), *flags)
+
+
+def narrow_columns(expansion: Expansion, structure: Sequence[Term]) -> Array:
+    """The same as ``Coordinates.narrow``, for the columns of B."""
+    found = np.full(len(expansion.centre), False)
+    for term in structure:
+        found[term.columns] = _is_narrow(term)
+    return found[expansion.parents]
+
+
+@dataclass(frozen=True)
+class Spreads:
+    """A site's columns, for choosing the units of the curves. NaN stands for a withheld number."""
+
+    means: Array
+    deviations: Array  # standard deviations
+    measurements: Array  # booleans: the numbers that are far from having only two values
+
+    @classmethod
+    def of(cls, X: Array, weights: Array, structure: Sequence[Term], usable: Array) -> Spreads:
+        weights = weights / weights.sum()
+        means = weights @ X
+        centred = X - means
+        squares = centred * centred
+        deviations = np.sqrt(weights @ squares)
+        varies = deviations > _CONSTANT * np.abs(means)
+        unit, alone = np.where(varies, deviations, 1.0), np.full(len(means), False)
+        skewness = np.einsum("n,np,np->p", weights, squares, centred) / unit**3
+        kurtosis = np.einsum("n,np,np->p", weights, squares, squares) / unit**4
+        for term in structure:
+            alone[term.columns] = term.order == len(term.columns) == 1 and term.contrasts is None
+        return cls(
+            np.where(usable, means, np.nan),
+            np.where(usable, np.where(varies, deviations, 0.0), np.nan),
+            usable & varies & alone & (kurtosis - skewness**2 > _MEASURED),
+        )
+
+
+def expansion_for(sites: Sequence[Spreads], width: int) -> Expansion:
+    """Curves for what is a measurement at most sites, in the median site's units.
+
+    Every other column stays as it is.
+    """
+    means, deviations, measured = (
+        np.reshape([getattr(site, name) for site in sites], (len(sites), width))
+        for name in ("means", "deviations", "measurements")
+    )
+    curved = 2 * measured.sum(axis=0) > (deviations > 0).sum(axis=0)
+    curved &= curved.sum() <= MOST_CURVED
+    centre, gain = np.zeros(width), np.ones(width)
+    for at in np.flatnonzero(curved):
+        own = measured[:, at]
+        centre[at], gain[at] = np.median(means[own, at]), 1 / np.median(deviations[own, at])
+    return Expansion(centre, gain, curved)
+
+
+def _is_narrow(term: Term) -> bool:
+    return term.order == 1 and len(term.columns) <= WIDE
+
+
+def _blocks(
+    expansion: Expansion, structure: Sequence[Term], covariance: Array, units: Array
+) -> Iterator[tuple[Array, bool, bool]]:
+    """For each term, columns that have a total variance of one; then each measurement's curves.
+
+    ``covariance`` and the blocks are for B over its ``units``.
+    """
+    eye = np.eye(len(covariance))
+    for term in structure:
+        block = eye[:, term.columns]
+        if term.contrasts is not None:  # the levels' effects are exchangeable
+            coding = term.contrasts - term.contrasts.mean(axis=0)
+            block = (block * units[term.columns]) @ _whitening(coding.T @ coding)
+        else:
+            if lower := [other.columns for other in structure if other.order < term.order]:
+                at = np.concatenate(lower)  # an interaction is what the simpler terms leave
+                inverse = _whitening(covariance[np.ix_(at, at)])
+                block[at] -= inverse @ inverse.T @ covariance[np.ix_(at, term.columns)]
+            block = block @ _whitening(block.T @ covariance @ block)
+        if (total := np.vdot(block, covariance @ block)) > _COLLINEAR:
+            yield block / np.sqrt(total), False, _is_narrow(term)
+    for parent in np.flatnonzero(expansion.curved):
+        curves = (expansion.parents == parent) & (expansion.degrees > 0)
+        yield _CURVE_GAIN * units[curves] * eye[:, curves], True, True
+
+
+def _whitening(covariance: Array) -> Array:
+    values, vectors = np.linalg.eigh(covariance)
+    kept = values > _COLLINEAR * max(values.max(initial=0), 1)
+    return vectors[:, kept] / np.sqrt(values[kept])

@@ -1,0 +1,163 @@
+"""The fitted model: a whole distribution of the outcome for each patient."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+import numpy as np
+from scipy.special import log_expit, log_ndtr, ndtri_exp
+
+from musci._base import TINY, Array
+from musci._data.back_transform import Scale
+from musci._learners.expansion import Expansion
+from musci._learners.predictors import Predictor
+from musci._model.forecast import Forecast
+from musci._model.likelihood import MOST_LOG_SCALE
+from musci._model.spline import Spline
+from musci._scores.distribution import Recalibration
+from musci._scores.lattice import Lattice
+
+# A normal error of variance v in the location widens a logistic as this times v in its scale^2.
+BLUR = np.pi / 8
+_CACHED_ROWS = 2048  # so many rows of B stay in the processor's cache
+_FARTHEST = 1e6  # a position; any finite outcome gets a finite one
+
+
+@dataclass(frozen=True)
+class Coefficients:
+    h: Array  # its level and its rises
+    slopes: Array  # (3, columns of B): beta, gamma and delta
+    covariance: Array  # of h and beta
+
+
+@dataclass(frozen=True)
+class Columns:
+    """B, from the design and the user's models: a learner's prediction, and a scale's log."""
+
+    expansion: Expansion
+    learner: Predictor | None = None
+    scale: Predictor | None = None
+
+    def extended(self, X: Array) -> Array:
+        extra = [] if self.learner is None else [self.learner(X)]
+        extra += [] if self.scale is None else [np.log(self.scale(X))]
+        return np.column_stack([X, *extra]) if extra else X
+
+
+@dataclass(frozen=True)
+class CumulativeModel:
+    """P(Y <= y | x) = expit((h(y) - B beta) / exp(B gamma)), but for a mass at the lowest y."""
+
+    columns: Columns
+    centre: Array  # of B
+    spline: Spline
+    coefficients: Coefficients
+    lattice: Lattice
+    knee: float  # above it the tail is exponential, which keeps the mean finite
+    transform: Scale  # the formula's; it changes nothing, since h is estimated
+    side: str
+    follow_up: float = np.inf
+    longest: float = np.inf
+
+    def band(self, X: Array) -> Curves:
+        return self._curves(self.columns.extended(X))
+
+    def learner_share(self, X: Array) -> float | None:
+        if self.columns.learner is None:
+            return None
+        given = self.columns.extended(X)
+        whole = self._curves(given).location
+        given[:, X.shape[1]] = given[:, X.shape[1]].mean()
+        covariance = np.mean((whole - self._curves(given).location) * (whole - whole.mean()))
+        return float(np.clip(covariance / whole.var(), 0, 1)) if whole.var() else 0.0
+
+    def facts(self) -> dict[str, str]:
+        if not self.spline.segments:
+            return {"Model": "logistic regression"}
+        words = f"cumulative probability model, with {len(self.spline.knots)} knots in the outcome"
+        if self.coefficients.slopes[2].any():
+            words += f"; the chance of exactly {self.lattice.low:g} has slopes of its own"
+        return {"Model": words}
+
+    def curves_of(self, h: Array, predictors: Array, variances: Array) -> Curves:
+        """From h's level and rises, which may have a row for each patient, and ``predictors``."""
+        (location, log_scale, extra), heights = predictors, self.spline.heights(h)
+        scale = np.exp(2 * np.clip(log_scale, -MOST_LOG_SCALE, MOST_LOG_SCALE))
+        scale, lift = np.sqrt(scale + BLUR * variances), None
+        if self.coefficients.slopes[2].any():
+            cut = heights[..., 0] - location
+            lift = log_expit((extra - cut) / scale) - log_expit(-cut / scale)
+        return Curves(self, heights, location, scale, lift)
+
+    def predictors(self, extended: Array) -> Array:
+        """(4, rows): B beta, B gamma, B delta, and the variance of h(median) - B beta."""
+        (h, slopes, covariance), found = (
+            vars(self.coefficients).values(),
+            np.empty((4, len(extended))),
+        )
+        heights, before = self.spline.heights(h), np.arange(len(h) - 1) < self.spline.anchor
+        for start in range(0, len(extended), _CACHED_ROWS):
+            rows = slice(start, start + _CACHED_ROWS)
+            B = self.columns.expansion(extended[rows]).T
+            B -= self.centre[:, None]
+            found[:3, rows] = slopes @ B
+            climbed = np.clip((found[0, rows] - heights[:-1, None]) / h[1:, None], 0, 1)
+            rates = np.vstack([-np.ones(B.shape[1]), before[:, None] - climbed, B])
+            found[3, rows] = np.maximum(np.einsum("ij,ij->j", covariance @ rates, rates), 0)
+        return found
+
+    def _curves(self, extended: Array) -> Curves:
+        found = self.predictors(extended)
+        return self.curves_of(self.coefficients.h, found[:3], found[3])
+
+
+@dataclass(frozen=True)
+class Curves:
+    """P(Y > y) = exp(lift) expit((location - h(y)) / scale), for some rows."""
+
+    model: CumulativeModel = field(repr=False)
+    heights: Array  # of h at the knots; held-out rows have each their own
+    location: Array
+    scale: Array
+    lift: Array | None  # from the slopes of a mass at the lowest value
+
+    def __len__(self) -> int:
+        return len(self.location)
+
+    def take(self, rows: Array) -> Self:
+        return replace(
+            self,
+            heights=self.heights if self.heights.ndim == 1 else self.heights[rows],
+            location=self.location[rows],
+            scale=self.scale[rows],
+            lift=None if self.lift is None else self.lift[rows],
+        )
+
+    def position(self, y: Array, before_jump: Array | bool = False) -> Array:
+        """The normal score of the chance of an outcome up to each ``y``."""
+        spline = self.model.spline
+        h = spline.at(self.heights, spline.unbent(y, self.model.knee), before_jump)
+        above = log_expit((self.location - h) / self.scale) + (
+            0 if self.lift is None else self.lift
+        )
+        found = np.minimum(-ndtri_exp(np.minimum(above, -TINY)), _FARTHEST)
+        return np.where(np.isinf(y), y, found)
+
+    def at(self, positions: Array | float) -> Array:
+        """The inverse of ``position``: outcomes before they are rounded or held within limits."""
+        above = log_ndtr(-np.asarray(positions))
+        above = above if self.lift is None else np.minimum(above - self.lift, 0)
+        with np.errstate(divide="ignore"):
+            h = self.location + self.scale * (np.log(-np.expm1(above)) - above)
+        return self.model.spline.inverse(self.heights, h, self.model.knee)
+
+    def cells(self, y: Array, censored: Array | None) -> tuple[Array, Array]:
+        low, high = self.model.lattice.cells(self.model.transform.recorded(y), censored)
+        return self.position(low, np.isfinite(high)), self.position(high)
+
+    def values(self, positions: Array | float) -> Array:
+        return self.model.lattice.nearest(self.at(positions))
+
+    def forecast(self, recalibration: Recalibration, so_far: Array | None = None) -> Forecast:
+        return Forecast(self, recalibration, so_far)

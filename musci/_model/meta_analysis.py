@@ -1,0 +1,219 @@
+"""Pool the sites by a multivariate random-effects meta-analysis.
+
+Site k's own parameters are f_k(theta) + F_k u_k. Here theta is the network's, and f_k reads its h
+at the site's own knots. The columns of F_k are the ways in which sites differ. Each kind has an
+estimated variance, and its u_k follow Student's t, so that an odd site counts for little.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from musci._base import Array
+from musci._data.rows import Term
+from musci._learners.expansion import Expansion
+from musci._model import priors
+from musci._model.columns import Coordinates
+from musci._model.common_knots import lattice_of, pooled_margin
+from musci._model.evidence import Recoded, completed, pooled_moments
+from musci._model.knots import Margin
+from musci._model.likelihood import Shape
+from musci._model.priors import Prior
+from musci._scores.lattice import Lattice
+
+# The kinds of difference between sites, and the variance of each before the data.
+USUAL = {
+    "level": 0.2,
+    "scale": 0.02,  # of the errors
+    "signal": 0.01,  # all of beta together
+    "shape": 0.03,  # h's log rises
+    "heap": 0.1,
+    "line": 0.003,  # a term's slopes in beta
+    "curve": 0.0005,
+    "spread": 0.0003,  # gamma
+    "mass": 0.003,  # delta
+}
+PRIOR_SITES = 2.0  # those variances count as so many sites
+# An odd gamma or delta is far more often a few wild outcomes than a true difference.
+HEAVY_TAILED = np.array([kind not in ("spread", "mass") for kind in USUAL])
+_MULTIPLIERS = slice(1, 3)  # the columns of F for the scale and the signal
+_SWEEPS = 6
+
+
+@dataclass(frozen=True)
+class Reading:
+    """f: the network's parameters, as a site with other knots and another centre has them."""
+
+    shape: Shape  # the network's
+    bases: Array  # of the network's h: at the site's anchor, and over each of its segments
+    jumps: Array  # the site's rise where the network's h is flat, as at a heap of its own
+    centre: Array  # of Z
+
+    @classmethod
+    def of(cls, network: Margin, shape: Shape, site: Margin, centre: Array) -> Reading:
+        at = network.spline.basis(site.knots, site.before_jump)
+        bases = np.vstack([at[site.spline.anchor], np.diff(at, axis=0)])
+        return cls(shape, bases, np.diff(site.logits) * ~bases[1:].any(axis=1), centre)
+
+    def at(self, theta: Array) -> tuple[Array, Array]:
+        """The site's parameters, and their derivatives in theta."""
+        shape, coefficients, own = self.shape, self.shape.coefficients(theta), len(self.bases)
+        h = self.bases @ coefficients + np.concatenate([[0], self.jumps])
+        rates = np.eye(own + shape.size - shape.ends[0], shape.size, shape.ends[0] - own)
+        rates[:own] = 0
+        rates[:own, shape.h] = self.bases * np.concatenate([[1], coefficients[1:]])
+        rates[0, shape.slopes[0]] = -self.centre
+        rates[1:own] /= h[1:, None]
+        level = h[0] - self.centre @ theta[shape.slopes[0]]
+        return np.concatenate([[level], np.log(h[1:]), theta[shape.ends[0] :]]), rates
+
+
+def differences(
+    margin: Margin, shape: Shape, basis: Coordinates, signal: Array
+) -> tuple[Array, Array]:
+    """F for a site with these knots, and the kind of each column. ``signal`` is the usual beta."""
+    own = replace(shape, segments=margin.spline.segments)
+    eye = np.eye(own.size)
+    rises, (beta, gamma, delta) = eye[:, own.rises], (eye[:, at] for at in own.slopes)
+    # A curve's variance stands to a line's in gamma and delta as it does in beta.
+    sizes = np.where(basis.curves, np.sqrt(USUAL["curve"] / USUAL["line"]), 1)
+    blocks = [
+        eye[:, :1],
+        (beta @ signal + rises.sum(axis=1))[:, None] * (shape.segments > 0),
+        (beta @ signal)[:, None],
+        rises @ priors.smooth_rises(margin),
+        rises[:, margin.heaps],
+        beta[:, ~basis.curves],
+        beta[:, basis.curves],
+        gamma * sizes[shape.columns[1]],
+        delta * sizes[shape.columns[2]],
+    ]
+    return np.hstack(blocks), np.repeat(np.arange(len(USUAL)), [b.shape[1] for b in blocks])
+
+
+@dataclass(frozen=True)
+class Messages:
+    """What each site says of theta once its own u_k is integrated out. Sites are the first axis."""
+
+    information: Array
+    pull: Array
+    # Each site's scale and signal is ``multipliers`` - ``gains`` theta, with this covariance.
+    multipliers: Array
+    gains: Array
+    errors: Array
+
+    def total(self, sites: Array | slice = slice(None)) -> tuple[Array, Array]:
+        """The information and the pull, given that these sites' scales and signals average zero.
+
+        Otherwise the ridge could shrink beta to nothing and leave it to those.
+        """
+        gains = self.gains[sites].sum(axis=0)
+        solved = np.linalg.pinv(self.errors[sites].sum(axis=0), hermitian=True) @ gains
+        information = self.information[sites].sum(axis=0) + gains.T @ solved
+        return information, self.pull[sites].sum(axis=0) + self.multipliers[sites].sum(0) @ solved
+
+
+@dataclass(frozen=True)
+class Network:
+    margin: Margin
+    shape: Shape
+    basis: Coordinates
+    mean: Array  # of B, at which the level is taken
+    covariance: Array  # of B
+    prior: Prior
+    messages: Messages
+    variances: Array  # of each kind of difference
+    scales: Array  # (sites, 2): each one's mean log rise less the network's, and its variance
+
+    def estimate(self, without: int | None = None) -> tuple[Array, Array]:
+        """The mean and covariance of theta."""
+        return self.prior.posterior(*self.messages.total(np.arange(len(self.scales)) != without))
+
+
+class _Site:
+    """One site's quadratic, in its own h and the network's kind of slopes."""
+
+    def __init__(
+        self, site: Recoded, margin: Margin, shape: Shape, basis: Coordinates, mean: Array
+    ) -> None:
+        self.summary, maps = site.summary, site.recoding[1:] @ basis.root
+        centre = (site.recoding[0] - mean) @ basis.root + self.summary.centre @ maps
+        self.reading = Reading.of(margin, shape, self.summary.margin, centre)
+        self.information, self.pull = self.summary.quadratic([maps[:, at] for at in shape.columns])
+
+    def aim(self, basis: Coordinates, signal: Array) -> None:
+        F, self.kinds = differences(self.summary.margin, self.reading.shape, basis, signal)
+        self.F, self.informed = F, F.T @ self.information
+        self.gram = self.informed @ F
+
+    def message(self, theta: Array, variances: Array, oddness: Array) -> tuple[Array, ...]:
+        values, J = self.reading.at(theta)
+        # Or a flat h would pass for sites that are alike, and levels would drag its rises down.
+        J[0, self.reading.shape.rises] = 0
+        pull = self.pull - self.information @ (values - J @ theta)
+        self.each = (variances * oddness)[self.kinds]
+        self.errors = np.linalg.inv(self.gram + np.diag(1 / self.each))
+        cross = self.informed @ J
+        self.gains, self.free = self.errors @ cross, self.errors @ (pull @ self.F)
+        at, weights = _MULTIPLIERS, 1 / oddness[_MULTIPLIERS]
+        return (
+            J.T @ self.information @ J - cross.T @ self.gains,
+            pull @ J - self.free @ cross,
+            weights * self.free[at],
+            weights[:, None] * self.gains[at],
+            np.outer(weights, weights) * self.errors[at, at],
+        )
+
+    def differing(self, mean: Array, covariance: Array) -> Array:
+        """By kind, the sum of squares of its estimated u_k, and their degrees of freedom."""
+        unknown = np.diag(self.errors) + np.einsum("ij,ij->i", self.gains @ covariance, self.gains)
+        parts = (self.free - self.gains @ mean) ** 2, np.maximum(1 - unknown / self.each, 0)
+        return np.array([np.bincount(self.kinds, part, len(USUAL)) for part in parts])
+
+    def scale(self, theta: Array) -> tuple[float, float]:
+        own, shares = self.summary, np.diff(self.summary.margin.shares)
+        if not len(shares):
+            return np.nan, np.nan
+        gaps = own.estimates.h[1:] - self.reading.at(theta)[0][1 : 1 + len(shares)]
+        return float(np.average(gaps, weights=shares)), 1 / max(own.precision[1:, 1:].sum(), 1e-9)
+
+
+def pool(
+    summaries: Sequence[Recoded], expansion: Expansion, structure: Sequence[Term], known: Lattice
+) -> Network:
+    """By a Gauss-Newton step for theta and MacKay's rule for the variances, in turn."""
+    margins = [site.summary.margin for site in summaries]
+    margin = pooled_margin(margins, lattice_of(margins, known, np.empty(0)))
+    mean, covariance = pooled_moments(summaries)
+    basis = Coordinates.of(expansion, structure, mean, covariance)
+    shape = Shape.of(margin.spline.segments, basis.narrow, margin.has_mass)
+    sites = [_Site(completed(s, mean, covariance), margin, shape, basis, mean) for s in summaries]
+    prior, theta = priors.ridge_prior(margin, shape, basis), priors.marginal_fit(margin, shape)
+    if gaps := [site.scale(theta)[0] for site in sites if site.summary.margin.spline.segments]:
+        theta[shape.rises] += np.median(gaps)
+    usual = np.array(list(USUAL.values()))
+    variances, oddness = usual, np.ones((len(sites), len(usual)))
+    for sweep in range(_SWEEPS):
+        if sweep < 2:  # later, directions that followed the estimate would collapse the slopes
+            for site in sites:
+                site.aim(basis, theta[shape.slopes[0]])
+        said = (
+            site.message(theta, variances, odd) for site, odd in zip(sites, oddness, strict=True)
+        )
+        messages = Messages(*map(np.array, zip(*said, strict=True)))
+        posterior = prior.posterior(*messages.total())
+        step = posterior[0] - theta
+        theta = theta + step / max(1, np.abs(step[shape.rises]).max(initial=0))
+        if sweep < _SWEEPS - 1:
+            prior = prior.refitted(*posterior)
+        if 0 < sweep < _SWEEPS - 1:
+            squares, degrees = np.stack([site.differing(*posterior) for site in sites], axis=1)
+            oddness = (priors.DEGREES + squares / variances) / (priors.DEGREES + degrees)
+            oddness = np.where(HEAVY_TAILED, oddness, 1)
+            total = (squares / oddness).sum(axis=0) + PRIOR_SITES * usual
+            variances = total / (degrees.sum(axis=0) + PRIOR_SITES)
+    scales = np.array([site.scale(theta) for site in sites])
+    return Network(margin, shape, basis, mean, covariance, prior, messages, variances, scales)

@@ -1,0 +1,131 @@
+"""The target's own fit, under the prior that the other sites give."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from musci._base import Array
+from musci._model import priors
+from musci._model.columns import Coordinates
+from musci._model.distribution import Coefficients
+from musci._model.knots import Margin
+from musci._model.likelihood import Sample, Shape
+from musci._model.meta_analysis import HEAVY_TAILED, Network, Reading, differences
+from musci._model.priors import FIXED, Fit, Prior
+from musci._patients import renumbered
+
+UNRELATED = 0.005  # the chance, beforehand, that the sources say nothing of the target
+_BLOCK = 2048  # rows whose derivatives are formed at once
+
+
+@dataclass(frozen=True)
+class Posterior:
+    fit: Fit
+    basis: Coordinates
+    influence: Array  # each pooled site's share in the predictions, through the prior
+
+    @property
+    def coefficients(self) -> Coefficients:
+        shape, theta, root = self.fit.terms.sample.shape, self.fit.theta, self.basis.root
+        h, known = shape.coefficients(theta), shape.ends[1]
+        rates = block_diag(np.diag(np.r_[1, h[1:]]), root)
+        covariance = rates @ self.fit.covariance[:known, :known] @ rates.T
+        return Coefficients(h, shape.matrix(theta) @ root.T, (covariance + covariance.T) / 2)
+
+    def held_out(self, groups: Array | None) -> tuple[Array, Array]:
+        """For each row, as the other patients would have it: h's level and rises, and (3, rows)
+        linear predictors.
+        """
+        sample, thetas = self.fit.terms.sample, self.fit.theta - _influences(self.fit, groups)
+        shape = sample.shape
+        predictors = [
+            np.einsum("ij,ij->i", thetas[:, at], sample.B[:, columns])
+            for at, columns in zip(shape.slopes, shape.columns, strict=True)
+        ]
+        return shape.coefficients(thetas), np.array(predictors)
+
+
+@dataclass(frozen=True)
+class Target:
+    """The target's observed rows."""
+
+    margin: Margin  # with the knots of its h
+    B: Array  # centred on all of its patients
+    cells: tuple[Array, Array]
+    weights: Array
+
+    def sample(self, shape: Shape, basis: Coordinates) -> Sample:
+        own = replace(shape, segments=self.margin.spline.segments)
+        return Sample.of(own, self.margin.spline, self.B @ basis.root, *self.cells, self.weights)
+
+
+def fit_alone(target: Target, basis: Coordinates) -> Posterior:
+    shape = Shape.of(target.margin.spline.segments, basis.narrow, target.margin.has_mass)
+    prior = priors.ridge_prior(target.margin, shape, basis)
+    fit = priors.fit(target.sample(shape, basis), prior, priors.marginal_fit(target.margin, shape))
+    return Posterior(fit, basis, np.empty(0))
+
+
+def fit_borrowing(
+    target: Target, network: Network, place: int | None, centre: Array, level: float | None
+) -> Posterior:
+    """``place`` is the target's among the pooled sites, and ``centre`` the mean of its columns.
+
+    ``level`` is its h at the anchor if covariates did nothing, or None if its rows cannot say.
+    """
+    basis, shape = network.basis, network.shape
+    theta, covariance = network.estimate(without=place)
+    reading = Reading.of(network.margin, shape, target.margin, (centre - network.mean) @ basis.root)
+    mean, J = reading.at(theta)
+    F, kinds = differences(target.margin, shape, basis, theta[shape.slopes[0]])
+    # It may be odd in any way that a source may, so those variances are estimated again.
+    fixed = J @ covariance @ J.T + 1e-8 * np.eye(len(mean))
+    fixed += (F * np.where(HEAVY_TAILED, 0, network.variances)[kinds]) @ F.T
+    free, families = HEAVY_TAILED[kinds], np.arange(len(network.variances))
+    G = np.hstack([np.linalg.cholesky((fixed + fixed.T) / 2), F[:, free]])
+    groups = np.r_[np.full(len(mean), FIXED), kinds[free]]
+    prior = Prior(mean, G, groups, network.variances, families, network.variances)
+    start = mean if level is None else np.r_[level, mean[1:]]
+    fit = priors.fit(target.sample(shape, basis), prior, start)
+    if level is not None:
+        alone = fit_alone(target, basis)
+        if not fit.log_evidence > alone.fit.log_evidence + np.log(UNRELATED):
+            return alone
+    # The estimate is a matrix-weighted mean of the sites' own. A site's influence is the trace of
+    # its weight over the level and beta.
+    theirs, ours = (
+        np.r_[0, np.arange(s.size)[s.slopes[0]]] for s in (shape, fit.terms.sample.shape)
+    )
+    passed = (fit.covariance @ fit.prior.precision)[ours] @ J @ covariance
+    passed = np.linalg.solve(J[np.ix_(ours, theirs)], passed)
+    influence = np.einsum("ij,kij->k", passed, network.messages.information[:, theirs])
+    influence = np.maximum(influence, 0) * (np.arange(len(influence)) != place)
+    own = max(np.einsum("ij,ij->", fit.covariance[ours], fit.information[ours]), 0)
+    return Posterior(fit, basis, influence / (own + influence.sum() or 1))
+
+
+def _influences(fit: Fit, groups: Array | None) -> Array:
+    """(rows, theta): how far each row's patient moves the estimate, by one Newton step."""
+    sample, V = fit.terms.sample, fit.covariance
+    steps = np.empty((len(sample.B), len(V)))
+    patients = np.arange(len(steps)) if groups is None else renumbered(groups)
+    sizes = np.bincount(patients)[patients]
+    order = np.lexsort([patients, sizes])
+    for size in np.unique(sizes):
+        alike, length = order[sizes[order] == size], size * max(_BLOCK // size, 1)
+        for rows in np.split(alike, range(length, len(alike), length)):
+            terms = sample.take(rows).at(fit.theta)
+            first, second = (d.T.reshape(len(rows) // size, -1, 1) for d in terms.derivatives)
+            J = terms.jacobian().reshape(len(first), -1, len(V))
+            gains = (J.reshape(-1, len(V)) @ V).reshape(J.shape)
+            if J.shape[1] <= len(V):  # Woodbury's identity
+                left = np.eye(J.shape[1]) - second * (gains @ J.swapaxes(1, 2))
+                step = (gains * np.linalg.solve(left, first)).sum(axis=1)
+            else:
+                left = np.eye(len(V)) - gains.swapaxes(1, 2) @ (second * J)
+                step = np.linalg.solve(left, gains.swapaxes(1, 2) @ first)[..., 0]
+            steps[rows] = np.repeat(step, size, axis=0)
+    return steps

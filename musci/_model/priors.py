@@ -1,0 +1,145 @@
+"""Normal priors whose variances are estimated, and the fit of one site under such a prior."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from musci._base import Array
+from musci._model.columns import Coordinates
+from musci._model.knots import Margin
+from musci._model.likelihood import Sample, Shape, Terms, posterior_mode
+
+DEGREES = 4.0  # of Student's t, by which one variance may stray from others of its family
+REACH = 4.0  # in marginal log odds: the distance over which h's log rises stay alike
+# The variances of the ridge before the data: h's wiggles and jumps; then a term's slopes and a
+# measurement's curves, in beta, in gamma and in delta.
+RIDGE = np.array([0.05, 0.3, 0.03, 0.003, 0.003, 0.0005, 0.01, 0.001])
+RIDGE_DEGREES = 2.0  # those count as so many estimated slopes
+_MOST_SWEEPS = 8
+_SETTLED = 0.3  # a change in log variance
+FIXED = -1
+
+
+@dataclass(frozen=True)
+class Prior:
+    """theta = mean + G v, where the v are independent normals whose variances go by group.
+
+    A group's variance is estimated, and shrunk toward that of its family. That makes the group's
+    v Student's t.
+    """
+
+    mean: Array
+    G: Array
+    groups: Array  # of each column of G; FIXED for a variance of one
+    variances: Array  # of each group
+    families: Array  # of each group
+    usual: Array  # each family's variance
+    usual_degrees: float = np.inf  # what ``usual`` is worth, if the data are to correct it
+
+    @cached_property
+    def root(self) -> Array:
+        return self.G * np.sqrt(np.append(self.variances, 1.0)[self.groups])
+
+    @cached_property
+    def covariance(self) -> Array:
+        return self.root @ self.root.T
+
+    @cached_property
+    def precision(self) -> Array:
+        return np.linalg.inv(self.covariance)
+
+    def posterior(self, information: Array, pull: Array) -> tuple[Array, Array]:
+        """theta's mean and covariance, from a log likelihood that is quadratic."""
+        covariance = np.linalg.inv(information + self.precision)
+        return self.mean + covariance @ (pull - information @ self.mean), covariance
+
+    def refitted(self, mean: Array, covariance: Array) -> Prior:
+        """With the variances that this posterior suggests, by MacKay's rule."""
+        estimated = self.groups != FIXED
+        groups, size = self.groups[estimated], len(self.variances)
+        reach = self.root[:, estimated].T @ self.precision
+        learnt = np.einsum("ij,ij->i", reach @ (self.covariance - covariance), reach)
+        squares = self.variances * np.bincount(groups, (reach @ (mean - self.mean)) ** 2, size)
+        degrees, common = np.bincount(groups, np.maximum(learnt, 0), size), self.usual
+        if np.isfinite(weight := self.usual_degrees):
+            sums = [np.bincount(self.families, x, len(common)) for x in (squares, degrees)]
+            common = (sums[0] + weight * common) / (sums[1] + weight)
+        variances = (squares + DEGREES * common[self.families]) / (degrees + DEGREES)
+        return replace(self, variances=variances)
+
+
+def smooth_rises(margin: Margin) -> Array:
+    """A root of the correlation among h's log rises, which falls with their distance."""
+    middles = (margin.logits[1:] + margin.logits[:-1]) / 2
+    correlation = np.exp(-np.abs(middles[:, None] - middles) / REACH)
+    return np.linalg.cholesky(correlation + 1e-9 * np.eye(len(middles)))
+
+
+def ridge_prior(margin: Margin, shape: Shape, basis: Coordinates) -> Prior:
+    """Shrinks h toward a Box-Cox transformation, and each term's slopes toward zero."""
+    spline, eye, rises = margin.spline, np.eye(shape.size), np.diff(margin.logits)
+    smooth, mean = ~margin.heaps, np.zeros(shape.size)
+    slope = rises[smooth].sum() / (spline.lengths[smooth].sum() or 1)
+    mean[0] = margin.logits[spline.anchor]
+    mean[shape.rises] = np.log(np.where(smooth, slope * spline.lengths, rises))
+    middles = (spline.places[1:] + spline.places[:-1]) / 2 - spline.places[spline.anchor]
+    of_h = eye[:, shape.rises]
+    # Next to nothing is assumed of the level, the scale and the power.
+    vague = np.column_stack(
+        [10 * eye[0], 2 * of_h.sum(axis=1), of_h @ (slope * middles * smooth) / 4]
+    )
+    blocks = [(of_h @ smooth_rises(margin), 0), (of_h[:, margin.heaps], 1)]
+    for at, (columns, place) in enumerate(zip(shape.columns, shape.slopes, strict=True)):
+        terms, curves = basis.terms[columns], basis.curves[columns]
+        for own in (terms == term for term in np.unique(terms)):
+            blocks.append((eye[:, place][:, own], 2 + 2 * at + int(curves[own][0])))
+    matrices, families = [block for block, _ in blocks], np.array([at for _, at in blocks])
+    groups = np.repeat(np.arange(FIXED, len(blocks)), [m.shape[1] for m in (vague, *matrices)])
+    G = np.hstack([vague, *matrices])
+    return Prior(mean, G, groups, RIDGE[families], families, RIDGE, RIDGE_DEGREES)
+
+
+def marginal_fit(margin: Margin, shape: Shape) -> Array:
+    """theta with no slopes, from which Newton's method starts."""
+    theta = np.zeros(shape.size)
+    theta[0] = margin.logits[margin.spline.anchor]
+    theta[shape.rises] = np.log(np.diff(margin.logits))
+    return theta
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A posterior, by Laplace's approximation."""
+
+    prior: Prior
+    theta: Array
+    terms: Terms
+    information: Array
+
+    @cached_property
+    def covariance(self) -> Array:
+        return np.linalg.inv(self.information + self.prior.precision)
+
+    @property
+    def log_evidence(self) -> float:
+        away, prior = self.theta - self.prior.mean, self.prior
+        volumes = [np.linalg.slogdet(matrix)[1] for matrix in (self.covariance, prior.covariance)]
+        return self.terms.value + float(volumes[0] - volumes[1] - away @ prior.precision @ away) / 2
+
+
+def fit(sample: Sample, prior: Prior, start: Array, learn: bool = True) -> Fit:
+    """The posterior mode, with the prior's variances estimated by empirical Bayes if ``learn``."""
+    theta, part = start, sample.informing()
+    for _ in range(_MOST_SWEEPS * learn):
+        theta, terms, information = posterior_mode(part, prior.mean, prior.precision, theta, 2)
+        before = prior.variances
+        prior = prior.refitted(*prior.posterior(information, terms.score + information @ theta))
+        if np.abs(np.log(prior.variances / before)).max(initial=0) < _SETTLED:
+            break
+    theta, terms, information = posterior_mode(part, prior.mean, prior.precision, theta)
+    if part is not sample:
+        theta, terms, _ = posterior_mode(sample, prior.mean, prior.precision, theta, 3, information)
+    return Fit(prior, theta, terms, information)

@@ -1,0 +1,167 @@
+"""All that a site sends: its estimates, and its log likelihood about them as a quadratic."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from musci._base import Array
+from musci._data.rows import Rows
+from musci._learners.expansion import Expansion
+from musci._model import priors
+from musci._model.columns import Coordinates, narrow_columns
+from musci._model.knots import Margin
+from musci._model.likelihood import Sample, Shape, semidefinite
+from musci._patients import patient_weights
+from musci._scores.lattice import Lattice
+
+DIRECTIONS = 2  # in which the slopes may move with h: the signal's strength, and its bend
+
+
+@dataclass(frozen=True)
+class Parameters:
+    """A number for each parameter."""
+
+    h: Array  # its level, then the logs of its rises
+    slopes: Array  # (3, columns of B): beta, gamma and delta
+
+
+@dataclass(frozen=True)
+class Summary:
+    """A site's fit, in which each patient counts once. NaN stands for a withheld number.
+
+    A whole information matrix would have more numbers than a small site's table, so it comes in
+    parts. Move h by u and the slopes by V from the ``estimates``, and let
+    W = V + ``directions`` ``coupling`` u. The log likelihood then changes by
+
+        ``scores``' (u, W) - u' ``precision`` u / 2 - W' (``multiples`` x ``cross_products``) W / 2,
+
+    where x is Kronecker's product.
+    """
+
+    margin: Margin
+    means: Array  # of B
+    centre: Array  # of B, where the level is taken; for two values, each row's variance weights it
+    cross_products: Array  # of B about the centre, with the same weights, which average one
+    estimates: Parameters
+    scores: Parameters
+    precision: Array  # (h, h)
+    multiples: Array  # (3, 3)
+    directions: Array  # (columns of B, at most DIRECTIONS)
+    coupling: Array  # (3, directions, h)
+
+    def quadratic(self, maps: list[Array]) -> tuple[Array, Array]:
+        """The information I and the pull p, in log likelihood = p' theta - theta' I theta / 2.
+
+        theta is the site's own h, and three sets of slopes that ``maps`` turn into its own.
+        """
+        h, slopes = self.estimates.h, self.estimates.slopes
+        ends = np.cumsum([len(h), *(own.shape[1] for own in maps)])
+        # Each matrix gives its quantity from theta. A last column gives it at the estimates.
+        u = np.column_stack([np.eye(len(h), ends[-1]), h])
+        W = self.directions @ self.coupling @ u
+        for at, own in enumerate(maps):
+            W[at, :, ends[at] : ends[at + 1]] += own
+            W[at, :, -1] += slopes[at]
+        used = np.flatnonzero(np.diag(self.multiples))
+        weighted = np.tensordot(
+            self.multiples[np.ix_(used, used)], self.cross_products @ W[used], 1
+        )
+        found = u.T @ self.precision @ u + np.tensordot(W[used], weighted, ([0, 1], [0, 1]))
+        score = self.scores.h @ u + np.tensordot(self.scores.slopes, W)
+        return found[:-1, :-1], (found[:, -1] + score)[:-1]
+
+
+def summarise(
+    rows: Rows, B: Array, expansion: Expansion, margin: Margin, known: Lattice, near: Array | None
+) -> tuple[Summary, Array]:
+    """The summary of the observed ``rows``, and the weight of each in its cross-products.
+
+    The columns ``B`` are overwritten. The prior only chooses where the quadratic touches the log
+    likelihood: by empirical Bayes, or ``near`` the slopes that the network has already found.
+    """
+    weights = patient_weights(rows.groups, len(B))
+    means = weights @ B / weights.sum()
+    B -= means
+    cross_products = _cross_products(B, weights)
+    basis = Coordinates.of(expansion, rows.structure, means, cross_products / weights.sum())
+    shape = Shape.of(margin.spline.segments, basis.narrow, margin.has_mass)
+    sample = Sample.of(shape, margin.spline, B @ basis.root, *_cells(rows, margin, known), weights)
+    prior, start = priors.ridge_prior(margin, shape, basis), priors.marginal_fit(margin, shape)
+    if near is not None:
+        gram, mean = basis.root.T @ cross_products, prior.mean.copy()
+        mean[shape.slopes[0]] = np.linalg.lstsq(gram @ basis.root, gram @ near, rcond=1e-10)[0]
+        prior = replace(prior, mean=mean)
+        start[shape.slopes[0]] = mean[shape.slopes[0]]
+    fit = priors.fit(sample, prior, start, learn=near is None)
+
+    def of_columns(theta: Array) -> Array:
+        return shape.matrix(theta) @ basis.root.T
+
+    modelled = np.any(basis.root != 0, axis=1)
+    narrow = Shape.of(shape.segments, narrow_columns(expansion, rows.structure), margin.has_mass)
+    terms = replace(fit.terms, sample=replace(sample, B=B, shape=narrow))
+    estimates = Parameters(fit.theta[shape.h], of_columns(fit.theta))
+    scores, information = narrow.matrix(terms.score) * modelled, terms.row_weights()
+    used = np.array([at == 0 or len(columns) > 0 for at, columns in enumerate(shape.columns)])
+    multiples = semidefinite(information.sum(axis=-1) / weights.sum()) * np.outer(used, used)
+    if shape.segments:
+        h, rest = shape.h, slice(shape.ends[0], None)
+        curvature = fit.information[rest, rest] + fit.prior.precision[rest, rest]
+        moves = np.linalg.solve(curvature, fit.information[rest, h])
+        precision = semidefinite(fit.information[h, h] - fit.information[h, rest] @ moves)
+        score = fit.terms.score[h] - fit.terms.score[rest] @ moves
+        padded = np.vstack([np.zeros_like(precision), moves])
+        low_rank = _low_rank(np.stack(list(map(of_columns, padded.T)), axis=-1), cross_products)
+        parts = cross_products, estimates, Parameters(score, scores), precision, multiples
+        return Summary(margin, means, means, *parts, *low_rank), weights
+    # Logistic regression, whose information is exactly a weighted cross-product.
+    weights = information[0, 0] / multiples[0, 0]
+    moved, score = weights @ B / weights.sum(), fit.terms.score[:1]
+    scores[0] += moved * modelled * score
+    return Summary(
+        margin,
+        means,
+        means + moved,
+        _cross_products(B - moved, weights),
+        replace(estimates, h=estimates.h - moved @ estimates.slopes[0]),
+        Parameters(score, scores),
+        np.array([[information[0, 0].sum()]]),
+        multiples,
+        np.zeros((len(means), 0)),
+        np.zeros((3, 0, 1)),
+    ), weights
+
+
+def _cross_products(B: Array, weights: Array) -> Array:
+    rooted = B if (weights == 1).all() else B * np.sqrt(weights)[:, None]
+    return rooted.T @ rooted
+
+
+def _cells(rows: Rows, margin: Margin, known: Lattice) -> tuple[Array, Array]:
+    """Beyond an outer knot that gives h no slope, an outcome is known only to be beyond it."""
+    y, knots = rows.scale.recorded(rows.y), margin.knots
+    floor = max(known.low, 0.0) if margin.nonnegative else known.low
+    low, high = Lattice(margin.step, floor, known.high).cells(y, rows.censored)
+    heaps = margin.heaps[[0, -1]] if margin.spline.segments else [True, True]
+    slack = margin.step / 4
+    if heaps[0] or margin.floor_share:
+        under = (high <= knots[0] + slack) & ((y < knots[0]) | (y == margin.extremes[0]))
+        low, high = np.where(under, -np.inf, low), np.where(under, knots[0], high)
+    if heaps[1] or knots[-1] >= margin.extremes[1] - margin.step:
+        over = (low >= knots[-1] - slack) & ((y > knots[-1]) | (y == margin.extremes[1]))
+        low, high = np.where(over, knots[-1], low), np.where(over, np.inf, high)
+    return low, high
+
+
+def _low_rank(moves: Array, cross_products: Array) -> tuple[Array, Array]:
+    """Directions and a coupling whose product is near ``moves``, which is (3, columns, h)."""
+    values, vectors = np.linalg.eigh(moves[0].T @ cross_products @ moves[0])
+    vectors = vectors[:, values > 1e-9][:, -DIRECTIONS:]
+    # Eigenvectors would be equations for a withheld cross-product; only their span is kept.
+    probes = np.vander(np.linspace(1, 2, len(vectors)), vectors.shape[1])
+    turn, signs = np.linalg.qr(vectors.T @ probes)
+    directions = moves[0] @ vectors @ (turn * np.where(np.diag(signs) < 0, -1, 1))
+    weighted = directions.T @ cross_products
+    return directions, np.linalg.solve(weighted @ directions, weighted @ moves)
