@@ -85,7 +85,8 @@ class Spline:
         # From the knot, so that a jump gives that very value.
         bent = np.minimum(run, (self.axis(np.array(knee)) - self.places)[left])
         knots = np.maximum(self.knots, 0)[left]
-        found = knots + (knots + self.shift) * np.expm1(bent) + (knee + self.shift) * (run - bent)
+        straight = run - np.where(np.isinf(bent), 0, bent)
+        found = knots + (knots + self.shift) * np.expm1(bent) + (knee + self.shift) * straight
         return np.where(np.isinf(values), values, found)
 
     def unbent(self, y: Array, knee: float) -> Array:
