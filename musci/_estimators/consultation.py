@@ -109,13 +109,18 @@ def _request(rows: Rows, carrier: Carrier, settings: Settings) -> SummaryRequest
         return SummaryRequest(expansion)
     passes = [reply for _, reply in _in_order(first)]
 
-    def slopes() -> Array:
+    def coefficients() -> Array:
         sites = [recoded(reply, np.eye(width)) for reply in passes]
         network = pool(sites, Expansion.plain(width), rows.structure, declared(rows))
-        return network.basis.root @ network.estimate()[0][network.shape.slopes[0]]
+        theta = network.estimate()[0]
+        beta = network.basis.root @ theta[network.shape.slopes[0]]
+        return np.r_[theta[0] + network.mean @ beta, beta]
 
-    near = np.zeros(len(expansion.parents))
-    near[:width] = shared(carrier, passes, slopes) / expansion.gain
+    found, near = shared(carrier, passes, coefficients), np.zeros(1 + len(expansion.parents))
+    near[0], near[1 : 1 + width] = (
+        found[0] - expansion.centre @ found[1:],
+        found[1:] / expansion.gain,
+    )
     return SummaryRequest(expansion, near)
 
 

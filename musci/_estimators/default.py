@@ -42,7 +42,7 @@ FEWEST_SITES = (
 )
 LEAST_TAIL = 0.005  # the sources say little of rarer outcomes at the target
 KNEE = 2.0  # times the last knot
-_CDF_LEVELS = np.array([0.05, 0.2, 0.5, 0.8, 0.95])  # at which m(z, x) is fitted
+_CDF_LEVELS = np.array([0.01, 0.05, 0.25, 0.75, 0.95, 0.99])  # at which m(z, x) is fitted
 _UNRELATED = (
     "The target's outcomes fit the other sites' model so badly that none of it was used: these "
     "intervals rest on the target's rows alone. Check that the sites record the outcome and the "
@@ -73,8 +73,8 @@ def _estimate(rows: Rows, asked: Consultation) -> Estimate:
     if settings.scale is not None and rows.observed.any():
         seen = rows.take(rows.observed)
         errors = seen.y - np.nan_to_num(seen.scale.modelled(fit.held_out.values(0.0)), neginf=0)
-        scale, own = learning.learn_scale(seen, errors, settings)
-        column = held_out_column(rows, np.log(scale(rows.X)), own)
+        scale, sizes = learning.learn_scale(seen, errors, settings)
+        column = held_out_column(rows, np.log(scale(rows.X)), sizes)
         fit = _fit(asked.with_column(column, scale=scale), folds)
     held_out, own = _residuals(rows, folds, fit, settings)
     borrowing = len(fit.posterior.influence) > 0
@@ -126,15 +126,16 @@ def _fit(asked: Consultation, folds: Folds) -> Fitted:
     rows, expansion = asked.rows, asked.columns.expansion
     seen, fitting = rows.take(rows.observed), folds.fitting[rows.observed]
     training = seen.take(fitting) if folds.split else seen
-    own, network, sites = own_margin(training, 1), None, []
-    margins = [reply.summary.margin for reply in asked.summaries.values()] + [own] * bool(own)
+    own = own_margin(training, 1)
+    margins = [reply.summary.margin for reply in asked.summaries.values()] + ([own] if own else [])
     y = seen.scale.recorded(seen.y)
     cut = np.full(len(y), False) if seen.censored is None else seen.censored
     if not margins and cut.all():
         raise TooSmall
     lattice = lattice_of(margins, declared(rows), y[~cut], y[cut].max(initial=-np.inf))
-    if asked.summaries:
-        network, sites = asked.pooled(training if folds.split else rows)
+    network, sites = (
+        asked.pooled(training if folds.split else rows) if asked.summaries else (None, [])
+    )
     margin = _margin(network, own, lattice)
     B = expansion(rows.X)
     centre = B.mean(axis=0)

@@ -38,7 +38,10 @@ QUESTION = schemas.kinds(
         **legacy.QUESTIONS,
         "only_summary": {"units": one_round.UNITS},
         "spreads": {},
-        "summary": {"units": EXPANSION, "near": schemas.optional(vectors_json.NAMED)},
+        "summary": {
+            "units": EXPANSION,
+            "near": schemas.optional(schemas.fields(**vectors_json.COEFFICIENTS)),
+        },
         "residuals": {"target_means": MEANS, "series": _SERIES, "threshold": schemas.number()},
         "model": {"target_means": MEANS},
         "scores": {
@@ -92,7 +95,9 @@ def write_question(question: Question, coding: Coding) -> Document:
         return found | {"units": one_round.write_units(question.curves)}
     if isinstance(question, SummaryRequest):
         names = expanded_names(question.expansion, coding.columns)
-        near = None if question.near is None else vectors_json.named(names, question.near)
+        near = (
+            None if question.near is None else vectors_json.write_coefficients(names, question.near)
+        )
         return found | {"units": write_expansion(question.expansion, coding.columns), "near": near}
     found["target_means"] = write_means(question.target, coding.basis)
     if isinstance(question, ModelRequest):
@@ -125,7 +130,7 @@ def read_question(found: Document, coding: Coding, settings: Settings) -> Questi
         require(bool(expansion.gain.all()), "one of its units has no gain")
         names = expanded_names(expansion, coding.columns)
         return SummaryRequest(
-            expansion, None if near is None else vectors_json.vector(names, near, "slopes")
+            expansion, None if near is None else vectors_json.read_coefficients(names, near)
         )
     if found["kind"] == "only_summary":
         return OnlyRequest.read(found)

@@ -11,7 +11,7 @@ from scipy.special import expit, logit
 from musci._base import Array
 from musci._disclosure import MIN_CELL, dominated
 from musci._model.spline import Spline
-from musci._patients import among, patients_in, rows_for
+from musci._patients import among, patient_weights, patients_in, rows_for
 from musci._scores.lattice import Lattice, common_step
 
 # The quantiles that get a knot, in the order in which they are granted.
@@ -33,6 +33,7 @@ class Margin:
     nonnegative: bool
     extremes: Array  # the lowest and the highest outcome; NaN if withheld or unknown
     piled: Array  # whether PILE patients share each
+    plain: bool = False  # whether a mass must do without slopes of its own
 
     @cached_property
     def spline(self) -> Spline:
@@ -66,7 +67,7 @@ class Margin:
     @property
     def has_mass(self) -> bool:
         """Whether the lowest value is common enough to have slopes of its own."""
-        return self.floor_share >= HEAP
+        return self.floor_share >= HEAP and not self.plain
 
     def below(self, y: Array, before_jump: Array | bool = False) -> Array:
         """The share of the outcomes up to each ``y``."""
@@ -85,18 +86,20 @@ def margin_of(
     neighbouring outcomes, or lies beside a value that so many share.
     """
     finished = np.full(len(y), True) if censored is None else ~censored
-    ordered, patients = np.sort(y[finished]), among(groups, finished)
-    if not len(ordered):
+    if not finished.any():
         return None
+    step = known.step or common_step(y[finished], rows_for(min_cell, among(groups, finished)))
+    lattice, outlasted = Lattice(step), (y[~finished] >= y[finished].max()).any()
+    if patients_in(~finished, groups) < min_cell:  # or patients less the shares' counts are a few
+        finished, censored = np.full(len(y), True), None
+    ordered, patients = lattice.snapped(np.sort(y[finished])), among(groups, finished)
     least = rows_for(min_cell, patients)
     cell = max(least, min(MIN_CELL, len(ordered) // 2), 1)
-    step = known.step or common_step(ordered, least)
-    lattice = Lattice(step)
-    ordered = lattice.snapped(ordered)
     values, counts = np.unique(ordered, return_counts=True)
     piles = counts[[0, -1]] * (counts[[0, -1]] >= least)
-    piles[1] *= censored is None or not (y[censored] >= values[-1]).any()
-    outer = [False, False]
+    piles[1] *= not outlasted
+    lower: list[Cut] = []
+    upper: list[Cut] = []
     if len(values) == 1:  # such as no death: that says something only if the value is a limit
         top = values[0] == known.high or (values[0] == 1 and known.low < 1)
         if not top and values[0] != max(known.low, 0):
@@ -108,19 +111,19 @@ def margin_of(
         cuts = _cuts(ordered, values, counts, lattice, cell)
         if not (cuts := cuts or _cuts(ordered, values, counts, lattice, cell := least)):
             return None
-        if not dominated(_axis(ordered), min_cell, None, patients):
-            lower, upper = _tails(cuts, ordered, lattice, cell)
-            cuts, outer = lower + cuts + upper, [bool(lower), bool(upper)]
-    places, before = (np.array(part) for part in zip(*cuts, strict=True))
-    if censored is not None and patients_in(censored, groups) < min_cell:
-        y, censored = y[finished], None  # or the shares would give the count of a few
-    shares = _shares_below(lattice.snapped(y), censored, places, before)
+        if min_cell <= 1 or not _wild(y[finished], patients, min_cell, cell):
+            lower, upper = _tails(cuts, ordered, lattice, cell, min_cell > 1)
+    times, weights, at = lattice.snapped(y), patient_weights(groups, len(y)), cuts
+    if censored is not None and min_cell > 1:
+        times = _life_table(times, censored, cuts, rows_for(min_cell, among(groups, censored)))
+        at = [(float(number), False) for number in range(len(cuts))]
+    shares = _shares_below(times, censored, weights, *_parts(at))
     # Few patients lie beyond a knot in a tail, so it gets half of the tail whatever their number.
-    shares[0] = shares[1] / 2 if outer[0] else shares[0]
-    shares[-1] = (1 + shares[-2]) / 2 if outer[1] else shares[-1]
+    shares = np.r_[[shares[0] / 2] * len(lower), shares, [(1 + shares[-1]) / 2] * len(upper)]
+    places, before = _parts(lower + cuts + upper)
     return Margin(
         places + np.where(before, -step, step) / 2,
-        increasing(shares, len(y)),
+        increasing(shares, weights.sum()),
         step,
         bool(y.min() >= 0),
         np.where(piles > 0, values[[0, -1]], np.nan),
@@ -152,13 +155,17 @@ def _cuts(ordered: Array, values: Array, counts: Array, lattice: Lattice, cell: 
 
 
 def _tails(
-    cuts: list[Cut], ordered: Array, lattice: Lattice, cell: int
+    cuts: list[Cut], ordered: Array, lattice: Lattice, cell: int, wide: bool
 ) -> tuple[list[Cut], list[Cut]]:
-    """A further knot in each tail whose outcomes vary, for the slope at which h carries on."""
+    """A further knot in each tail whose outcomes vary, for the slope at which h carries on.
+
+    A ``wide`` segment has two steps or more. The rise over one would count the few beyond it.
+    """
     low, high = lattice.below(_window_means(ordered, np.array([0.0, 1.0]), cell)).tolist()
     (first, below), (last, before), step = cuts[0], cuts[-1], lattice.step
-    lower = low < first - (below + 0.5) * step and (cell == 1 or ordered[cell - 1] > ordered[0])
-    upper = high > last + (0.5 - before) * step and (cell == 1 or ordered[-cell] < ordered[-1])
+    gap = 0.5 + wide
+    lower = low < first - (gap + below) * step and (cell == 1 or ordered[cell - 1] > ordered[0])
+    upper = high > last + (gap - before) * step and (cell == 1 or ordered[-cell] < ordered[-1])
     return [(low, False)] * bool(lower), [(high, False)] * bool(upper)
 
 
@@ -171,18 +178,41 @@ def _window_means(ordered: Array, levels: Array, width: int) -> Array:
     return np.clip(windows.mean(axis=1), windows[:, 0], windows[:, -1])
 
 
-def _axis(ordered: Array) -> Array:
-    if ordered[0] < 0:
-        return ordered
-    return np.log(ordered + SHIFT * np.median(ordered[ordered > 0]))
+def _wild(y: Array, groups: Array | None, min_cell: int, width: int) -> bool:
+    """Whether a few patients dominate the outcomes that ``_window_means`` averages."""
+    rows = np.argsort(y, kind="stable")
+    rows = rows[1:-1] if len(y) >= 2 * width + 2 else rows
+    return dominated(y[rows], min_cell, None, among(groups, rows))
 
 
-def _shares_below(y: Array, censored: Array | None, places: Array, before: Array) -> Array:
-    """Kaplan and Meier's estimate."""
+def _parts(cuts: list[Cut]) -> tuple[Array, Array]:
+    return np.array([value for value, _ in cuts]), np.array([before for _, before in cuts])
+
+
+def _life_table(y: Array, censored: Array, cuts: list[Cut], cell: int) -> Array:
+    """Each row's segment. Unfinished stays leave at a segment's end, ``cell`` or more together.
+
+    Exact times would let the shares be solved for the few who leave between two knots.
+    """
+    places, before = _parts(cuts)
+    segments = np.where(before, y[:, None] >= places, y[:, None] > places).sum(axis=1)
+    rows = np.flatnonzero(censored)[np.argsort(y[censored], kind="stable")]
+    for block in np.array_split(rows, max(len(rows) // cell, 1)):
+        middle = block[len(block) // 2]
+        ended = y[~censored & (segments == segments[middle])]
+        segments[block] = segments[middle] - (2 * (ended > y[middle]).sum() > len(ended))
+    return 1.0 * segments
+
+
+def _shares_below(
+    y: Array, censored: Array | None, weights: Array, places: Array, before: Array
+) -> Array:
+    """Kaplan and Meier's estimate. Shares of rows, beside the patients, would count repeats."""
     cut = np.full(len(y), False) if censored is None else censored
     order = np.argsort(y) if censored is None else np.lexsort([cut, y])
-    y, at_risk = y[order], np.arange(len(y), 0, -1)
-    shares = np.r_[0.0, 1 - np.cumprod(1 - ~cut[order] / at_risk)]
+    y, weights = y[order], weights[order]
+    at_risk = np.cumsum(weights[::-1])[::-1]
+    shares = np.r_[0.0, 1 - np.cumprod(1 - ~cut[order] * weights / at_risk)]
     return shares[np.where(before, *(np.searchsorted(y, places, s) for s in ("left", "right")))]
 
 

@@ -21,22 +21,10 @@ from musci._model.common_knots import lattice_of, pooled_margin
 from musci._model.evidence import Recoded, completed, pooled_moments
 from musci._model.knots import Margin
 from musci._model.likelihood import Shape
-from musci._model.priors import Prior
+from musci._model.priors import USUAL, Prior
 from musci._scores.lattice import Lattice
 
-# The kinds of difference between sites, and the variance of each before the data.
-USUAL = {
-    "level": 0.2,
-    "scale": 0.02,  # of the errors
-    "signal": 0.01,  # all of beta together
-    "shape": 0.03,  # h's log rises
-    "heap": 0.1,
-    "line": 0.003,  # a term's slopes in beta
-    "curve": 0.0005,
-    "spread": 0.0003,  # gamma
-    "mass": 0.003,  # delta
-}
-PRIOR_SITES = 2.0  # those variances count as so many sites
+PRIOR_SITES = 2.0  # the usual variances count as so many sites
 # An odd gamma or delta is far more often a few wild outcomes than a true difference.
 HEAVY_TAILED = np.array([kind not in ("spread", "mass") for kind in USUAL])
 _MULTIPLIERS = slice(1, 3)  # the columns of F for the scale and the signal

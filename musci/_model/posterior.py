@@ -82,10 +82,11 @@ def fit_borrowing(
     mean, J = reading.at(theta)
     F, kinds = differences(target.margin, shape, basis, theta[shape.slopes[0]])
     # It may be odd in any way that a source may, so those variances are estimated again.
-    fixed = J @ covariance @ J.T + 1e-8 * np.eye(len(mean))
+    fixed = J @ covariance @ J.T
     fixed += (F * np.where(HEAVY_TAILED, 0, network.variances)[kinds]) @ F.T
     free, families = HEAVY_TAILED[kinds], np.arange(len(network.variances))
-    G = np.hstack([np.linalg.cholesky((fixed + fixed.T) / 2), F[:, free]])
+    values, vectors = np.linalg.eigh(fixed)
+    G = np.hstack([vectors * np.sqrt(np.maximum(values, 0) + 1e-10 * values[-1]), F[:, free]])
     groups = np.r_[np.full(len(mean), FIXED), kinds[free]]
     prior = Prior(mean, G, groups, network.variances, families, network.variances)
     start = mean if level is None else np.r_[level, mean[1:]]

@@ -17,6 +17,19 @@ REACH = 4.0  # in marginal log odds: the distance over which h's log rises stay 
 # The variances of the ridge before the data: h's wiggles and jumps; then a term's slopes and a
 # measurement's curves, in beta, in gamma and in delta.
 RIDGE = np.array([0.05, 0.3, 0.03, 0.003, 0.003, 0.0005, 0.01, 0.001])
+# The kinds of difference between sites, and the variance of each before the data.
+USUAL = {
+    "level": 0.2,
+    "scale": 0.02,  # of the errors
+    "signal": 0.01,  # all of beta together
+    "shape": 0.03,  # h's log rises
+    "heap": 0.1,
+    "line": 0.003,  # a term's slopes in beta
+    "curve": 0.0005,
+    "spread": 0.0003,  # gamma
+    "mass": 0.003,  # delta
+}
+FIRST_SLOPES = 1.0  # a term's variance in beta at the first step, as it is slow to grow from little
 RIDGE_DEGREES = 2.0  # those count as so many estimated slopes
 _MOST_SWEEPS = 8
 _SETTLED = 0.3  # a change in log variance
@@ -38,6 +51,12 @@ class Prior:
     families: Array  # of each group
     usual: Array  # each family's variance
     usual_degrees: float = np.inf  # what ``usual`` is worth, if the data are to correct it
+
+    @classmethod
+    def fixed(cls, mean: Array, root: Array) -> Prior:
+        """With the covariance root root', of which nothing is estimated."""
+        none = np.empty(0)
+        return cls(mean, root, np.full(root.shape[1], FIXED), none, none.astype(int), none)
 
     @cached_property
     def root(self) -> Array:
@@ -99,7 +118,15 @@ def ridge_prior(margin: Margin, shape: Shape, basis: Coordinates) -> Prior:
     matrices, families = [block for block, _ in blocks], np.array([at for _, at in blocks])
     groups = np.repeat(np.arange(FIXED, len(blocks)), [m.shape[1] for m in (vague, *matrices)])
     G = np.hstack([vague, *matrices])
-    return Prior(mean, G, groups, RIDGE[families], families, RIDGE, RIDGE_DEGREES)
+    return Prior(
+        mean,
+        G,
+        groups,
+        np.where(families == 2, FIRST_SLOPES, RIDGE[families]),
+        families,
+        RIDGE,
+        RIDGE_DEGREES,
+    )
 
 
 def marginal_fit(margin: Margin, shape: Shape) -> Array:

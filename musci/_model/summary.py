@@ -13,6 +13,7 @@ from musci._model import priors
 from musci._model.columns import Coordinates, narrow_columns
 from musci._model.knots import Margin
 from musci._model.likelihood import Sample, Shape, semidefinite
+from musci._model.priors import USUAL
 from musci._patients import patient_weights
 from musci._scores.lattice import Lattice
 
@@ -79,7 +80,7 @@ def summarise(
     """The summary of the observed ``rows``, and the weight of each in its cross-products.
 
     The columns ``B`` are overwritten. The prior only chooses where the quadratic touches the log
-    likelihood: by empirical Bayes, or ``near`` the slopes that the network has already found.
+    likelihood: by empirical Bayes, or ``near`` the level and slopes of a first pass.
     """
     weights = patient_weights(rows.groups, len(B))
     means = weights @ B / weights.sum()
@@ -90,11 +91,13 @@ def summarise(
     sample = Sample.of(shape, margin.spline, B @ basis.root, *_cells(rows, margin, known), weights)
     prior, start = priors.ridge_prior(margin, shape, basis), priors.marginal_fit(margin, shape)
     if near is not None:
-        gram, mean = basis.root.T @ cross_products, prior.mean.copy()
-        mean[shape.slopes[0]] = np.linalg.lstsq(gram @ basis.root, gram @ near, rcond=1e-10)[0]
-        prior = replace(prior, mean=mean)
-        start[shape.slopes[0]] = mean[shape.slopes[0]]
-    fit = priors.fit(sample, prior, start, learn=near is None)
+        gram, start = basis.root.T @ cross_products, start.copy()
+        start[0] = near[0] - means @ near[1:]
+        start[shape.slopes[0]] = np.linalg.lstsq(gram @ basis.root, gram @ near[1:], 1e-10)[0]
+        variances = np.r_[USUAL["level"], np.full(shape.size - 1, USUAL["line"])]
+        prior = priors.Prior.fixed(start, np.diag(np.sqrt(variances)))
+    # Two values say too little to estimate the prior from, and it would shrink the slopes away.
+    fit = priors.fit(sample, prior, start, learn=shape.segments > 0)
 
     def of_columns(theta: Array) -> Array:
         return shape.matrix(theta) @ basis.root.T
