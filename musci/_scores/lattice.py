@@ -63,6 +63,8 @@ def _divisor(values: Array) -> float:
         if sizes[-1] > _MOST_STEPS * step:
             break
         counts = np.round(sizes / step)
+        if 2 * np.count_nonzero(counts) < len(counts) - 1:  # beside a wild value, the rest are zero
+            break
         step = counts @ sizes / (counts @ counts)
         for rounded in (float(f"{step:.3g}"), float(f"{step:.11g}")):
             if on_lattice(sizes, rounded).all():
