@@ -63,6 +63,7 @@ def withheld(message: Document) -> list[Withheld]:
     }
     curves = dict.fromkeys(_CURVE.sub("", name) for name in gone)
     scales = body.get("transforms", {})
+    outcome = " or the outcome" if "weighted_means" in body else ""
     found = [
         Withheld("All summaries", [body["reason"]] if "reason" in body else [], ""),
         Withheld(
@@ -78,7 +79,7 @@ def withheld(message: Document) -> list[Withheld]:
         Withheld(
             "Terms",
             [_plain(name) for name in gone if not _CURVE.match(name)],
-            f"Alone or with other terms, each would set {few} patients apart.",
+            f"Alone or with other terms{outcome}, each would set {few} patients apart.",
         ),
         Withheld(
             "Curves of",
@@ -112,6 +113,7 @@ class _Groups:
         self.least, self.answer = min_cell_of(message), message.get("answer", {})
         rows = None if "groups" in request["plan"]["design"] else message.get("counts")
         self.total = self.answer.get("patients") or (rows and rows["observed"]) or self.least
+        self.events = "weighted_means" in self.answer or "mass" in self.answer.get("slopes", ())
         self.units = request["question"].get("units", {}) | self.answer.get("units", {})
         self.curved = {name for name, unit in self.units.items() if unit.get("curved")}
         self.curved |= {*self.answer.get("measurements", ())}
@@ -123,6 +125,8 @@ class _Groups:
             return int(value) or None
         if field.basis is not Basis.TERMS:
             return {Basis.SOME: self.least, Basis.ALL: self.total}.get(field.basis)
+        if field.path[1] == "slopes" and self.events:
+            return self.least  # the file gives a category's count of events, but not simply
         names = names[:1] if field.path[-1] == "units" else names
         shares = [self._share(name) for name in names]
         if any(s is None and not self._everyones(n) for n, s in zip(names, shares, strict=True)):

@@ -100,7 +100,8 @@ question.units | SOME | Units | A usual value (centre) and one over a usual spre
  term: the target's in a study of one round, and otherwise the middle one among the sites.
 question.powers | SOME | Scales | The logarithm (0), square root (0.5) or plain outcome (1). The
  shift is a tenth of a common outcome.
-question.near | SOME | Slopes | Those of a first regression, combined from all the sites.
+question.near | SOME | Slopes | The level and slopes of a first regression, combined from all
+ the sites.
 question.target_means | SOME | Averages | The target's average of each term.
 question.series | SOME | Errors | The centre and spread of the target's prediction errors.
 question.threshold | SOME | A large error | A smoothed percentile of those errors.

@@ -82,6 +82,8 @@ def read_spreads(found: Document, names: Sequence[str]) -> SpreadsReply:
         needed = schemas.fields(**SUMMARY)["required"]
         require(all(name in found for name in needed), "it has only a part of a first pass")
         first = read_summary(found, names)
+    else:
+        require(not {*found} & {*SUMMARY} - {"means"}, "it has only a part of a first pass")
     return SpreadsReply(Spreads(*read_columns(found, names)), first)
 
 
@@ -160,10 +162,12 @@ def read_summary(found: Document, names: Sequence[str]) -> SummaryReply:
     h, scores = (np.array(found["baseline"][what], dtype=float) for what in ("estimates", "scores"))
     require(len(h) == len(scores) == size, "its baseline is not one number for each knot")
     require(bool((np.abs(h[1:]) <= _MOST_LOG_RISE).all()), "no rows could have its baseline")
+    weighted = "weighted_means" in found
+    require(weighted == (size == 1), "it must have weighted_means if and only if it has one knot")
     summary = Summary(
         margin,
         means,
-        vector(found.get("weighted_means", found["means"]), "weighted_means"),
+        vector(found["weighted_means"], "weighted_means") if weighted else means,
         gram,
         Parameters(h, slopes[0]),
         Parameters(scores, slopes[1]),
@@ -193,6 +197,9 @@ def _read_margin(found: Document) -> Margin:
         not (nonnegative and knots[0] < -step),
         "it has a knot below outcomes that are never negative",
     )
+    low, high = extremes
+    outside = low > high or low > knots[0] + step or high < knots[-1] - step
+    require(not outside, "it has a knot beyond its lowest or highest outcome")
     return Margin(knots, shares, step, nonnegative, extremes.astype(float), piled)
 
 

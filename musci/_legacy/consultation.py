@@ -38,7 +38,7 @@ def consult(rows: Rows, carrier: Carrier, settings: Settings) -> Consultation:
     if settings.learner is not None and len(observed.y):
         learner, learned = _learn(observed, settings)
     if settings.rounds == 1:
-        outlines: list[Reply] = [outline_of(rows, settings.min_cell)]
+        outlines: list[Outline | Reply] = [outline_of(rows, settings.min_cell)]
     else:
         outlines = [*broadcast(carrier, OutlineRequest())[1].values()]
         # Set against a centre in the formula, this would describe a few missing patients.

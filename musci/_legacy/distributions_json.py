@@ -93,7 +93,8 @@ def read_distribution(
     components = [_read_component(part, names, expanded) for part in found["components"]]
     if abs(sum(part.share for part in components) - 1) > 1e-9:
         raise MusciError("the shares of its transforms do not sum to one.")
-    lattice = Lattice(**{name: float(value) for name, value in found["lattice"].items()})
+    step, low, high, slack = (float(found["lattice"][name]) for name in _LATTICE)
+    lattice = Lattice(step, low, high, slack)
     if not lattice.low <= lattice.high or np.isnan(horizon := float(found["horizon"])):
         raise MusciError("its outcome has no possible value.")
     knee = float(found["knee"])

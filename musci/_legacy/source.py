@@ -15,6 +15,9 @@ from musci._sites import source
 
 
 class Source(source.Source):
+    def answer(self, request: Any) -> Any:
+        return super().answer(request)
+
     def _dispatch(self, request: Any, rows: Rows, folds: Folds) -> Any:
         if isinstance(request, OutlineRequest):
             return outline_of(rows, self.settings.min_cell)

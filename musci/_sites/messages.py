@@ -107,7 +107,7 @@ class SummaryRequest:
     """The default model's main question. Columns are the design's, then any of ``balance``."""
 
     expansion: Expansion
-    near: Array | None = None  # for an outcome of two values, the slopes that a first pass found
+    near: Array | None = None  # for an outcome of two values, the level and slopes of a first pass
 
 
 @dataclass(frozen=True)

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from musci._base import Array
 from musci._data.rows import Rows
-from musci._disclosure import dominated, safe_columns, window_quantiles
+from musci._disclosure import dominated, safe_columns, safe_pairs, window_quantiles
 from musci._learners.expansion import DEGREE, Expansion
-from musci._patients import rows_for
+from musci._patients import among, rows_for
 
 # A measurement's sums, with its curves and their products, are this many equations for its counts.
 _SOLVABLE = 3 + 3 * DEGREE
 _SPANNED = 2 + DEGREE  # with no more values, the curves amount to a column for each value
+_CATEGORY = 3  # the values of a factor's column, or of an interaction's, under the usual contrasts
 
 
 def columns_of(rows: Rows) -> tuple[Array, Array]:
@@ -53,6 +56,53 @@ def with_curves(
         if kept[straight].all():
             return kept
     return straight
+
+
+def apart_from_event(rows: Rows, W: Array, usable: Array, event: Array, min_cell: int) -> Array:
+    """Those of the ``usable`` columns whose table against ``event`` has no small cell.
+
+    A logistic regression's estimates and scores give each category's count of events.
+    """
+    categories = np.array([len(np.unique(column)) <= _CATEGORY for column in W.T], dtype=bool)
+    for term in rows.structure:
+        categories[term.columns] |= term.contrasts is not None
+    categories &= usable
+    kept = categories.copy()
+    for side in (event, ~event):
+        if side.any():
+            kept[kept] = safe_columns(W[side][:, kept], min_cell, among(rows.groups, side))
+    return usable & (kept | ~categories)
+
+
+def tabulates(W: Array, usable: Array, event: Array, cell: int) -> Array:
+    """Which columns have curves that would count a small cell of their table against ``event``."""
+    return _in_a_small_cell(np.column_stack([W, event]), np.r_[usable, True], cell)[:-1]
+
+
+def without_small_cells(W: Array, terms: Array, usable: Array, cell: int) -> Array:
+    """The ``usable`` columns, less the rarest of each cross-table that has a small cell.
+
+    For logistic regression. Its weights follow from its estimates, so each weighted sum is an
+    equation for the cells' counts, and to withhold a cross-product would not hide it.
+    """
+    usable = usable.copy()
+    unusual = np.array([len(W) - np.unique(c, return_counts=True)[1].max() for c in W.T])
+    while len(at := np.flatnonzero(usable & (unusual > 0))):
+        unsafe = (~safe_pairs(W[:, at], terms[at], cell)).sum(axis=0) > 0
+        if not unsafe.any():
+            if not _solvable(W[:, at], terms[at], cell):
+                break
+            unsafe[:] = True
+        usable[at[unsafe & (unusual[at] == unusual[at][unsafe].min())]] = False
+    return usable
+
+
+def _solvable(W: Array, terms: Array, cell: int) -> bool:
+    """Whether the table of all the terms has a small cell, and no more cells than equations."""
+    cells = math.prod(len(np.unique(W[:, terms == term], axis=0)) for term in np.unique(terms))
+    if cells > (W.shape[1] + 1) * (W.shape[1] + 2):
+        return False
+    return bool(np.unique(W, axis=0, return_counts=True)[1].min() < cell)
 
 
 def large_outcome(y: Array, levels: Array, min_cell: int, groups: Array | None) -> float:

@@ -8,19 +8,29 @@ import numpy as np
 
 from musci._base import Array
 from musci._data.rows import Rows
-from musci._disclosure import MIN_CELL, safe_pairs, thin
+from musci._disclosure import MIN_CELL, dominated, safe_pairs, thin
 from musci._learners.expansion import Expansion
-from musci._model.columns import Spreads
+from musci._model.columns import Spreads, narrow_columns
 from musci._model.knots import Margin, margin_of
 from musci._model.summary import Parameters, summarise
 from musci._nuisances.censoring import cut_short
 from musci._patients import patient_weights, patients_in, rows_for
 from musci._scores.lattice import Lattice
 from musci._sites.messages import Declined, SpreadsReply, SummaryReply, SummaryRequest
-from musci._sites.screening import columns_of, large_outcome, screened, with_curves
+from musci._sites.screening import (
+    apart_from_event,
+    columns_of,
+    large_outcome,
+    screened,
+    tabulates,
+    with_curves,
+    without_small_cells,
+)
 
 _ALIKE = Declined("too few of its outcomes differ from the rest")
 _THIN = Declined("a few patients would dominate its summary")
+_FENCE = 5.0  # in log odds, beyond those of one row: an ordinary site seldom has an outcome there
+_NO_KNEE = 1e100
 
 
 def declared(rows: Rows) -> Lattice:
@@ -44,7 +54,13 @@ def spreads_of(observed: Rows, min_cell: int) -> SpreadsReply:
     if np.isin(observed.y, observed.y[[observed.y.argmin(), observed.y.argmax()]]).all():
         plain = SummaryRequest(Expansion.plain(len(spreads.means)))
         first = summary_of(observed, plain, min_cell)
-    return SpreadsReply(spreads, first if isinstance(first, SummaryReply) else None)
+    if not isinstance(first, SummaryReply):
+        return SpreadsReply(spreads, None)
+    gone = np.isnan(first.summary.means)  # a file has one set of means for both
+    deviations = np.where(gone, np.nan, spreads.deviations)
+    return SpreadsReply(
+        Spreads(first.summary.means, deviations, spreads.measurements & ~gone), first
+    )
 
 
 def summary_of(observed: Rows, request: SummaryRequest, min_cell: int) -> SummaryReply | Declined:
@@ -53,12 +69,21 @@ def summary_of(observed: Rows, request: SummaryRequest, min_cell: int) -> Summar
         return _ALIKE
     (W, terms), expansion, groups = columns_of(observed), request.expansion, observed.groups
     W, usable = screened(W, min_cell, groups)
-    B, cell = expansion(W), rows_for(min_cell, groups)
-    usable = with_curves(B, usable, expansion, min_cell, groups)
+    B, cell, rows, own = expansion(W), rows_for(min_cell, groups), observed, margin
+    if min_cell <= 1:
+        usable = usable[expansion.parents]
+    else:
+        usable, own = _describable(observed, W, B, usable, expansion, margin, min_cell)
+        if margin.spline.segments:
+            rows, logits = _pulled_in(observed, margin)
+            if dominated(logits, min_cell, W[:, usable[: W.shape[1]]], groups):
+                return _THIN
     B[:, ~usable] = 0.0
-    near = None if request.near is None else request.near * usable
-    summary, weights = summarise(observed, B, expansion, margin, declared(observed), near)
-    if not margin.spline.segments and thin(weights, B, usable & False, min_cell, groups):
+    with np.errstate(invalid="ignore"):  # absurd slopes in a request leave no row any weight
+        summary, weights = summarise(rows, B, expansion, own, declared(observed), request.near)
+    if not margin.spline.segments and (
+        np.isnan(weights).any() or thin(weights, B, usable & False, min_cell, groups)
+    ):
         return _THIN
     safe = safe_pairs(W, terms, cell)[np.ix_(expansion.parents, expansion.parents)]
 
@@ -67,12 +92,17 @@ def summary_of(observed: Rows, request: SummaryRequest, min_cell: int) -> Summar
 
     summary = replace(
         summary,
+        margin=margin,
         means=shown(summary.means),
         centre=shown(summary.centre),
-        cross_products=np.where(safe & np.outer(usable, usable), summary.cross_products, np.nan),
+        cross_products=np.where(
+            safe & np.outer(usable, usable), _mirrored(summary.cross_products), np.nan
+        ),
+        precision=_mirrored(summary.precision),
+        multiples=_mirrored(summary.multiples),
         estimates=Parameters(summary.estimates.h, shown(summary.estimates.slopes)),
         scores=Parameters(summary.scores.h, shown(summary.scores.slopes)),
-        directions=shown(summary.directions.T).T,
+        directions=np.ascontiguousarray(shown(summary.directions.T)).T,
     )
     patients = patients_in(observed.observed, groups)
     if observed.censored is None:
@@ -82,3 +112,57 @@ def summary_of(observed: Rows, request: SummaryRequest, min_cell: int) -> Summar
     if any(0 < count < min_cell for count in (patients - finished, unfinished)):
         return SummaryReply(summary, patients, None, top, None)
     return SummaryReply(summary, patients, finished, top, cut_short(observed, max(cell, MIN_CELL)))
+
+
+def _mirrored(matrix: Array) -> Array:
+    """As a file gives it back, so that not even rounding tells an exchange from one table."""
+    return np.tril(matrix) + np.tril(matrix, -1).T
+
+
+def _describable(
+    rows: Rows,
+    W: Array,
+    B: Array,
+    usable: Array,
+    expansion: Expansion,
+    margin: Margin,
+    min_cell: int,
+) -> tuple[Array, Margin]:
+    """The columns of B that may be fitted, and the margin to fit them with.
+
+    An outcome at or below the first knot is an event, if it has slopes to itself: when there is
+    no other knot, or it is a mass. No category's count of events may be small.
+    """
+    groups, cell = rows.groups, rows_for(min_cell, rows.groups)
+    event = Lattice(margin.step).snapped(rows.scale.recorded(rows.y)) <= margin.knots[0]
+    if rows.censored is not None:
+        event &= ~rows.censored
+    if not margin.spline.segments:
+        usable = apart_from_event(rows, W, usable, event, min_cell)
+        usable = without_small_cells(W, columns_of(rows)[1], usable, cell)
+    shown = with_curves(B, usable, expansion, min_cell, groups)
+    if margin.spline.segments and not margin.has_mass:
+        return shown, margin
+    tabled = tabulates(W, usable, event, cell)[expansion.parents] & (expansion.degrees > 0)
+    if not margin.spline.segments:
+        return shown & ~tabled, margin
+    narrow = narrow_columns(expansion, rows.structure)
+    sloped = usable & narrow[: len(usable)]
+    small = (apart_from_event(rows, W, sloped, event, min_cell) != sloped).any()
+    return shown, replace(margin, plain=bool(small or (tabled & shown & narrow).any()))
+
+
+def _pulled_in(rows: Rows, margin: Margin) -> tuple[Rows, Array]:
+    """The rows with far outcomes brought to a fence, and each outcome's marginal log odds.
+
+    The scores grow with an outcome's distance, so a wild one would show its patient's row.
+    """
+    y, reach = rows.scale.recorded(rows.y), _FENCE + np.log(patients_in(rows.observed, rows.groups))
+    fences = margin.spline.inverse(margin.logits, np.array([-reach, reach]), _NO_KNEE)
+    # Beyond a heap, an outcome counts only as beyond it.
+    low, high = np.where(margin.heaps[[0, -1]], [-np.inf, np.inf], fences)
+    near = np.clip(y, low, high)
+    logits = margin.spline.at(margin.logits, near)
+    ends = np.where(margin.heaps[[0, -1]], margin.logits[[0, -1]] + [-1, 1], [-reach, reach])
+    pulled = replace(rows, y=np.where(near == y, rows.y, rows.scale.modelled(near)))
+    return pulled, np.clip(logits, *ends)
