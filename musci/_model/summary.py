@@ -70,7 +70,11 @@ class Summary:
             self.multiples[np.ix_(used, used)], self.cross_products @ W[used], 1
         )
         found = u.T @ self.precision @ u + np.tensordot(W[used], weighted, ([0, 1], [0, 1]))
-        score = self.scores.h @ u + np.tensordot(self.scores.slopes, W)
+        scores = self.scores.slopes.copy()
+        for at in used[1:]:  # a score of zero for the other columns would depend on their coding
+            own, across = maps[at], self.cross_products @ maps[at]
+            scores[at] = across @ np.linalg.lstsq(own.T @ across, scores[at] @ own, 1e-10)[0]
+        score = self.scores.h @ u + np.tensordot(scores, W)
         return found[:-1, :-1], (found[:, -1] + score)[:-1]
 
 
