@@ -41,7 +41,6 @@ FEWEST_SITES = (
     3  # to stand in for a target; a meta-analysis needs as many for a prediction interval
 )
 LEAST_TAIL = 0.005  # the sources say little of rarer outcomes at the target
-KNEE = 2.0  # times the last knot
 _CDF_LEVELS = np.array([0.01, 0.05, 0.25, 0.75, 0.95, 0.99])  # at which m(z, x) is fitted
 _UNRELATED = (
     "The target's outcomes fit the other sites' model so badly that none of it was used: these "
@@ -55,7 +54,7 @@ class Fitted:
     model: CumulativeModel
     held_out: Curves  # for the observed rows
     posterior: Posterior
-    margin: Margin
+    target: Target
     network: Network | None
     sites: list[str | None]  # those of the network; None is the target
 
@@ -141,7 +140,9 @@ def _fit(asked: Consultation, folds: Folds) -> Fitted:
     centre = B.mean(axis=0)
     B -= centre
     weights = patient_weights(seen.groups, len(y)) * fitting
-    target = Target(margin, B[rows.observed], lattice.cells(y, seen.censored), weights)
+    target = Target(
+        margin, B[rows.observed], margin.fenced(*lattice.cells(y, seen.censored)), weights
+    )
     if network is None:
         basis = Coordinates.of(expansion, rows.structure, centre, B.T @ B / len(B))
         posterior = fit_alone(target, basis)
@@ -149,11 +150,11 @@ def _fit(asked: Consultation, folds: Folds) -> Fitted:
         place = sites.index(None) if None in sites else None
         level = None if own is None else _logit_below(own, margin)
         posterior = fit_borrowing(target, network, place, centre, level)
-    knee = KNEE * max(float(margin.knots[-1]), 0.0)
+    knee = float(margin.fences[1]) if margin.spline.shift and margin.spline.segments else 0.0
     parts = margin.spline, posterior.coefficients, lattice, knee, rows.scale, asked.settings.side
     model = CumulativeModel(asked.columns, centre, *parts, *_follow_up(seen, asked))
     held_out = model.curves_of(*posterior.held_out(seen.groups), model.predictors(seen.X)[3])
-    return Fitted(model, held_out, posterior, margin, network, sites)
+    return Fitted(model, held_out, posterior, target, network, sites)
 
 
 def _logit_below(own: Margin, margin: Margin) -> float:
@@ -208,7 +209,7 @@ def _residuals(
         weighting = population_weights(
             rows.X, observed, everyone, population, folds_for("propensity"), settings
         )
-        low, high = fit.held_out.cells(seen.y, seen.censored)
+        low, high = fit.held_out.between(*fit.target.cells)
         z = spread_over(low, high, weighting.values[observed], DRAWS)
         if seen.censored is not None:  # by the chance that it would have ended by now
             known = np.where(seen.censored, ndtr(low), 1.0)
@@ -240,7 +241,10 @@ def _effective_size(fit: Fitted, own: float, share: float, alpha: float) -> floa
     shape, covariance = fit.posterior.fit.terms.sample.shape, fit.posterior.fit.covariance
     if share == 1 or not shape.segments:
         return own or float(len(fit.sites))
-    weights, z = np.diff(fit.margin.shares) / np.ptp(fit.margin.shares), ndtri(1 - alpha / 2)
+    weights, z = (
+        np.diff(fit.target.margin.shares) / np.ptp(fit.target.margin.shares),
+        ndtri(1 - alpha / 2),
+    )
     scale_error = np.sqrt(weights @ covariance[shape.rises, shape.rises] @ weights)
     modelled = scale_error * 2 * z * np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
     error = (1 - share) * modelled + (share * coverage_error(alpha, own) if own else 0)

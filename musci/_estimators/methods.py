@@ -99,6 +99,11 @@ def _mismatch(method: str, target: Rows, settings: Settings) -> str | None:
 
 
 def too_small(target: Rows, name: str) -> str:
+    if target.censored is not None and _with_outcome(target) > 1:
+        return (
+            f"No stay of the target {name!r} is finished, and fewer than {FEWEST_SITES} sources "
+            "have enough finished stays to stand in for it. Add stays that have ended."
+        )
     what = "observed outcome with" if target.groups is None else "patient with an outcome and"
     return (
         f"The target {name!r} has {'one' if _with_outcome(target) else 'no'} {what} "

@@ -33,6 +33,7 @@ MODEL = schemas.fields(
     anchor=schemas.whole(0, MOST_KNOTS),
     level=schemas.number(),
     rises=schemas.array(schemas.number(1e-300), MOST_KNOTS),
+    mass_level=schemas.optional(schemas.number()),
     slopes=schemas.fields(**dict.fromkeys(SLOPES, vectors_json.NAMED)),
     covariance=vectors_json.TRIANGLE,
     lattice=schemas.fields(
@@ -51,7 +52,7 @@ MODEL = schemas.fields(
 
 
 def write_model(model: CumulativeModel, names: Sequence[str]) -> Document:
-    columns, fitted = model.columns, model.coefficients
+    columns, fitted, size = model.columns, model.coefficients, len(model.spline.knots)
     learner, scale = (
         own and write_predictor(own, names) for own in (columns.learner, columns.scale)
     )
@@ -64,7 +65,8 @@ def write_model(model: CumulativeModel, names: Sequence[str]) -> Document:
         "shift": float(model.spline.shift),
         "anchor": model.spline.anchor,
         "level": float(fitted.h[0]),
-        "rises": fitted.h[1:].tolist(),
+        "rises": fitted.h[1:size].tolist(),
+        "mass_level": float(fitted.h[size]) if len(fitted.h) > size else None,
         "slopes": {
             part: vectors_json.named(expanded, own)
             for part, own in zip(SLOPES, fitted.slopes, strict=True)
@@ -108,7 +110,9 @@ def read_model(
         Columns(expansion, learner, scale),
         vectors_json.vector(expanded, found["centre"], "centres"),
         Spline(knots, float(found["shift"]), int(found["anchor"])),
-        Coefficients(h, slopes, covariance),
+        Coefficients(
+            np.r_[h, [] if found["mass_level"] is None else found["mass_level"]], slopes, covariance
+        ),
         lattice,
         float(found["knee"]),
         transform,

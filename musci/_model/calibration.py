@@ -21,6 +21,7 @@ STRETCH_ROWS = 12.0  # outcomes, below which their errors' size is mostly chance
 SMOOTHING = 1.0  # the kernel's width, over the cube root of the size
 _KERNEL = normal_scores((np.arange(21) + 0.5) / 21)
 _EVEN = (np.arange(40) + 0.5) / 40
+_WILD = 2.5  # a larger residual counts as this large in the stretch
 _LEVELS = ndtr(SCORES)
 _LEAST_SLOPE = 0.1  # of a position in the normal score, so that no level repeats another
 
@@ -64,6 +65,13 @@ class Residuals:
         (scores, points), wanted = self._curve, normal_scores(levels)
         return np.interp(wanted, scores, points) + wanted - np.clip(wanted, scores[0], scores[-1])
 
+    def levels(self, points: Array) -> Array:
+        """The inverse of ``quantiles``."""
+        scores, known = self._curve
+        return ndtr(
+            np.interp(points, known, scores) + points - np.clip(points, known[0], known[-1])
+        )
+
     @cached_property
     def _curve(self) -> tuple[Array, Array]:
         weights = self.weights[self.observed]
@@ -102,22 +110,19 @@ def own_share(size: float, borrowing: bool) -> float:
 
 
 def calibrated(own: Residuals, borrowing: bool) -> Array:
-    """z(p) at the levels of SCORES: the model's, shrunk toward the target's own and guarded.
+    """z(p) at the levels of SCORES: the model's levels, shrunk toward the target's own.
 
     Without ``borrowing``, nothing vouches for the model, and the target's own quantiles stand.
     """
     if not (size := own.size):
         return SCORES
-    modelled = _stretch(own) * SCORES
-    values = modelled + own_share(size, borrowing) * (own.quantiles(_LEVELS) - modelled)
-    # Wilson's interval for the level, which stays inside (0, 1) in the tails.
-    pull = GUARD**2 / size
-    centre, reach = _LEVELS + pull / 2, np.sqrt(pull * _LEVELS * (1 - _LEVELS) + pull**2 / 4)
-    low, high = ((centre + sign * reach) / (1 + pull) for sign in (-1, 1))
-    # Where the outcomes run out, they cannot say that a tail is too long.
-    low = np.where(low * (size + 1) < 1, -np.inf, own.quantiles(low))
-    high = np.where((1 - high) * (size + 1) < 1, np.inf, own.quantiles(high))
-    return increasing(np.clip(values, low, high))
+    stretch, theirs = _stretch(own), own.quantiles(_LEVELS)
+    points = np.union1d(stretch * SCORES, theirs)
+    found, modelled = own.levels(points), ndtr(points / stretch)
+    levels = modelled + own_share(size, borrowing) * (found - modelled)
+    reach = GUARD * np.sqrt(np.maximum(levels * (1 - levels), found * (1 - found)) / size)
+    levels = np.maximum.accumulate(np.clip(levels, found - reach, found + reach))
+    return increasing(np.interp(SCORES, normal_scores(levels), points))
 
 
 def within_group(whole: Array, group: Residuals, reliance: float) -> Array:
@@ -134,7 +139,9 @@ def increasing(values: Array) -> Array:
 
 def _stretch(own: Residuals) -> float:
     """The factor by which the held-out errors are plainly larger than the model says, or one."""
-    ratio = np.abs(own.quantiles(_EVEN)).mean() / np.abs(normal_scores(_EVEN)).mean()
+    ratio = (
+        np.minimum(np.abs(own.quantiles(_EVEN)), _WILD).mean() / np.abs(normal_scores(_EVEN)).mean()
+    )
     excess, size = np.log(max(ratio, 1)), own.size
     surprise = excess**2 * size / (np.pi / 2 - 1)
     return float(

@@ -12,7 +12,7 @@ from musci._data.rows import Term
 from musci._learners.expansion import Expansion
 
 MOST_CURVED = 40  # columns; each adds three, and a reply grows with the square of their number
-WIDE = 20  # a term with more columns moves the location only, which keeps a fit quick
+WIDE = 20  # a term with more columns, or more curves than this, moves the location only, for speed
 _CURVE_GAIN = 4.0  # gives a curve a standard deviation of about one
 # Kurtosis less squared skewness is 1 for a column of two values, and more for any other.
 _MEASURED = 1.05
@@ -50,7 +50,7 @@ def narrow_columns(expansion: Expansion, structure: Sequence[Term]) -> Array:
     found = np.full(len(expansion.centre), False)
     for term in structure:
         found[term.columns] = _is_narrow(term)
-    return found[expansion.parents]
+    return found[expansion.parents] & ((expansion.degrees == 0) | _few_curves(expansion))
 
 
 @dataclass(frozen=True)
@@ -99,6 +99,10 @@ def expansion_for(sites: Sequence[Spreads], width: int) -> Expansion:
     return Expansion(centre, gain, curved)
 
 
+def _few_curves(expansion: Expansion) -> bool:
+    return bool(np.count_nonzero(expansion.degrees) <= WIDE)
+
+
 def _is_narrow(term: Term) -> bool:
     return term.order == 1 and len(term.columns) <= WIDE
 
@@ -126,7 +130,7 @@ def _blocks(
             yield block / np.sqrt(total), False, _is_narrow(term)
     for parent in np.flatnonzero(expansion.curved):
         curves = (expansion.parents == parent) & (expansion.degrees > 0)
-        yield _CURVE_GAIN * units[curves] * eye[:, curves], True, True
+        yield _CURVE_GAIN * units[curves] * eye[:, curves], True, _few_curves(expansion)
 
 
 def _whitening(covariance: Array) -> Array:

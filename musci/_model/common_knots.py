@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from musci._base import Array
-from musci._model.knots import FEW_VALUES, KNOT_LEVELS, PILE, Margin, increasing
+from musci._model.knots import FEW_VALUES, PILE, Margin, increasing, knot_levels
 from musci._scores.lattice import Lattice, unit_of
 
 _MANY = 1e4  # patients, as which a mixture of margins counts when it is made to increase
@@ -48,7 +48,8 @@ def pooled_margin(margins: Sequence[Margin], lattice: Lattice) -> Margin:
     knots = np.unique(np.concatenate([margin.knots for margin in margins]))
     heaps, sites = np.unique(_heaps(margins, lattice), return_counts=True)
     if len(knots) > FEW_VALUES:
-        knots = np.r_[knots[[0, -1]], np.interp(KNOT_LEVELS, _mixture(margins, knots), knots)]
+        levels = knot_levels(float(_mixture(margins, lattice.top(np.array([lattice.low])))[0]))
+        knots = np.r_[knots[[0, -1]], np.interp(levels, _mixture(margins, knots), knots)]
     return _margin_at(knots, heaps[2 * sites >= len(margins)], margins, lattice)
 
 

@@ -26,9 +26,9 @@ _FARTHEST = 1e6  # a position; any finite outcome gets a finite one
 
 @dataclass(frozen=True)
 class Coefficients:
-    h: Array  # its level and its rises
+    h: Array  # its level and its rises; under a hurdle, those of g, and the log odds of the mass
     slopes: Array  # (3, columns of B): beta, gamma and delta
-    covariance: Array  # of h and beta
+    covariance: Array  # of that level, those rises and beta
 
 
 @dataclass(frozen=True)
@@ -76,26 +76,24 @@ class CumulativeModel:
         if not self.spline.segments:
             return {"Model": "logistic regression"}
         words = f"cumulative probability model, with {len(self.spline.knots)} knots in the outcome"
-        if self.coefficients.slopes[2].any():
+        if len(self.coefficients.h) > len(self.spline.knots):
             words += f"; the chance of exactly {self.lattice.low:g} has slopes of its own"
         return {"Model": words}
 
     def curves_of(self, h: Array, predictors: Array, variances: Array) -> Curves:
         """From h's level and rises, which may have a row for each patient, and ``predictors``."""
-        (location, log_scale, extra), heights = predictors, self.spline.heights(h)
+        (location, log_scale, extra), size = predictors, len(self.spline.knots)
+        heights, lift = self.spline.heights(h[..., :size]), None
         scale = np.exp(2 * np.clip(log_scale, -MOST_LOG_SCALE, MOST_LOG_SCALE))
-        scale, lift = np.sqrt(scale + BLUR * variances), None
-        if self.coefficients.slopes[2].any():
-            cut = heights[..., 0] - location
-            lift = log_expit((extra - cut) / scale) - log_expit(-cut / scale)
+        scale = np.sqrt(scale + BLUR * variances)
+        if h.shape[-1] > size:
+            lift = log_expit((location + extra - h[..., size]) / np.sqrt(1 + BLUR * variances))
         return Curves(self, heights, location, scale, lift)
 
     def predictors(self, extended: Array) -> Array:
         """(4, rows): B beta, B gamma, B delta, and the variance of h(median) - B beta."""
-        (h, slopes, covariance), found = (
-            vars(self.coefficients).values(),
-            np.empty((4, len(extended))),
-        )
+        h, slopes = self.coefficients.h[: len(self.spline.knots)], self.coefficients.slopes
+        covariance, found = self.coefficients.covariance, np.empty((4, len(extended)))
         heights, before = self.spline.heights(h), np.arange(len(h) - 1) < self.spline.anchor
         for start in range(0, len(extended), _CACHED_ROWS):
             rows = slice(start, start + _CACHED_ROWS)
@@ -120,7 +118,7 @@ class Curves:
     heights: Array  # of h at the knots; held-out rows have each their own
     location: Array
     scale: Array
-    lift: Array | None  # from the slopes of a mass at the lowest value
+    lift: Array | None  # under a hurdle, the log of the chance of passing it
 
     def __len__(self) -> int:
         return len(self.location)
@@ -138,9 +136,11 @@ class Curves:
         """The normal score of the chance of an outcome up to each ``y``."""
         spline = self.model.spline
         h = spline.at(self.heights, spline.unbent(y, self.model.knee), before_jump)
-        above = log_expit((self.location - h) / self.scale) + (
-            0 if self.lift is None else self.lift
-        )
+        above = log_expit((self.location - h) / self.scale)
+        if self.lift is not None:
+            above = self.lift + np.where(
+                y <= spline.knots[0] + self.model.lattice.step / 4, 0, above
+            )
         found = np.minimum(-ndtri_exp(np.minimum(above, -TINY)), _FARTHEST)
         return np.where(np.isinf(y), y, found)
 
@@ -150,10 +150,18 @@ class Curves:
         above = above if self.lift is None else np.minimum(above - self.lift, 0)
         with np.errstate(divide="ignore"):
             h = self.location + self.scale * (np.log(-np.expm1(above)) - above)
-        return self.model.spline.inverse(self.heights, h, self.model.knee)
+        spline = self.model.spline
+        values = spline.inverse(self.heights, h, self.model.knee)
+        if self.lift is None:
+            return values
+        least = spline.knots[0] + self.model.lattice.step / 4
+        return np.where(above < 0, np.maximum(values, least), -np.inf)
 
     def cells(self, y: Array, censored: Array | None) -> tuple[Array, Array]:
-        low, high = self.model.lattice.cells(self.model.transform.recorded(y), censored)
+        return self.between(*self.model.lattice.cells(self.model.transform.recorded(y), censored))
+
+    def between(self, low: Array, high: Array) -> tuple[Array, Array]:
+        """The positions of each row's interval. One that is open above has passed its ``low``."""
         return self.position(low, np.isfinite(high)), self.position(high)
 
     def values(self, positions: Array | float) -> Array:

@@ -19,6 +19,7 @@ KNOT_LEVELS = np.array([0.5, 0.75, 0.25, 0.9, 0.1, 0.98, 0.02])
 FEW_VALUES = 12  # up to here, h is free between each two values
 HEAP = 0.08  # a value with this share of the outcomes gets a jump of its own
 SHIFT = 0.1  # of a middling outcome: enough for zeros, and small beside the rest
+FENCE = 1.0  # times the knots' range: an outcome farther beyond them is wild
 PILE = 5  # so many patients at the lowest or highest outcome show that none lies beyond
 Cut = tuple[float, bool]  # a value, and whether the knot is below it rather than above
 
@@ -66,8 +67,30 @@ class Margin:
 
     @property
     def has_mass(self) -> bool:
-        """Whether the lowest value is common enough to have slopes of its own."""
-        return self.floor_share >= HEAP and not self.plain
+        """Whether the lowest value is common enough to have slopes of its own.
+
+        A short scale has none, and keeps its proportional odds.
+        """
+        short = np.ptp(self.knots) < (FEW_VALUES - 1) * self.step
+        return self.floor_share >= HEAP and not short and not self.plain
+
+    @property
+    def fences(self) -> tuple[float, float]:
+        """Outcomes beyond these are wild. On the log axis, the knots' range begins at zero."""
+        first, last = self.knots[[0, -1]]
+        if not self.spline.segments:
+            return -np.inf, np.inf
+        if self.spline.shift:
+            return -np.inf, (1 + FENCE) * last
+        return first - FENCE * (last - first), last + FENCE * (last - first)
+
+    def fenced(self, low: Array, high: Array) -> tuple[Array, Array]:
+        """Intervals in which a wild outcome counts only as beyond its fence."""
+        under, over = high < self.fences[0], low > self.fences[1]
+        return (
+            np.where(under, -np.inf, np.where(over, self.fences[1], low)),
+            np.where(over, np.inf, np.where(under, self.fences[0], high)),
+        )
 
     def below(self, y: Array, before_jump: Array | bool = False) -> Array:
         """The share of the outcomes up to each ``y``."""
@@ -75,6 +98,11 @@ class Margin:
         low, high = self.extremes
         above = (y > high) | ((y == high) & np.logical_not(before_jump))
         return np.where(above, 1.0, np.where(y < low, 0.0, shares))
+
+
+def knot_levels(floor_share: float) -> Array:
+    """KNOT_LEVELS, among the outcomes above the lowest value if that is a heap."""
+    return KNOT_LEVELS + (1 - KNOT_LEVELS) * floor_share * (floor_share >= HEAP)
 
 
 def margin_of(
@@ -139,7 +167,7 @@ def _cuts(ordered: Array, values: Array, counts: Array, lattice: Lattice, cell: 
     heaped &= counts >= PILE
     order = np.argsort(-counts[heaped], kind="stable")
     wanted = [(v, before) for v in values[heaped][order] for before in (True, False)]
-    quantiles = lattice.below(_window_means(ordered, KNOT_LEVELS, cell))
+    quantiles = lattice.below(_window_means(ordered, knot_levels(counts[0] / len(ordered)), cell))
     ranks, step = [0, len(ordered)], lattice.step
     cuts: dict[tuple[float, bool], Cut] = {}  # by place, which two cuts may share
     for number, (value, before) in enumerate([*wanted, *((q, False) for q in quantiles)]):

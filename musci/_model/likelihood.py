@@ -4,9 +4,9 @@ For the latent ends l < u of a row's interval, and the logistic distribution fun
 
     log(F(u) - F(l)) = log F(u) + log F(-l) + log(1 - exp(-(u - l))).
 
-A mass at the lowest value may have slopes delta of its own. Its latent cut then moves from c to
-c' = c - B delta exp(-B gamma): a row in it has log F(c'), and any other adds
-log F(-c') - log F(-c). So the log likelihood is a sum of *terms*, each of one latent value.
+A mass at the lowest value may be set apart by a ``hurdle``. Its latent value is then
+c = h_0 - B (beta + delta). A row in it has log F(c) alone, and any other adds log F(-c). So the log
+likelihood is a sum of *terms*, each of which has one latent value.
 """
 
 from __future__ import annotations
@@ -18,15 +18,15 @@ import numpy as np
 from scipy.special import expit
 
 from musci._base import Array
+from musci._model import hurdle
 from musci._model.spline import Spline
 
 MOST_LOG_SCALE = 4.0  # keeps the arithmetic finite for a patient far outside the data
 _DENSITY = 1e-9  # the share of its segment that stands for an outcome that is not rounded
-_MOST_STEPS = 50
+MOST_STEPS = 50
 _MOST_HALVINGS = 20
-_INFORMING_ROWS = 1500  # enough for the information; the score always takes every row
-_CONVERGED = 1e-2  # Newton's decrement, in log likelihood
-_WIDTH = 2  # the place of the term in u - l
+CONVERGED = 1e-2  # Newton's decrement, in log likelihood
+_WIDTH, _MASS = 2, 3  # the places of the terms in u - l and in c
 
 
 @dataclass(frozen=True)
@@ -41,6 +41,10 @@ class Shape:
         """With two values there is no spread to model, and nothing besides the mass."""
         some = np.flatnonzero(narrow & (segments > 0))
         return cls(segments, (np.arange(len(narrow)), some, some if mass else some[:0]))
+
+    @property
+    def hurdle(self) -> bool:
+        return len(self.columns[2]) > 0
 
     @cached_property
     def ends(self) -> list[int]:
@@ -81,10 +85,11 @@ class Sample:
     """Some rows' terms. Arrays have the terms on their first axis, and the rows on the next."""
 
     shape: Shape
+    spline: Spline
     B: Array
     basis: Array  # of h at each term's outcome
     signs: Array  # a term is log F(sign z)
-    counts: Array  # the times that it counts: 1, -1, or 0 at an open end
+    counts: Array  # 1, or 0 for a term that the row lacks, as at an open end
     weights: Array  # of each row
 
     @classmethod
@@ -93,6 +98,9 @@ class Sample:
     ) -> Sample:
         """For outcomes from ``low`` to ``high``. One that is open above has passed its ``low``."""
         bottom, top, inside = np.isinf(low), np.isinf(high), spline.knots[0]
+        mass, known = bottom & ~top, ~(bottom & top)
+        if shape.hurdle:
+            bottom, top = bottom | (low <= inside + 1e-9 * abs(inside)), top | mass
         lower = spline.basis(np.where(bottom, inside, low), ~top)
         upper = spline.basis(np.where(top, inside, high))
         width = np.where((bottom | top)[:, None], 0.0, upper - lower)
@@ -101,37 +109,36 @@ class Sample:
             width[exact, 1 + np.searchsorted(spline.knots[1:-1], low[exact])] = _DENSITY
         basis, counts = [upper, lower, width], [~top, ~bottom, width.any(axis=1)]
         signs = [np.ones(len(B)), -np.ones(len(B)), np.ones(len(B))]
-        if len(shape.columns[2]):
-            mass = bottom & ~top
-            basis += [np.broadcast_to(spline.basis(spline.knots[:1]), upper.shape)] * 2
-            counts = [~top & ~mass, *counts[1:], -1.0 * ~bottom, ~(bottom & top)]
-            signs += [signs[1], np.where(mass, 1.0, -1.0)]
-        return cls(shape, B, np.array(basis), np.array(signs), np.array(counts, float), weights)
+        if shape.hurdle:
+            basis = [np.c_[own, np.zeros(len(B))] for own in basis]
+            basis.append(np.broadcast_to(np.eye(spline.segments + 2)[-1], basis[0].shape))
+            counts, signs = [*counts, known], [*signs, np.where(mass, 1.0, -1.0)]
+        terms = np.array(basis), np.array(signs), np.array(counts, float)
+        return cls(shape, spline, B, *terms, weights)
+
+    def coefficients(self, theta: Array) -> Array:
+        """What multiplies ``basis``, on the last axis."""
+        plain = self.shape.coefficients(theta)
+        return hurdle.set_apart(self.spline, plain) if self.shape.hurdle else plain
+
+    def chain(self, theta: Array) -> Array:
+        """The derivatives of the ``coefficients`` in h's level and log rises."""
+        plain = self.shape.coefficients(theta)
+        rates = np.diag(np.concatenate([[1.0], plain[1:]]))
+        return hurdle.derivatives(self.spline, plain) @ rates if self.shape.hurdle else rates
 
     def take(self, rows: Array | slice) -> Sample:
         terms = {name: getattr(self, name)[:, rows] for name in ("basis", "signs", "counts")}
         return replace(self, B=self.B[rows], weights=self.weights[rows], **terms)
 
-    def informing(self) -> Sample:
-        """Enough rows for the information, weighted to stand for all.
-
-        They are evenly spaced in the outcome, so the order of the rows does not matter.
-        """
-        wanted = max(_INFORMING_ROWS, 10 * self.shape.size)
-        if len(self.B) <= 2 * wanted:
-            return self
-        keys = np.einsum("ij,ij->i", self.B, self.B), *self.counts[:2], self.basis[:2].sum((0, 2))
-        order = np.lexsort([key.round(6) for key in keys])
-        part = self.take(order[np.linspace(0, len(order) - 1, wanted).astype(int)])
-        return replace(part, weights=part.weights * self.weights.sum() / part.weights.sum())
-
     def at(self, theta: Array) -> Terms:
         index, log_scale, extra = self.shape.matrix(theta) @ self.B.T
-        precision = np.exp(-np.clip(log_scale, -MOST_LOG_SCALE, MOST_LOG_SCALE))
-        coefficients = self.shape.coefficients(theta)
-        z = self.basis @ coefficients - self.basis[..., 0] * index
-        z[4:] -= extra
-        return Terms(self, coefficients, precision, z * precision)
+        precision = np.ones(self.signs.shape)
+        precision[:_MASS] = np.exp(-np.clip(log_scale, -MOST_LOG_SCALE, MOST_LOG_SCALE))
+        z = self.basis @ self.coefficients(theta)
+        z[:_WIDTH] -= index
+        z[_MASS:] -= index + extra
+        return Terms(self, theta, precision, z * precision, np.abs(log_scale) < MOST_LOG_SCALE)
 
 
 @dataclass(frozen=True)
@@ -139,9 +146,10 @@ class Terms:
     """The log likelihood at one theta."""
 
     sample: Sample
-    coefficients: Array
+    theta: Array
     precision: Array
     z: Array
+    unclipped: Array  # the rows whose scale is within its limits
 
     @cached_property
     def _counts(self) -> Array:
@@ -171,20 +179,19 @@ class Terms:
     def loads(self) -> Array:
         """(3, terms, rows): the derivatives of z in B beta, B gamma and B delta."""
         loads = np.zeros((3, *self.z.shape))
-        loads[0], loads[1] = -self.sample.basis[..., 0] * self.precision, -self.z
-        loads[1] *= np.abs(np.log(self.precision)) < MOST_LOG_SCALE * (1 - 1e-9)
-        loads[2, 4:] = -self.precision
+        loads[0], loads[0, _WIDTH] = -self.precision, 0
+        loads[1, :_MASS], loads[2, _MASS:] = -self.z[:_MASS] * self.unclipped, -1
         return loads
 
     @cached_property
     def _chain(self) -> Array:
-        """The derivatives of h's coefficients in theta."""
-        return np.concatenate([[1.0], self.coefficients[1:]])
+        return self.sample.chain(self.theta)
 
     @cached_property
     def score(self) -> Array:
         sample, first = self.sample, self.derivatives[0]
-        of_h = np.tensordot(first * self.precision, sample.basis) * self._chain
+        of_h = (first * self.precision).ravel() @ sample.basis.reshape(-1, len(self._chain))
+        of_h = of_h @ self._chain
         slopes = (first * self.loads).sum(axis=1) @ sample.B
         return np.concatenate([of_h, *map(np.take, slopes, sample.shape.columns)])
 
@@ -198,7 +205,7 @@ class Terms:
         shape, B, weights = self.sample.shape, self.sample.B, self.row_weights()
         found = np.zeros((shape.size, shape.size))
         second, rates = self.derivatives[1], self._rates()
-        flat = rates.reshape(-1, len(self._chain))
+        flat = rates.reshape(-1, shape.ends[0])
         found[shape.h, shape.h] = (flat.T * second.ravel()) @ flat
         between = (second * self.loads).transpose(2, 0, 1) @ rates.transpose(1, 0, 2)
         used = [
@@ -208,11 +215,12 @@ class Terms:
         ]
         for a, rows, left in used:
             found[rows, shape.h] = left.T @ between[:, a]
+            found[shape.h, rows] = found[rows, shape.h].T
             for b, columns, right in used:
                 if b <= a:
                     found[rows, columns] = (left.T * weights[a, b]) @ right
-        found = np.tril(found) + np.tril(found, -1).T
-        return semidefinite(found) if len(shape.columns[2]) else found
+                    found[columns, rows] = found[rows, columns].T
+        return found
 
     def jacobian(self) -> Array:
         """(rows, terms, theta): the derivatives of z."""
@@ -224,45 +232,43 @@ class Terms:
 
     def _rates(self) -> Array:
         """(terms, rows, h): the derivatives of z in h's level and log rises."""
-        return self.sample.basis * self._chain * self.precision[:, None]
+        return self.sample.basis @ self._chain * self.precision[..., None]
 
 
 def semidefinite(matrix: Array) -> Array:
-    """The nearest such matrix. The term that a mass subtracts can leave a little less."""
+    """The nearest such matrix."""
     values, vectors = np.linalg.eigh(matrix)
     return (vectors * np.maximum(values, 0)) @ vectors.T
 
 
+def newton_step(
+    terms: Terms, theta: Array, mean: Array, precision: Array, information: Array, tolerance: float
+) -> tuple[Array, Terms] | None:
+    """Toward the mode under a normal prior, with step halving; None within ``tolerance``."""
+
+    def objective(at: Array, there: Terms) -> float:
+        return there.value - float((at - mean) @ precision @ (at - mean)) / 2
+
+    gradient = terms.score - precision @ (theta - mean)
+    step = np.linalg.solve(information + precision, gradient)
+    if step @ gradient < tolerance:
+        return None
+    step /= max(1, np.abs(step[terms.sample.shape.rises]).max(initial=0))
+    before = objective(theta, terms)
+    for _ in range(_MOST_HALVINGS):
+        if objective(theta + step, trial := terms.sample.at(theta + step)) > before:
+            return theta + step, trial
+        step /= 2
+    return None
+
+
 def posterior_mode(
-    sample: Sample,
-    mean: Array,
-    precision: Array,
-    start: Array,
-    steps: int = _MOST_STEPS,
-    information: Array | None = None,
+    sample: Sample, mean: Array, precision: Array, start: Array, tolerance: float = CONVERGED
 ) -> tuple[Array, Terms, Array]:
-    """The mode under a normal prior, with the terms and the information there.
-
-    This is Newton's method with step halving. An ``information`` that is given serves every step.
-    """
-
-    def objective(theta: Array, terms: Terms) -> float:
-        return terms.value - float((theta - mean) @ precision @ (theta - mean)) / 2
-
+    """The mode under a normal prior, with the terms and the information there."""
     theta, terms = start, sample.at(start)
-    for _ in range(steps):
-        gradient = terms.score - precision @ (theta - mean)
-        curvature = terms.information if information is None else information
-        step = np.linalg.solve(curvature + precision, gradient)
-        if step @ gradient < _CONVERGED:
+    for _ in range(MOST_STEPS):
+        if not (moved := newton_step(terms, theta, mean, precision, terms.information, tolerance)):
             break
-        step /= max(1, np.abs(step[sample.shape.rises]).max(initial=0))
-        before = objective(theta, terms)
-        for _ in range(_MOST_HALVINGS):
-            if objective(theta + step, trial := sample.at(theta + step)) > before:
-                break
-            step /= 2
-        else:
-            break
-        theta, terms = theta + step, trial
-    return theta, terms, terms.information if information is None else information
+        theta, terms = moved
+    return theta, terms, terms.information

@@ -29,9 +29,9 @@ class Posterior:
 
     @property
     def coefficients(self) -> Coefficients:
-        shape, theta, root = self.fit.terms.sample.shape, self.fit.theta, self.basis.root
-        h, known = shape.coefficients(theta), shape.ends[1]
-        rates = block_diag(np.diag(np.r_[1, h[1:]]), root)
+        sample, theta, root = self.fit.terms.sample, self.fit.theta, self.basis.root
+        shape, h, known = sample.shape, sample.coefficients(theta), sample.shape.ends[1]
+        rates = block_diag(sample.chain(theta)[: shape.ends[0]], root)
         covariance = rates @ self.fit.covariance[:known, :known] @ rates.T
         return Coefficients(h, shape.matrix(theta) @ root.T, (covariance + covariance.T) / 2)
 
@@ -45,7 +45,7 @@ class Posterior:
             np.einsum("ij,ij->i", thetas[:, at], sample.B[:, columns])
             for at, columns in zip(shape.slopes, shape.columns, strict=True)
         ]
-        return shape.coefficients(thetas), np.array(predictors)
+        return sample.coefficients(thetas), np.array(predictors)
 
 
 @dataclass(frozen=True)
@@ -90,11 +90,15 @@ def fit_borrowing(
     groups = np.r_[np.full(len(mean), FIXED), kinds[free]]
     prior = Prior(mean, G, groups, network.variances, families, network.variances)
     start = mean if level is None else np.r_[level, mean[1:]]
-    fit = priors.fit(target.sample(shape, basis), prior, start)
-    if level is not None:
-        alone = fit_alone(target, basis)
-        if not fit.log_evidence > alone.fit.log_evidence + np.log(UNRELATED):
-            return alone
+    try:
+        fit = priors.fit(target.sample(shape, basis), prior, start)
+        suspect = level is not None and _may_be_unrelated(fit, target.margin, basis)
+    except np.linalg.LinAlgError:  # sources so unlike one another that their prior is absurd
+        if level is None:
+            raise
+        return fit_alone(target, basis)
+    if suspect and not _related(fit, (alone := fit_alone(target, basis)).fit):
+        return alone
     # The estimate is a matrix-weighted mean of the sites' own. A site's influence is the trace of
     # its weight over the level and beta.
     theirs, ours = (
@@ -106,6 +110,18 @@ def fit_borrowing(
     influence = np.maximum(influence, 0) * (np.arange(len(influence)) != place)
     own = max(np.einsum("ij,ij->", fit.covariance[ours], fit.information[ours]), 0)
     return Posterior(fit, basis, influence / (own + influence.sum() or 1))
+
+
+def _related(borrowing: Fit, alone: Fit) -> bool:
+    return borrowing.log_evidence > alone.log_evidence + np.log(UNRELATED)
+
+
+def _may_be_unrelated(fit: Fit, margin: Margin, basis: Coordinates) -> bool:
+    """By the fit's own quadratic, which saves fitting the target alone when there is no doubt."""
+    prior = priors.ridge_prior(margin, fit.terms.sample.shape, basis)
+    pull = fit.terms.score + fit.information @ fit.theta
+    prior = prior.refitted(*prior.posterior(fit.information, pull))
+    return not fit.log_evidence > replace(fit, prior=prior).log_evidence
 
 
 def _influences(fit: Fit, groups: Array | None) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 from musci._base import Array
 from musci._model.columns import Coordinates
 from musci._model.knots import Margin
-from musci._model.likelihood import Sample, Shape, Terms, posterior_mode
+from musci._model.likelihood import CONVERGED, MOST_STEPS, Sample, Shape, Terms, newton_step
 
 DEGREES = 4.0  # of Student's t, by which one variance may stray from others of its family
 REACH = 4.0  # in marginal log odds: the distance over which h's log rises stay alike
@@ -29,9 +29,9 @@ USUAL = {
     "spread": 0.0003,  # gamma
     "mass": 0.003,  # delta
 }
-FIRST_SLOPES = 1.0  # a term's variance in beta at the first step, as it is slow to grow from little
+FIRST_SLOPES = 1.0  # a term's first variance in beta and delta, which is slow to grow from little
 RIDGE_DEGREES = 2.0  # those count as so many estimated slopes
-_MOST_SWEEPS = 8
+_MOST_REFITS = 10
 _SETTLED = 0.3  # a change in log variance
 FIXED = -1
 
@@ -122,7 +122,7 @@ def ridge_prior(margin: Margin, shape: Shape, basis: Coordinates) -> Prior:
         mean,
         G,
         groups,
-        np.where(families == 2, FIRST_SLOPES, RIDGE[families]),
+        np.where(np.isin(families, (2, 6)), FIRST_SLOPES, RIDGE[families]),
         families,
         RIDGE,
         RIDGE_DEGREES,
@@ -152,21 +152,27 @@ class Fit:
 
     @property
     def log_evidence(self) -> float:
+        """It need not be at the mode: the log likelihood is taken to be quadratic."""
         away, prior = self.theta - self.prior.mean, self.prior
+        gradient = self.terms.score - prior.precision @ away
         volumes = [np.linalg.slogdet(matrix)[1] for matrix in (self.covariance, prior.covariance)]
-        return self.terms.value + float(volumes[0] - volumes[1] - away @ prior.precision @ away) / 2
+        squares = gradient @ self.covariance @ gradient - away @ prior.precision @ away
+        return self.terms.value + float(volumes[0] - volumes[1] + squares) / 2
 
 
-def fit(sample: Sample, prior: Prior, start: Array, learn: bool = True) -> Fit:
-    """The posterior mode, with the prior's variances estimated by empirical Bayes if ``learn``."""
-    theta, part = start, sample.informing()
-    for _ in range(_MOST_SWEEPS * learn):
-        theta, terms, information = posterior_mode(part, prior.mean, prior.precision, theta, 2)
-        before = prior.variances
-        prior = prior.refitted(*prior.posterior(information, terms.score + information @ theta))
-        if np.abs(np.log(prior.variances / before)).max(initial=0) < _SETTLED:
+def fit(
+    sample: Sample, prior: Prior, start: Array, learn: bool = True, tolerance: float = CONVERGED
+) -> Fit:
+    """The posterior mode. If ``learn``, each step also estimates the prior's variances anew."""
+    theta, terms = start, sample.at(start)
+    for step in range(MOST_STEPS):
+        information, settled = terms.information, True
+        if learn and 0 < step <= _MOST_REFITS:
+            before = prior.variances
+            prior = prior.refitted(*prior.posterior(information, terms.score + information @ theta))
+            settled = np.abs(np.log(prior.variances / before)).max(initial=0) < _SETTLED
+        moved = newton_step(terms, theta, prior.mean, prior.precision, information, tolerance)
+        if not moved and settled:
             break
-    theta, terms, information = posterior_mode(part, prior.mean, prior.precision, theta)
-    if part is not sample:
-        theta, terms, _ = posterior_mode(sample, prior.mean, prior.precision, theta, 3, information)
-    return Fit(prior, theta, terms, information)
+        theta, terms = moved or (theta, terms)
+    return Fit(prior, theta, terms, terms.information)

@@ -18,6 +18,8 @@ from musci._patients import patient_weights
 from musci._scores.lattice import Lattice
 
 DIRECTIONS = 2  # in which the slopes may move with h: the signal's strength, and its bend
+_NEAR_ENOUGH = 1.0  # Newton's decrement; the scores make up for stopping short of the mode
+_INFORMING_ROWS = 1000
 
 
 @dataclass(frozen=True)
@@ -92,7 +94,10 @@ def summarise(
     cross_products = _cross_products(B, weights)
     basis = Coordinates.of(expansion, rows.structure, means, cross_products / weights.sum())
     shape = Shape.of(margin.spline.segments, basis.narrow, margin.has_mass)
-    sample = Sample.of(shape, margin.spline, B @ basis.root, *_cells(rows, margin, known), weights)
+    narrow = Shape.of(shape.segments, narrow_columns(expansion, rows.structure), shape.hurdle)
+    whole = Sample.of(narrow, margin.spline, B, *_cells(rows, margin, known), weights)
+    part = _informing(whole, basis.root, shape.size)
+    sample = replace(part, B=part.B @ basis.root, shape=shape)
     prior, start = priors.ridge_prior(margin, shape, basis), priors.marginal_fit(margin, shape)
     if near is not None:
         gram, start = basis.root.T @ cross_products, start.copy()
@@ -101,31 +106,32 @@ def summarise(
         variances = np.r_[USUAL["level"], np.full(shape.size - 1, USUAL["line"])]
         prior = priors.Prior.fixed(start, np.diag(np.sqrt(variances)))
     # Two values say too little to estimate the prior from, and it would shrink the slopes away.
-    fit = priors.fit(sample, prior, start, learn=shape.segments > 0)
+    fit = priors.fit(sample, prior, start, shape.segments > 0, _NEAR_ENOUGH)
 
     def of_columns(theta: Array) -> Array:
         return shape.matrix(theta) @ basis.root.T
 
     modelled = np.any(basis.root != 0, axis=1)
-    narrow = Shape.of(shape.segments, narrow_columns(expansion, rows.structure), margin.has_mass)
-    terms = replace(fit.terms, sample=replace(sample, B=B, shape=narrow))
     estimates = Parameters(fit.theta[shape.h], of_columns(fit.theta))
+    terms = whole.at(np.concatenate([estimates.h, *map(np.take, estimates.slopes, narrow.columns)]))
     scores, information = narrow.matrix(terms.score) * modelled, terms.row_weights()
     used = np.array([at == 0 or len(columns) > 0 for at, columns in enumerate(shape.columns)])
     multiples = semidefinite(information.sum(axis=-1) / weights.sum()) * np.outer(used, used)
     if shape.segments:
         h, rest = shape.h, slice(shape.ends[0], None)
-        curvature = fit.information[rest, rest] + fit.prior.precision[rest, rest]
-        moves = np.linalg.solve(curvature, fit.information[rest, h])
-        precision = semidefinite(fit.information[h, h] - fit.information[h, rest] @ moves)
-        score = fit.terms.score[h] - fit.terms.score[rest] @ moves
+        scaled = fit.information * weights.sum() / sample.weights.sum()
+        curvature = scaled[rest, rest] + fit.prior.precision[rest, rest]
+        moves = np.linalg.solve(curvature, scaled[rest, h])
+        precision = semidefinite(scaled[h, h] - scaled[h, rest] @ moves)
+        pulls = np.concatenate(list(map(np.take, scores @ basis.root, shape.columns)))
+        score = terms.score[h] - pulls @ moves
         padded = np.vstack([np.zeros_like(precision), moves])
         low_rank = _low_rank(np.stack(list(map(of_columns, padded.T)), axis=-1), cross_products)
         parts = cross_products, estimates, Parameters(score, scores), precision, multiples
         return Summary(margin, means, means, *parts, *low_rank), weights
     # Logistic regression, whose information is exactly a weighted cross-product.
     weights = information[0, 0] / multiples[0, 0]
-    moved, score = weights @ B / weights.sum(), fit.terms.score[:1]
+    moved, score = weights @ B / weights.sum(), terms.score[:1]
     scores[0] += moved * modelled * score
     return Summary(
         margin,
@@ -141,6 +147,23 @@ def summarise(
     ), weights
 
 
+def _informing(sample: Sample, root: Array, parameters: int) -> Sample:
+    """Enough of a large site's rows to fit on. The scores and cross-products still take them all.
+
+    They are evenly spaced in the outcome, so the order of the rows does not matter.
+    """
+    wanted = max(_INFORMING_ROWS, 10 * parameters)
+    if len(sample.B) <= 3 * wanted or not sample.shape.segments:
+        return sample
+    outcomes = (sample.basis[:2].sum(axis=(0, 2)) + 9 * sample.counts[1] - sample.signs[-1]).round(
+        9
+    )
+    order = np.argsort(outcomes)
+    if (np.diff(outcomes[order]) == 0).any():
+        order = np.lexsort([np.square(sample.B @ root).sum(axis=1).round(6), outcomes])
+    return sample.take(order[((np.arange(wanted) + 0.5) * len(order) / wanted).astype(int)])
+
+
 def _cross_products(B: Array, weights: Array) -> Array:
     rooted = B if (weights == 1).all() else B * np.sqrt(weights)[:, None]
     return rooted.T @ rooted
@@ -151,6 +174,7 @@ def _cells(rows: Rows, margin: Margin, known: Lattice) -> tuple[Array, Array]:
     y, knots = rows.scale.recorded(rows.y), margin.knots
     floor = max(known.low, 0.0) if margin.nonnegative else known.low
     low, high = Lattice(margin.step, floor, known.high).cells(y, rows.censored)
+    low, high = margin.fenced(low, high)
     heaps = margin.heaps[[0, -1]] if margin.spline.segments else [True, True]
     slack = margin.step / 4
     if heaps[0] or margin.floor_share:
