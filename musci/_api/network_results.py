@@ -44,9 +44,11 @@ class NetworkResults(BaseNetworkResults[Results]):
 
         ``observed`` counts its finished outcomes that were used, and ``predicted`` its rows that
         get an interval. ``prediction``, ``lower`` and ``upper`` are its typical interval, in the
-        outcome's units. ``own_weight`` is the share of its calibration that rests on its own
-        outcomes. ``left_out`` counts the rows that its fit could not use. ``reason`` says why a
-        site was not served, and is empty for the others.
+        outcome's units. ``own_weight`` is its own ``weight`` in its :attr:`Results.sites`.
+        ``left_out`` counts the rows that its fit could not use. ``reason`` says why a site was not
+        served, and is empty for the others. For a yes-or-no outcome, ``prediction`` is the median
+        risk, ``risk_low`` and ``risk_high`` hold the middle 90% of the patients, and ``events``
+        counts those on record.
         """
         return self._table.copy()
 
@@ -55,7 +57,7 @@ class NetworkResults(BaseNetworkResults[Results]):
         return NetworkSummary(self._first._record, self._table, self._warnings())
 
     def report(self, path: str | os.PathLike[str]) -> None:
-        """Write the summary, with each site's typical interval drawn, as one HTML page.
+        """Write the summary, with each site's typical interval or risk drawn, as one HTML page.
 
         For one site's plots, use that site's :meth:`Results.report`.
         """

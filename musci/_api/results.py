@@ -24,7 +24,8 @@ class Results(interface.Results):
 
         It opens with the typical interval, how many patients got one, and the gain over the
         ``target`` row of :meth:`compare`. Warnings follow, then the weightiest sources, what the
-        covariates do, and the model. The first call fits the target alone, once.
+        covariates do, and the model. The first call fits the target alone, once. For a yes-or-no
+        outcome it opens with the typical risk and the events on record.
         """
         return Summary(self._described)
 
@@ -39,7 +40,7 @@ class Results(interface.Results):
         bins: int | Sequence[float] | None = None,
         alpha: float | Sequence[float] | None = None,
         gamma: float | Sequence[float] | None = None,
-        above: float | None = None,
+        above: float | str | None = None,
         ongoing: bool = False,
     ) -> Axes:
         """Draw the fit or one of its diagnostics. This needs matplotlib.
@@ -74,6 +75,11 @@ class Results(interface.Results):
         The last two need ``score="distribution"``. Under ``Surv()``, an unfinished stay is marked
         at its time so far.
 
+        For a yes-or-no outcome the plots show risks, and take no ``alpha`` or ``above``:
+        ``"intervals"`` every patient's, ``"distribution"`` and ``"patient"`` one patient's,
+        ``"calibration"`` and ``"coverage"`` predicted against observed, by decile and by group.
+        ``"sites"`` and ``"weights"`` show the weights alone.
+
         Parameters
         ----------
         kind : str
@@ -92,8 +98,8 @@ class Results(interface.Results):
             By default, the fit's. Only ``"patient"`` takes several, and adds 0.1 to 0.5 by default.
         gamma : float or sequence of float, optional
             By default, 1 to 3 in steps of 0.5.
-        above : float, optional
-            Show the chance of an outcome above this, such as a stay of 14 days.
+        above : float or str, optional
+            Show the chance of an outcome above this, such as a stay of 14 days or a scale's label.
         ongoing : bool
             As in :meth:`predict`, for the plots that take ``new``.
 

@@ -31,9 +31,10 @@ class MuSCI:
     Parameters
     ----------
     formula : str
-        Such as ``"np.log1p(los) ~ age + sex + bs(sbp, df=4)"``. An outcome in ``log``, ``log1p``
-        or ``sqrt`` comes back on its original scale. ``Surv(los, discharged) ~ ...`` marks the
-        stays that are still going on, whose ``los`` is only the time so far.
+        Such as ``"los ~ age + sex + bs(sbp, df=4)"``. An outcome in ``log``, ``log1p`` or ``sqrt``
+        comes back on its original scale; the default model is the same without them. For 0 and 1,
+        a boolean or a comparison, the prediction is a risk. ``Surv(los, discharged) ~ ...`` marks
+        the stays that are still going on, whose ``los`` is only the time so far.
     data : DataFrame
         pandas or polars, with the rows of every site. A missing outcome is NaN.
     site : str
@@ -72,7 +73,7 @@ class MuSCI:
     --------
     >>> import musci
     >>> data = musci.datasets.hospital_network()
-    >>> formula = "np.log1p(los) ~ age + sex + severity + admission"
+    >>> formula = "los ~ age + sex + severity + admission"
     >>> results = musci.MuSCI(formula, data, site="hospital", target="H01").fit()
     >>> results.predict().columns.tolist()
     ['prediction', 'lower', 'upper']

@@ -38,7 +38,8 @@ def register(subparsers: Any) -> None:
         "       %(prog)s DATA --load FIT.json [options]",
         description="Fit DATA and give an interval for each row whose outcome is missing or "
         "unfinished: at the target, or without --target at every site. With --new or --load, give "
-        "one for every row of that file instead.",
+        "one for every row of that file instead. For a yes-or-no outcome, the prediction "
+        "is the risk.",
     )
     parser.add_argument("data", metavar="DATA", help="delimited text, xlsx, Parquet, Stata or SAS")
     rows = parser.add_argument_group("other rows")

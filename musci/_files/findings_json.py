@@ -10,7 +10,7 @@ from musci._estimators.estimate import Verdict
 from musci._files import schemas
 from musci._files.documents import Document
 from musci._files.vectors_json import MOST_COLUMNS, extended
-from musci._results.record import Effect, Gain, Group, Headline, Record, Status, Typical
+from musci._results.record import Effect, Gain, Group, Headline, Record, Risks, Status, Typical
 
 _ENDS = ("prediction", "lower", "upper")
 STATUS = schemas.fields(
@@ -23,6 +23,10 @@ STATUS = schemas.fields(
 _TYPICAL = schemas.fields(
     patients=schemas.whole(), **dict.fromkeys(_ENDS, schemas.EXTENDED), unbounded=schemas.whole()
 )
+_SPREAD = ("mean", "low", "high")
+_RISKS = schemas.since(
+    3, schemas.fields(events=schemas.whole(), **dict.fromkeys(_SPREAD, schemas.EXTENDED))
+)
 _HEADLINE = schemas.fields(
     wanted=schemas.whole(),
     served=schemas.whole(),
@@ -31,9 +35,12 @@ _HEADLINE = schemas.fields(
     typical=_TYPICAL,
     unfinished=schemas.optional(_TYPICAL),
     groups=schemas.mapping(
-        schemas.fields(outcomes=schemas.whole(), served=schemas.whole(), typical=_TYPICAL),
+        schemas.fields(
+            outcomes=schemas.whole(), served=schemas.whole(), typical=_TYPICAL, risks=_RISKS
+        ),
         MOST_COLUMNS,
     ),
+    risks=_RISKS,
 )
 _EFFECT = schemas.fields(
     column=schemas.text(),
@@ -83,7 +90,14 @@ def read_status(found: Document) -> Status:
 
 
 def _extended(pairs: list[tuple[str, Any]]) -> Document:
+    pairs = [pair for pair in pairs if pair != ("risks", None)]
     return {name: extended(value) if isinstance(value, float) else value for name, value in pairs}
+
+
+def _read_risks(found: Document) -> Document:
+    if (risks := found.get("risks")) is None:
+        return {}
+    return {"risks": Risks(risks["events"], *(float(risks[name]) for name in _SPREAD))}
 
 
 def _read_typical(found: Document) -> Typical:
@@ -93,12 +107,12 @@ def _read_typical(found: Document) -> Typical:
 
 def _read_headline(found: Document) -> Headline:
     groups = {
-        level: Group(**group | {"typical": _read_typical(group["typical"])})
+        level: Group(**group | {"typical": _read_typical(group["typical"])} | _read_risks(group))
         for level, group in found["groups"].items()
     }
     read: Document = {n: found[n] and _read_typical(found[n]) for n in ("typical", "unfinished")}
     read["groups"] = groups
-    return Headline(**found | read)
+    return Headline(**found | read | _read_risks(found))
 
 
 def _read_effect(found: Document) -> Effect:

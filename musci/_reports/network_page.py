@@ -1,4 +1,4 @@
-"""The summary of every site as one HTML page, with each typical interval drawn in its row."""
+"""The summary of every site as one HTML page, with each typical interval or risk drawn."""
 
 from __future__ import annotations
 
@@ -8,7 +8,8 @@ from html import escape
 import numpy as np
 
 from musci._base import VERSION
-from musci._reports.network_summary import NetworkSummary, figure
+from musci._reports.network_summary import NetworkSummary
+from musci._reports.risk_words import SHARE
 
 # The policy forbids scripts and the network, whatever the user's text holds.
 _HEAD = """<meta charset="utf-8">
@@ -32,15 +33,15 @@ line { stroke: #0072B2; stroke-width: 3 }
           font-size: .9rem }
 ul, footer { color: #444; font-size: .9rem }
 </style>"""
-_PRIVACY = (
-    "This page shows no patient's row, but a site's figures may rest on very few patients. "
-    "A bar is the typical interval, and its dot the typical prediction; an open end is dashed."
-)
+_PRIVACY = "This page shows no patient's row, but a site's figures may rest on very few patients."
+_BARS = "A bar is the typical interval, and its dot the typical prediction; an open end is dashed."
+_RISK_BARS = f"A bar holds the middle {SHARE} of the patients' risks, and its dot is the median."
 
 
 def render(summary: NetworkSummary) -> str:
     title = escape(summary._title())
-    table = f"<div class='rows'><table>{''.join(_rows(summary))}</table></div><p>{_PRIVACY}</p>"
+    table = f"<div class='rows'><table>{''.join(_rows(summary))}</table></div>"
+    table += f"<p>{_PRIVACY} {_RISK_BARS if summary._of_risks else _BARS}</p>"
     return (
         f'<!doctype html>\n<html lang="en">\n<head>\n{_HEAD}\n<title>{title}</title>\n</head>\n'
         f"<body>\n<h1>{title}</h1>\n{summary._around(table)}\n"
@@ -50,11 +51,13 @@ def render(summary: NetworkSummary) -> str:
 
 def _rows(summary: NetworkSummary) -> Iterator[str]:
     cells = summary._cells()
-    ends = summary._sites[["lower", "prediction", "upper"]].to_numpy(dtype=float)
+    first, last = ("risk_low", "risk_high") if summary._of_risks else ("lower", "upper")
+    ends = summary._sites[[first, "prediction", last]].to_numpy(dtype=float)
     finite = ends[np.isfinite(ends)]
     low, high = (finite.min(), finite.max()) if len(finite) else (np.nan, np.nan)
     headings = "".join(f"<th>{name}</th>" for name in cells)
-    axis = f"<span>{figure(low)}</span>{figure(high)}" if len(finite) else ""
+    left, right = (escape(summary._figure(end)) for end in (low, high))
+    axis = f"<span>{left}</span>{right}" if len(finite) else ""
     yield f"<thead><tr><th>{escape(str(summary._sites.index.name))}</th>{headings}"
     yield f"<th>{axis}</th></tr></thead>\n"
     for (site, *row), own in zip(cells.itertuples(), ends, strict=True):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import textwrap
+from collections.abc import Callable
 from dataclasses import dataclass
 from html import escape
 from typing import Any
@@ -10,7 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from musci._results import plain
+from musci._reports import opening, risk_words
+from musci._results import plain, risks
 from musci._results.everyone import BaseNetworkResults
 from musci._results.interface import Results
 from musci._results.record import Record
@@ -27,8 +29,11 @@ def site_table(everyone: BaseNetworkResults[Any]) -> pd.DataFrame:
         for name, turn in everyone._turns.items()
     ]
     index = pd.Index(list(everyone._labels.values()), name=everyone._site)
-    found = pd.DataFrame(rows, index, [*_COUNTS, *_ENDS, "own_weight", "reason"])
-    return found.astype(dict.fromkeys(_COUNTS, "Int64"))
+    counts, ends = _COUNTS, _ENDS
+    if all(risks.given(fit._record) for fit in everyone._fits.values()):
+        counts, ends = [*counts, "events"], [*ends, "risk_low", "risk_high"]
+    found = pd.DataFrame(rows, index, [*counts, *ends, "own_weight", "reason"])
+    return found.astype(dict.fromkeys(counts, "Int64"))
 
 
 def _row(fit: Results) -> dict[str, Any]:
@@ -37,6 +42,8 @@ def _row(fit: Results) -> dict[str, Any]:
     if (headline := fit._headline) is None:
         return row
     ends = {name: getattr(headline.typical, name) for name in _ENDS}
+    if spread := headline.risks:
+        row |= {"events": spread.events, "risk_low": spread.low, "risk_high": spread.high}
     return row | {"observed": headline.outcomes, "predicted": headline.served, **ends}
 
 
@@ -70,20 +77,33 @@ class NetworkSummary:
         notes = "".join(f"<li>{escape(text)}</li>" for text in self._notes())
         return f"<p>{escape(self._lead())}</p>{warnings}{table}<ul>{notes}</ul>"
 
+    @property
+    def _of_risks(self) -> bool:
+        return "events" in self._sites
+
+    def _figure(self, value: float) -> str:
+        return plain.percent(value) if self._of_risks else figure(value)
+
     def _title(self) -> str:
+        if self._of_risks:
+            return risk_words.title(self._record, "every site")
         call, outcome = self._record.description, plain.expression(self._record.outcome.reported)
         return f"{100 * (1 - call.alpha):g}% {_SIDES[call.side]} for {outcome} at every site"
 
     def _lead(self) -> str:
         sites, served = self._sites, int((self._sites["reason"] == "").sum())
         lead = f"{served:,} of the {len(sites):,} sites were served"
+        got, typical = ("a risk", "risk") if self._of_risks else ("an interval", "prediction")
         if sites["predicted"].notna().any():
-            lead += f", and {sites['predicted'].sum():,} rows got an interval"
+            lead += f", and {sites['predicted'].sum():,} rows got {got}"
         if len(known := sites["prediction"].dropna()) > 1:
             lead += (
-                f". The typical prediction runs from {figure(known.min())} at {known.idxmin()} "
-                f"to {figure(known.max())} at {known.idxmax()}"
+                f". The typical {typical} runs from {self._figure(known.min())} at "
+                f"{known.idxmin()} to {self._figure(known.max())} at {known.idxmax()}"
             )
+        if self._of_risks:
+            events = plain.count(int(sites["events"].sum()), "event")
+            lead += f". These sites have {events} among {sites['observed'].sum():,} outcomes"
         return f"{lead}."
 
     def _cells(self) -> pd.DataFrame:
@@ -92,33 +112,47 @@ class NetworkSummary:
         def written(name: str, style: str) -> list[str]:
             return ["-" if pd.isna(value) else format(value, style) for value in sites[name]]
 
-        intervals = [
-            "not served" if reason else _interval(lower, upper)
-            for reason, lower, upper in sites[["reason", "lower", "upper"]].to_numpy()
-        ]
+        def spans(words: Callable[[float, float], str], *ends: str) -> list[str]:
+            rows = sites[["reason", *ends]].to_numpy()
+            return ["not served" if reason else words(low, high) for reason, low, high in rows]
+
+        if self._of_risks:
+            typical = {
+                "typical risk": list(map(plain.percent, sites["prediction"])),
+                f"middle {risk_words.SHARE}": spans(risk_words.span, "risk_low", "risk_high"),
+            }
+        else:
+            widths = sites["upper"] - sites["lower"]
+            typical = {
+                "typical prediction": list(map(figure, sites["prediction"], widths)),
+                "typical interval": spans(_interval, "lower", "upper"),
+            }
         cells = {
             "outcomes": written("observed", ","),
+            **({"events": written("events", ",")} if self._of_risks else {}),
             **({"left out": written("left_out", ",")} if sites["left_out"].any() else {}),
             "predicted": written("predicted", ","),
-            "typical prediction": list(
-                map(figure, sites["prediction"], sites["upper"] - sites["lower"])
-            ),
-            "typical interval": intervals,
+            **typical,
             "own weight": written("own_weight", ".0%"),
         }
         return pd.DataFrame(cells, [str(label) for label in sites.index])
 
     def _notes(self) -> list[str]:
-        call = self._record.description
+        record, call = self._record, self._record.description
+        weighed = "fitted level and slopes" if record.pools_models else "calibration"
+        promise = (
+            "Coverage is an average over a site's patients, and needs outcomes to be missing at "
+            "random."
+        )
         return [
+            *[f"Coding: {opening.coding(record)}."] * bool(record.outcome.labels),
             f"Formula: {call.formula}; method {call.method}, score {call.score}.",
             "Typical figures are medians, as on admission, over a site's patients with no outcome, "
             "or over all if it has none such. They reflect who its patients are, so they do not "
             "rank the sites' care.",
-            "Own weight is the share of a site's calibration that rests on its own outcomes; the "
+            f"Own weight is the share of a site's {weighed} that rests on its own outcomes; the "
             "rest is borrowed.",
-            "Coverage is an average over a site's patients, and needs outcomes to be missing at "
-            "random.",
+            risk_words.columns(record) if self._of_risks else promise,
         ]
 
 

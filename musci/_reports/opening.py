@@ -7,16 +7,21 @@ import math
 import pandas as pd
 
 from musci._data import table
-from musci._results import plain
+from musci._model.distribution import CumulativeModel
+from musci._reports import risk_words
+from musci._results import plain, risks
 from musci._results.notes import FEW_MISSES
 from musci._results.record import Gain, Headline, Record, Typical
 
 _SIDES = {"both": "prediction intervals", "lower": "lower bounds", "upper": "upper bounds"}
 _NO_CHANGE = 0.005  # of the width: less would be printed as 0%
+_COARSE = 50  # steps in an interval, from which on rounding adds next to no coverage
 _ROUNDING = 1e-9  # of the outcome: a constant one leaves widths of about this or less
 
 
 def title(record: Record) -> str:
+    if risks.given(record):
+        return risk_words.title(record, record.sites[0].label)
     call = record.description
     return f"{_level(record)} {_SIDES[call.side]} for {outcome(record)} at {record.sites[0].label}"
 
@@ -26,7 +31,9 @@ def outcome(record: Record) -> str:
 
 
 def facts(record: Record) -> dict[str, str]:
-    found = {}
+    found = {"Coding": coding(record)} if record.outcome.labels else {}
+    if risks.given(record):
+        return found | _of_risks(record)
     if headline := record.headline:
         found["Typical"] = _typical(record, headline)
         found["Patients"] = _patients(record, headline)
@@ -43,10 +50,28 @@ def facts(record: Record) -> dict[str, str]:
     return found | {"Coverage": _coverage(record)}
 
 
+def coding(record: Record) -> str:
+    """The number that stands for each label of an ordered scale."""
+    return ", ".join(f"{code} = {label}" for code, label in enumerate(record.outcome.labels))
+
+
+def _of_risks(record: Record) -> dict[str, str]:
+    found = {}
+    if (headline := record.headline) and headline.risks:
+        found["Typical"] = risk_words.typical(headline, headline.risks)
+        found["Events"] = risk_words.events(record, headline, headline.risks)
+        found["Patients"] = _patients(record, headline)
+    if len(record.sites) > 1 and record.description.method != "target":
+        found["Borrowing"] = risk_words.borrowing(record)
+    return found | {"Columns": risk_words.columns(record)}
+
+
 def groups(record: Record) -> pd.DataFrame | None:
     """A row for each of the target's levels of ``within``."""
     if not (record.within and record.headline):
         return None
+    if record.headline.risks:
+        return risk_words.groups(record.within.column, record.headline)
     rows = {
         f"{record.within.column} = {level}": {
             "outcomes": f"{group.outcomes:,}",
@@ -100,6 +125,7 @@ def _patients(record: Record, headline: Headline) -> str:
         return f"No patient of the target has {what}. Pass new patients to predict()."
     got = "an interval" if record.description.side == "both" else "a bound"
     got = got if _bounded(record) else "only an unbounded interval"
+    got = "a risk" if headline.risks else got
     among = f"{plain.count(headline.wanted, 'patient')} with {what}"
     if not (lost := headline.wanted - headline.served):
         return f"{'All' if headline.wanted > 1 else 'The'} {among} got {got}."
@@ -168,6 +194,14 @@ def _enough_alone(record: Record) -> bool:
     return record.description.alpha * (record.sites[0].effective_size + 1) >= 1
 
 
+def _coarse(record: Record) -> bool:
+    """Whether one step of the outcome is a telling part of the typical interval."""
+    if not (isinstance(record.model, CumulativeModel) and record.headline):
+        return False
+    typical, step = record.headline.typical, record.model.lattice.step
+    return step > 0 and typical.upper - typical.lower < _COARSE * step
+
+
 def _coverage(record: Record) -> str:
     call = record.description
     whom = "patients with a missing outcome" if call.population == "missing" else "whole population"
@@ -176,6 +210,8 @@ def _coverage(record: Record) -> str:
         f"The aim is {_level(record)} of the target's {whom}{each}. That is an average over "
         "patients, and needs outcomes to be missing at random."
     )
+    if _coarse(record):
+        text += " Both ends count as inside, so rounded outcomes are covered somewhat more often."
     if record.reliance < 1 and _bounded(record):
         partly = "partly " * (record.reliance > 0)
         text += (

@@ -14,7 +14,7 @@ import numpy as np
 from musci._base import VERSION, MusciError, MusciWarning
 from musci._reports import opening, summary, workings
 from musci._reports.plots import canvas, checks, kinds, sites
-from musci._results import plain
+from musci._results import plain, risks
 from musci._results.interface import Results
 
 _MOST_COVARIATES = 6
@@ -25,7 +25,7 @@ _SECTIONS = {
     "distribution": (
         "One patient's chances",
         "The interval sums up a whole distribution, which gives the chance of passing any value. "
-        "Its small bumps come from chance in the target's outcomes.",
+        "Its small steps and bumps come from chance in the outcomes on record.",
     ),
     "effects": (
         "What each covariate does",
@@ -63,16 +63,51 @@ _SECTIONS = {
         "How the interval depends on the coverage asked for, and on the method.",
     ),
 }
+# Where a site's weight is its share in the model, and not in the threshold.
+_POOLED_SECTIONS = _SECTIONS | {
+    "sites": (
+        "What each site suggests",
+        "A larger threshold means larger errors at that site. Larger marks have more weight.",
+    ),
+    "weights": (
+        "Which sites count",
+        "Each site's share in the target's fitted level and slopes, against how far the size of "
+        "its errors lies from the target's.",
+    ),
+}
+_RISK_SECTIONS = {
+    "intervals": ("The risks", "One mark for each patient whose outcome is not yet known."),
+    "effects": (
+        "What each covariate does",
+        "The farther apart a covariate's marks lie, the more it moves the risk.",
+    ),
+    "calibration": (
+        "Whether the risks come true",
+        "Each patient's risk is from a model that did not see them. Marks near the diagonal mean "
+        "that the event happened about as often as predicted.",
+    ),
+    "coverage": (
+        "Risk within groups",
+        "A bar that misses the predicted risk suggests a group whose risks are off, though among "
+        "many bars one may do so by chance.",
+    ),
+    "sensitivity": (
+        "If outcomes are not missing at random",
+        "Gamma 1 is the ordinary risk. The data cannot say which gamma is right.",
+    ),
+    "sites": ("Which sites count", "The weights sum to 100%."),
+    "balance": _SECTIONS["balance"],
+}
 _OF_PATIENTS = ("intervals", "distribution", "patient", "sensitivity")
 _OF_OUTCOMES = ("coverage", "calibration")
 _FOLDED = ("sites", "weights", "balance", "patient")  # these are for the statistician
 _PATIENT_LEVEL = (
-    "This page shows patient-level values: individual predictions and intervals, and groups that "
+    "This page shows patient-level values: individual predictions, and groups that "
     "may hold few patients. Share it as you would the data."
 )
 _SITE_LEVEL = (
     "This page shows summaries only, and no patient's row. It was made from a saved fit, "
-    "which holds no rows, so the plots of intervals, coverage and sensitivity are absent."
+    "which holds no rows, so the plots of patients, and the checks on them, are absent."
 )
 # The policy forbids scripts and the network, whatever the user's text holds.
 _HEAD = """<meta charset="utf-8">
@@ -120,9 +155,16 @@ def render(fit: Results) -> str:
     )
 
 
+def _contents(fit: Results) -> dict[str, tuple[str, str]]:
+    """The heading and the caption of each kind of plot."""
+    if risks.given(fit._record):
+        return _RISK_SECTIONS
+    return _POOLED_SECTIONS if fit._record.pools_models else _SECTIONS
+
+
 def _sections(fit: Results) -> Iterator[str]:
     said = set(fit._record.warnings)  # the summary has these
-    for kind, (heading, _) in _SECTIONS.items():
+    for kind, (heading, _) in _contents(fit).items():
         if not _applies(fit, kind):
             continue
         content = "\n".join(_section(fit, kind, said))
@@ -144,7 +186,7 @@ def _applies(fit: Results, kind: str) -> bool:
 
 
 def _section(fit: Results, kind: str, said: set[str]) -> Iterator[str]:
-    heading, caption = _SECTIONS[kind]
+    heading, caption = _contents(fit)[kind]
     if reason := _why_not(fit, kind):
         yield f"<p>{escape(reason)}</p>"
         return
@@ -158,7 +200,7 @@ def _section(fit: Results, kind: str, said: set[str]) -> Iterator[str]:
             caption += (
                 f" These are the {len(variants)} of {len(columns)} covariates that matter most."
             )
-    if kind in ("distribution", "calibration"):
+    if kind in ("distribution", "calibration") and not risks.given(fit._record):
         variants = [{"above": _long_stay(fit)}, *[{}] * (kind == "calibration")]
     yield f"<p>{caption}</p>"
     # The page's reader needs a plot's warnings more than its author does.

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from collections import Counter
 
 import pandas as pd
 
 from musci._estimators.estimate import Verdict
-from musci._results import plain, tabulation
+from musci._results import plain, risks, tabulation
 from musci._results.record import Record, SiteRecord
 
 _SHOWN = 5  # sources; one more is shown sooner than folded away
@@ -41,11 +42,26 @@ def introduction(record: Record) -> str:
         "reach, and its weight is its share in setting their width."
     )
     answered = sum(bool(s.status and s.status.verdict not in _UNUSED) for s in sources)
+    if record.pools_models:
+        return _of_pooled_models(record, answered)
     if record.description.score != "distribution" or not answered:
         return text
     return (
         f"{answered:,} of {plain.count(len(sources), 'source')} answered, and each of those shapes "
         f"the model, whatever its weight. {text}"
+    )
+
+
+def _of_pooled_models(record: Record, answered: int) -> str:
+    text = "A site's weight is its share in the target's fitted level and slopes."
+    if not answered:
+        return text
+    text = f"{answered:,} of {plain.count(len(record.sites) - 1, 'source')} answered. {text}"
+    if not any(math.isfinite(site.rating) for site in record.sites[1:]) or risks.given(record):
+        return text
+    return (
+        f"{text} Its threshold and note compare the size of its errors with the target's, and do "
+        "not set that weight."
     )
 
 
@@ -74,6 +90,8 @@ def _line(rest: list[SiteRecord]) -> str:
 def _table(record: Record) -> pd.DataFrame:
     sites = tabulation.sites(record)
     sites["weight"] = sites["weight"].abs()  # rounding can leave a weight just below zero
+    if risks.given(record):
+        sites["threshold"] = math.nan
     shown = {
         name.replace("_", " "): ["-" if pd.isna(v) else format(v, style) for v in sites[name]]
         for name, style in _FORMATS.items()

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
 from musci._reports import opening
-from musci._results import plain
+from musci._results import plain, risks
 from musci._results.record import Effect, Record
 from musci._scores.distribution import Distribution
 
@@ -27,18 +30,26 @@ def by_size(effects: list[Effect]) -> list[Effect]:
 
 def introduction(record: Record) -> str:
     return (
-        f"The mean predicted {opening.outcome(record)} if all of the target's patients had each "
-        "value. These are associations, not causes."
+        f"The mean {_predicted(record)} if all of the target's patients had each value. These are "
+        "associations, not causes."
     )
+
+
+def _predicted(record: Record) -> str:
+    if risks.given(record):
+        return f"risk of {risks.event(record.outcome)}"
+    return f"predicted {opening.outcome(record)}"
 
 
 def effects(record: Record) -> dict[str, str]:
     ordered = by_size(record.effects or [])
     cut = _SHOWN if len(ordered) > _SHOWN + 1 else len(ordered)
     spread = _reach(ordered[0]) if ordered else 0.0
-    found = {effect.column: _effect(effect, spread) for effect in ordered[:cut]}
+    risk = risks.given(record)
+    written = plain.percent if risk else partial(plain.number, spread=spread)
+    found = {effect.column: _effect(effect, written) for effect in ordered[:cut]}
     if rest := ordered[cut:]:
-        most = plain.number(_reach(rest[0]), spread)
+        most = written(_reach(rest[0])).replace("%", " percentage points")
         found[f"{len(rest)} others"] = f"each moves it by {most} or less"
     return found
 
@@ -55,8 +66,16 @@ def facts(record: Record) -> dict[str, str]:
                 f", which earned {call.learner_share:.0%} of the variation in the predictions; "
                 "the regression has the rest"
             )
-    kind = _SCORES.get(call.score, "your own")
-    found["Score"] = f"{call.score} ({kind}) of {plain.expression(record.outcome.source)}"
+    if risks.given(record):
+        return found
+    kind, scored = _SCORES.get(call.score, "your own"), plain.expression(record.outcome.source)
+    if record.pools_models and record.outcome.scale.transform:
+        users = " but the scale of your own models" * bool(
+            {"learner", "scale"} & {*call.cross_fitted}
+        )
+        found["Transform"] = f"{scored} changes nothing{users}: the model estimates its own"
+        scored = opening.outcome(record)
+    found["Score"] = f"{call.score} ({kind}) of {scored}"
     threshold = float(record.thresholds.at(call.alpha))
     error = f"standard error {record.threshold_se:.2g}, " if threshold < np.inf else ""
     found["Threshold"] = f"{threshold:.4g} ({error}as precise as {record.effective_size:,.0f} rows)"
@@ -88,7 +107,7 @@ def _reach(effect: Effect) -> float:
     return float(np.ptp([*effect.predictions, *gap]))
 
 
-def _effect(effect: Effect, spread: float) -> str:
+def _effect(effect: Effect, written: Callable[[float], str]) -> str:
     y, last = np.array(effect.predictions), len(effect.values) - 1
     extremes = [int(y.argmin()), int(y.argmax())]
     if isinstance(effect.values[0], str):
@@ -98,7 +117,7 @@ def _effect(effect: Effect, spread: float) -> str:
         low, high = sorted(y[[0, last]])
         turns = [at for at in extremes if max(low - y[at], y[at] - high) > _TURN * np.ptp(y)]
         places = {at: f"at {effect.values[at]:,.10g}" for at in sorted({0, last, *turns})}
-    parts = [f"{plain.number(y[at], spread)} {place}" for at, place in places.items()]
+    parts = [f"{written(y[at])} {place}" for at, place in places.items()]
     if effect.missing is not None:
-        parts.append(f"{plain.number(effect.missing, spread)} if missing")
+        parts.append(f"{written(effect.missing)} if missing")
     return ", ".join(parts)

@@ -1,4 +1,4 @@
-"""Coverage, width and interval score, overall or by group."""
+"""Coverage, width and interval score, and the measures of a risk, overall or by group."""
 
 from __future__ import annotations
 
@@ -11,9 +11,11 @@ from pandas.api.types import is_numeric_dtype
 from musci._base import Array, MusciError
 from musci._data import table
 from musci._learners.linear import effective_size
+from musci._results import risks
 
 _Z = 1.959963984540054  # for 95% confidence
 _MOST_DISTINCT = 10
+FOR_PLOTS = ["observed_low", "observed_high"]
 
 
 def tabulate(
@@ -48,7 +50,7 @@ def _measure(cases: pd.DataFrame, alpha: float, side: str) -> dict[str, float]:
     coverage = float(np.average(covered, weights=weights))
     size = effective_size(weights, cases["patient"].to_numpy() if "patient" in cases else None)
     low, high = wilson(coverage, size)
-    return {
+    found = {
         "rows": len(y),
         "coverage": coverage,
         "coverage_low": low,
@@ -58,6 +60,10 @@ def _measure(cases: pd.DataFrame, alpha: float, side: str) -> dict[str, float]:
             np.average(_score(y, lower, upper, miss, alpha, side), weights=weights)
         ),
     }
+    if "risk" in cases:
+        found |= risks.measures(y, cases["risk"].to_numpy(), weights)
+        found |= dict(zip(FOR_PLOTS, wilson(found["observed"], size), strict=True))
+    return found
 
 
 def wilson(share: float, size: float) -> tuple[float, float]:

@@ -110,8 +110,8 @@ class BaseNetworkResults(Mapping[Any, Fit]):
         self,
         new: Any = None,
         *,
-        above: float | None = None,
-        below: float | None = None,
+        above: float | str | None = None,
+        below: float | str | None = None,
         ongoing: bool = False,
     ) -> pd.Series:
         """:meth:`Results.probability`, for the rows of :meth:`predict`."""

@@ -5,15 +5,16 @@ from __future__ import annotations
 import warnings
 
 import numpy as np
+import pandas as pd
 
 from musci._base import Array, MusciError
 from musci._data import gaps
 from musci._data.network import Network
 from musci._data.rows import Rows
 from musci._estimators.estimate import Estimate
-from musci._results import prediction, tabulation
+from musci._results import prediction, risks, tabulation
 from musci._results.analysis import Analysis
-from musci._results.record import Gain, Group, Headline, Record, Typical
+from musci._results.record import Gain, Group, Headline, Record, Risks, Typical
 
 
 def headline(record: Record, network: Network) -> Headline:
@@ -24,9 +25,13 @@ def headline(record: Record, network: Network) -> Headline:
     lost = wanted & ~network.target_complete
     served, finished = ~rows.observed | cut, rows.observed & ~cut
 
-    def on_admission(among: Array) -> Typical:
+    def on_admission(among: Array) -> tuple[Typical, Risks | None]:
         new = among & ~rows.observed
-        return _typical(record, rows.take(new if new.any() else among))
+        found = _intervals(record, rows.take(new if new.any() else among))
+        if not risks.given(record):
+            return _typical(record, found), None
+        spread = risks.spread(found["prediction"].to_numpy(), rows.take(among))
+        return _typical(record, found), spread
 
     groups = {}
     if record.within and rows.strata is not None:
@@ -34,15 +39,18 @@ def headline(record: Record, network: Network) -> Headline:
         for at in np.unique(rows.strata):
             own = rows.strata == at
             counts = int((own & finished).sum()), int((own & served).sum())
-            groups[levels[at]] = Group(*counts, on_admission(own))
+            groups[levels[at]] = Group(*counts, *on_admission(own))
+    typical, spread = on_admission(np.full(len(rows.y), True))
+    ongoing = None if rows.censored is None else _intervals(record, rows.take(cut), True)
     return Headline(
         int(wanted.sum()),
         int(served.sum()),
         gaps.lacking(record.design.read(frame[lost])[0]) if lost.any() else {},
         int(finished.sum()),
-        on_admission(np.full(len(rows.y), True)),
-        None if rows.censored is None else _typical(record, rows.take(cut), True),
+        typical,
+        None if ongoing is None else _typical(record, ongoing),
         groups,
+        spread,
     )
 
 
@@ -50,7 +58,10 @@ def gain(analysis: Analysis, method: str) -> Gain | None:
     """Against the target alone, if anything is borrowed. Nobody asked for that fit's warnings."""
     if method == "target" or len(analysis.network.counts) == 1:
         return None
-    own = _size(analysis, analysis.estimate(method))
+    estimate = analysis.estimate(method)
+    if risks.predicted(estimate.calibration.model, analysis.network.recipe.outcome):
+        return None  # a risk has no width
+    own = _size(analysis, estimate)
     with warnings.catch_warnings(action="ignore"):
         try:
             return Gain(own, _size(analysis, analysis.alone(method)))
@@ -66,11 +77,16 @@ def _size(analysis: Analysis, estimate: Estimate) -> float:
     return float(np.mean(upper - lower if side == "both" else upper if side == "upper" else lower))
 
 
-def _typical(record: Record, rows: Rows, ongoing: bool = False) -> Typical:
+def _intervals(record: Record, rows: Rows, ongoing: bool = False) -> pd.DataFrame:
     if not len(rows.y):
+        return pd.DataFrame({"prediction": np.empty(0)})
+    return prediction.of_rows(record, rows, ongoing).at(record.description.alpha)
+
+
+def _typical(record: Record, found: pd.DataFrame) -> Typical:
+    if found.empty:
         return Typical(0, np.nan, np.nan, np.nan, 0)
     call = record.description
-    found = prediction.of_rows(record, rows, ongoing).at(call.alpha)
     asked = found[["lower", "upper"] if call.side == "both" else [call.side]].to_numpy()
     centre, lower, upper = np.median(found.to_numpy(), axis=0).tolist()
     return Typical(len(found), centre, lower, upper, int(np.isinf(asked).any(axis=1).sum()))

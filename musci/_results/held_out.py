@@ -10,7 +10,7 @@ from musci._estimators.doubly_robust import population_of
 from musci._nuisances.censoring import DRAWS, spread_over
 from musci._nuisances.missingness import population_weights
 from musci._patients import own_share_below
-from musci._results import prediction
+from musci._results import prediction, risks
 from musci._results.analysis import Analysis
 from musci._results.judging import inside, judge, stays_at
 from musci._results.record import Record
@@ -53,20 +53,21 @@ def cases(record: Record, analysis: Analysis, alpha: float) -> pd.DataFrame:
         y = np.repeat(y, DRAWS, axis=1)
         z = spread_over(*bands.cells(seen.y, seen.censored), weights[rows.observed], DRAWS)
         y[rows.observed] = np.where(seen.censored[:, None], stays_at(bands, z).T, y[rows.observed])
-    covered, ends = np.zeros(count), np.full((2, count), np.nan)
+    covered, ends = np.zeros(count), np.full((3, count), np.nan)
     for at in np.unique(strata[rows.observed]):
         own = (strata == at) & rows.observed
         part = prediction.Part(own[rows.observed], bands, prediction.thresholds_of(record, at))
-        ends[:, own] = part.interval(alpha, record.outcome)[1:, : len(seen.y)][:, part.rows]
+        ends[:, own] = part.interval(alpha, record.outcome)[:, : len(seen.y)][:, part.rows]
         without = part.thresholds.at(1 - level)
         covered[own] = (scores <= without)[own]
         if part.forecast:
             _, *left_out = part.forecast.interval(1 - level[rows.observed], without[rows.observed])
             covered[own] = inside(y[rows.observed], *left_out)[part.rows]
     found = (
-        judge(y, ends[0], ends[1], weights)
+        judge(y, ends[1], ends[2], weights)
         .assign(covered=covered)
         .set_axis(np.flatnonzero(complete))
     )
+    found = found.assign(risk=ends[0]) if risks.given(record) else found
     found = found if rows.groups is None else found.assign(patient=rows.groups)
     return found.reindex(range(len(frame)), fill_value=0)

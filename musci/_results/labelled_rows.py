@@ -8,6 +8,7 @@ import pandas as pd
 from musci._base import MusciError, tell
 from musci._data import table
 from musci._data.recipe import Recipe
+from musci._results import risks
 from musci._results.analysis import Analysis
 from musci._results.judging import judge, positions, whole_stays
 from musci._results.prediction import Predictions
@@ -20,7 +21,7 @@ def cases(predictions: Predictions, frame: pd.DataFrame, alpha: float) -> pd.Dat
     """A row for each row of ``frame``; its weight is zero if it cannot be judged."""
     record = predictions.record
     y, groups = record.outcome.values(frame), record.groups
-    _, lower, upper = predictions.at(alpha).to_numpy().T
+    centre, lower, upper = predictions.at(alpha).to_numpy().T
     usable = ~np.isnan(y) & ~np.isnan(lower)
     if not usable.any():
         raise MusciError(f"No row has both {record.outcome.reported} and every covariate.")
@@ -36,6 +37,7 @@ def cases(predictions: Predictions, frame: pd.DataFrame, alpha: float) -> pd.Dat
         z = positions(predictions, record.outcome.modelled(frame), cut, usable * 1.0)
         draws = whole_stays(predictions, y, cut, z)
     found = judge(draws, lower, upper, usable * 1.0)
+    found = found.assign(risk=centre) if risks.given(record) else found
     if groups is None:
         return found
     if groups not in frame.columns:
@@ -63,7 +65,7 @@ def warn_if_reused(record: Record, analysis: Analysis, frame: pd.DataFrame) -> N
             f"{reused.sum():,} of these outcomes were used in the fit, which flatters coverage. "
             "Pass other rows, or none for a cross-validated estimate."
         )
-        tell(message)
+        tell(risks.reworded(message) if risks.given(record) else message)
     elif (groups := analysis.network.recipe.groups) is not None and groups in frame.columns:
         fitted = analysis.network.target_frame[groups][~analysis.network.target_missing]
         known = pd.Series(table.as_labels(frame[groups])).isin(list(table.as_labels(fitted)))

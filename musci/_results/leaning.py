@@ -15,6 +15,7 @@ from musci._data.network import Network
 from musci._disclosure import MIN_CELL
 from musci._estimators.estimate import Estimate
 from musci._estimators.thresholds import Thresholds, self_reliance
+from musci._model.distribution import CumulativeModel
 from musci._nuisances.censoring import cut_short
 from musci._results import plain
 from musci._scores.distribution import Curves, Distribution, Recalibration
@@ -22,6 +23,7 @@ from musci._scores.distribution import Curves, Distribution, Recalibration
 _AVERAGE = "an average over hospitals like those of the network, and may be lower at this one"
 _CALIBRATED_CHANCE = 0.1  # a target that cannot place this quantile says nothing of chances
 _FEWEST_FINISHED = 5
+_FEWEST_FOR_RISKS = 19  # outcomes: as many as a 90% interval needs to stand alone
 _MOST_UNSEEN = 0.1  # the share of upper ends that may pass the target's follow-up unremarked
 _PILE = 0.1  # the share of outcomes at the largest that looks like a limit
 
@@ -37,8 +39,8 @@ def warnings(network: Network, estimate: Estimate) -> Iterator[str]:
         partly = "partly " * (estimate.reliance > 0)
         yield (
             f"The target has {count:,} outcome{'s' * (count != 1)}{worth}: too few to calibrate "
-            f"its own intervals, so the other sites {partly}stand in for it. Its coverage is {partly}"
-            f"{_AVERAGE}. With {_enough(alpha)} it would stand alone."
+            f"its own intervals, so the other sites {partly}stand in for it. Its coverage is "
+            f"{partly}{_AVERAGE}. With {_enough(alpha)} it would stand alone."
         )
     if (within := network.recipe.within) is not None:
         levels = network.recipe.design.levels[within.source]
@@ -53,6 +55,19 @@ def warnings(network: Network, estimate: Estimate) -> Iterator[str]:
             )
     yield from _unfinished_tail(estimate)
     yield from _pile_at_top(estimate)
+
+
+def of_risks(estimate: Estimate) -> Iterator[str]:
+    """In place of ``warnings``, for a yes-or-no outcome."""
+    yield from estimate.doubts
+    held_out, weight = estimate.calibration, estimate.target.weight
+    if held_out.size < _FEWEST_FOR_RISKS and weight < 1:
+        count = plain.count(int(held_out.observed.sum()), "outcome")
+        yield (
+            f"The target has {count}: too few to check its risks, which take {1 - weight:.0%} of "
+            "their weight from the other sites. They suit a hospital like those of the network, "
+            "and may be too high or too low at this one."
+        )
 
 
 def beyond_the_target(thresholds: Thresholds, alphas: Sequence[float], fitted: float) -> list[str]:
@@ -133,7 +148,10 @@ def _unfinished_tail(estimate: Estimate) -> Iterator[str]:
             "who were admitted in the same period and have left: long stays are overrepresented."
         )
     elif settings.side != "lower" and cut_short(seen, MIN_CELL):
-        ends = bands.values(float(estimate.thresholds.at(settings.alpha)))
+        known, position = estimate.thresholds.recalibration, estimate.thresholds.at(settings.alpha)
+        if known and isinstance(bands.model, CumulativeModel) and settings.side == "both":
+            position = known.at(1 - settings.alpha / 2)  # its ends need not lie evenly about zero
+        ends = bands.values(float(position))
         last = float(seen.scale.reported(seen.y.max()))
         if ((ends > last) & (ends <= bands.model.follow_up)).mean() > _MOST_UNSEEN:
             yield (

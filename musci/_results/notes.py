@@ -12,7 +12,8 @@ from musci._data.network import Network
 from musci._data.rows import Rows
 from musci._estimators.doubly_robust import DoublyRobust
 from musci._estimators.estimate import Estimate
-from musci._results import leaning, plain
+from musci._model.distribution import CumulativeModel
+from musci._results import leaning, plain, risks
 from musci._results.record import SiteRecord
 
 _THIN_SHARE = 0.2  # effective rows, as a share of observed rows
@@ -33,7 +34,9 @@ def warnings(network: Network, estimate: Estimate, method: str, widened: bool) -
     """What is raised as a warning, besides standing in the summary."""
     calibration, own = estimate.calibration, network.counts[network.target]
     settings, weighting = calibration.settings, calibration.weighting
+    risk = risks.predicted(calibration.model, network.recipe.outcome)
     yield from network.warnings
+    yield from risks.warnings(network, estimate)
     if total := sum(counts.left_out or 0 for counts in network.counts.values()):
         rare = ", or a level too rare to share" if settings.min_cell > 1 else ""
         yield (
@@ -46,7 +49,7 @@ def warnings(network: Network, estimate: Estimate, method: str, widened: bool) -
         if lost := int((network.target_missing & ~network.target_complete).sum()):
             count = f"{lost + (own.missing or 0):,} missing outcomes, but {lost:,} lack a covariate"
         yield f"The target has {count}, so the intervals are calibrated for its whole population."
-    if np.isinf(estimate.thresholds.at(settings.alpha)):
+    if np.isinf(estimate.thresholds.at(settings.alpha)) and not risk:
         yield infinite_bound(settings.alpha)
     outcomes = calibration.observed.sum()
     thin = calibration.size_in_rows < _THIN_SHARE * outcomes and method != "pooled"
@@ -62,7 +65,7 @@ def warnings(network: Network, estimate: Estimate, method: str, widened: bool) -
             f"{outcomes:,} calibration outcomes count as "
             f"{calibration.size:,.0f}. The intervals rest on few rows there, and may not cover."
         )
-    yield from leaning.warnings(network, estimate)
+    yield from leaning.of_risks(estimate) if risk else leaning.warnings(network, estimate)
     if outcomes:
         yield from _unstable(network, estimate)
         yield from _uninformative(network, calibration.rows)
@@ -73,15 +76,19 @@ def _unstable(network: Network, estimate: Estimate) -> Iterator[str]:
     observed = calibration.rows.observed
     y = calibration.rows.y[observed]
     squares = np.square(y - np.median(y))
-    if len(y) >= 20 and squares.max() > _WILD_SHARE * squares.sum():
+    wild = len(y) >= 20 and squares.max() > _WILD_SHARE * squares.sum()
+    if wild and not risks.zero_or_one(network):
         at = np.flatnonzero(observed)[squares.argmax()]
         index = network.target_frame.index[network.target_complete]
         place = f"row {table.row_name(index, at)}" if at < len(index) else "a source"
-        yield (
-            f"One outcome, in {place}, dwarfs the rest and can widen every interval. "
-            f"Check it ({network.recipe.outcome.source} is {calibration.rows.y[at]:g} there), "
-            "or transform the outcome."
-        )
+        check = f"Check it ({network.recipe.outcome.source} is {calibration.rows.y[at]:g} there)"
+        if isinstance(calibration.model, CumulativeModel):  # which no transform changes
+            yield f"One outcome, in {place}, dwarfs the rest. {check}."
+        else:
+            yield (
+                f"One outcome, in {place}, dwarfs the rest and can widen every interval. "
+                f"{check}, or transform the outcome."
+            )
     if not isinstance(calibration, DoublyRobust):
         return
     threshold = estimate.thresholds.at(alpha)
@@ -122,7 +129,7 @@ def remarks(
 ) -> Iterator[str]:
     """What stands in the summary only."""
     calibration, outcome = estimate.calibration, network.recipe.outcome
-    if outcome.transformed:
+    if outcome.transformed and not risks.predicted(calibration.model, outcome):
         yield f"Predictions and intervals are on the scale of {outcome.reported}."
     if len(sites) == 1 and method != "target":
         yield "There is no source site, so nothing is borrowed."

@@ -55,6 +55,15 @@ def number(value: float, spread: float = 0.0) -> str:
     return text.rstrip("0").rstrip(".") if "." in text else text
 
 
+def percent(share: float) -> str:
+    """No risk is called impossible or certain by rounding."""
+    if math.isnan(share):
+        return "-"
+    if 0 < share < 0.0005 or 0.9995 <= share < 1:
+        return "<0.1%" if share < 0.5 else ">99.9%"
+    return f"{share:.1%}"
+
+
 def interval(low: float, high: float) -> str:
     """Such as "3 to 21", or "at least 3" if there is no upper end."""
     lower, upper = number(low, high - low), number(high, high - low)

@@ -18,7 +18,7 @@ from musci._data.formula.expressions import Factor
 from musci._data.outcome import Outcome
 from musci._data.rows import Rows
 from musci._estimators.thresholds import Thresholds
-from musci._results import leaning, plain
+from musci._results import leaning, plain, risks
 from musci._results.notes import infinite_bound
 from musci._results.record import Record
 from musci._scores.conformal import Band
@@ -172,6 +172,8 @@ def warn_of(predictions: Predictions, frame: pd.DataFrame, alphas: list[float]) 
                 f"Some rows are from {table.listing(others, 3)}. The intervals hold for patients "
                 f"of the target, {target!r}; fit again with another target for those."
             )
+    if risks.given(record):  # its interval is 0 to 1 at the widest
+        alphas = []
     if unbounded := [a for a in alphas if np.isinf(record.thresholds.at(a))]:
         messages.append(infinite_bound(max(unbounded)))
     messages += leaning.beyond_the_target(record.thresholds, alphas, record.description.alpha)
@@ -181,7 +183,7 @@ def warn_of(predictions: Predictions, frame: pd.DataFrame, alphas: list[float]) 
             "uneven. Fit again at that alpha, or use score='local_asr'."
         )
     for message in messages:
-        tell(message)
+        tell(risks.reworded(message) if risks.given(record) else message)
 
 
 def _doubts(support: Support, columns: dict[str, Any], values: Values) -> list[str]:

@@ -12,6 +12,7 @@ from musci._data.outcome import Outcome
 from musci._data.strata import Within
 from musci._estimators.estimate import Verdict
 from musci._estimators.thresholds import Thresholds
+from musci._model.distribution import CumulativeModel
 from musci._scores.conformal import ScoreModel
 from musci._scores.custom import CustomModel
 from musci._scores.distribution import Distribution
@@ -74,12 +75,23 @@ class Typical:
 
 
 @dataclass(frozen=True)
+class Risks:
+    """For a yes-or-no outcome: the events on record, and the risks of the typical patients."""
+
+    events: int
+    mean: float
+    low: float  # these two: the quantiles that hold the middle of the patients
+    high: float
+
+
+@dataclass(frozen=True)
 class Group:
     """One level of ``within``, at the target."""
 
     outcomes: int
     served: int
     typical: Typical
+    risks: Risks | None = None
 
 
 @dataclass(frozen=True)
@@ -94,6 +106,7 @@ class Headline:
     typical: Typical
     unfinished: Typical | None  # under Surv(), given the time so far
     groups: dict[str, Group]
+    risks: Risks | None = None
 
 
 @dataclass(frozen=True)
@@ -138,3 +151,8 @@ class Record:
     headline: Headline | None = None
     gain: Gain | None = None
     effects: list[Effect] | None = None
+
+    @property
+    def pools_models(self) -> bool:
+        """Whether a site's weight is its share in the model, and not in the threshold."""
+        return isinstance(self.model, CumulativeModel)

@@ -10,7 +10,7 @@ import numpy as np
 from musci._data import table
 from musci._data.checks.support import Support
 from musci._estimators.estimate import Contribution, Estimate, Verdict
-from musci._results import notes, statuses
+from musci._results import notes, risks, statuses
 from musci._results.analysis import Analysis
 from musci._results.record import Description, Record, SiteRecord, Status
 from musci._scores.distribution import Distribution
@@ -47,6 +47,10 @@ def record_of(analysis: Analysis, method: str) -> Record:
         for site in network.counts
         if site != network.target
     ]
+    said = [
+        *analysis.cautions(method),
+        *notes.warnings(network, estimate, method, analysis.widened),
+    ]
     return Record(
         description,
         network.recipe.outcome,
@@ -59,7 +63,7 @@ def record_of(analysis: Analysis, method: str) -> Record:
         estimate.effective_size,
         sites,
         network.basis,
-        [*analysis.cautions(method), *notes.warnings(network, estimate, method, analysis.widened)],
+        list(map(risks.reworded, said)) if risks.predicted(model, network.recipe.outcome) else said,
         list(notes.remarks(network, estimate, method, sites)),
         network.recipe.groups,
         within,

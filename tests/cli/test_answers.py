@@ -132,3 +132,14 @@ def test_the_exchange_takes_a_family_and_adds_columns(stays, tmp_path, capsys):
     new = found[["age"]]
     np.testing.assert_allclose(found["above_7"], fit.probability(new, above=7))
     np.testing.assert_allclose(found["quantile_0.5"], fit.quantiles(0.5, new)[0.5])
+
+
+@pytest.mark.parametrize("where", [["--target", "01"], []])
+def test_a_comparison_gets_risks(where, capsys):
+    assert main(["predict", *EVERY, "los > 7 ~ age", *where, "--above", "0"]) == 0
+    printed = capsys.readouterr()
+    table = pd.read_csv(io.StringIO(printed.out))
+    assert len(table)
+    assert table["prediction"].between(0, 1, inclusive="neither").all()
+    np.testing.assert_allclose(table["prediction"], table["above_0"])
+    assert "Risk of los > 7 at " in printed.err

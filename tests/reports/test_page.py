@@ -1,6 +1,7 @@
 """The HTML report."""
 
 import base64
+import re
 from html.parser import HTMLParser
 from xml.etree import ElementTree
 
@@ -68,7 +69,8 @@ def test_a_target_with_no_outcomes_has_words_for_what_cannot_be_drawn(fit, data,
     page = Page(fit(rows, "los ~ age", method="pooled"), path)
     assert "no observed outcome to judge by" in page.text
     assert "no discrepancies" in page.text
-    assert {"pooled", "adaptive"} & set(page.words_in("One patient")) == {"pooled"}
+    methods = {"pooled", "adaptive", "target", "fed2"}  # seven sources can stand in for it
+    assert methods & set(page.words_in("One patient")) == {"pooled", "adaptive"}
 
 
 def test_a_target_with_nothing_missing_and_no_covariates(fit, data, path):
@@ -83,6 +85,18 @@ def test_a_plots_warning_is_on_the_page_once(fit, data, path):
     rows = data.assign(age=data["age"].mask(data.index == data["los"].isna().idxmax()))
     page = Page(fit(rows, "los ~ age", method="target"), path)
     assert page.text.count("lack a covariate, so their intervals are NaN") == 1
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_page_of_a_yes_or_no_outcome_speaks_of_risk(fit, data, path):
+    page = Page(fit(data, "los > 8 ~ severity"), path)
+    assert "Risk of los > 8 at H01" in page.text
+    assert "Observed risk" in page.words_in("Whether the risks come true")
+    assert len(page.pictures) == 7
+    drawn = " ".join(word for picture in page.pictures for word in page.words_in(picture))
+    assert not re.search(
+        "threshold|width|coverage", page.text.partition("Risk of")[2] + drawn, re.IGNORECASE
+    )
 
 
 def test_a_bad_destination_is_refused(results, tmp_path):

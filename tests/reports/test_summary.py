@@ -3,8 +3,10 @@
 import re
 import warnings
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from sklearn.linear_model import Ridge
 
@@ -105,15 +107,32 @@ def test_only_the_first_summary_fits_the_learner_and_it_does_so_quietly(fit, dat
 
 def test_the_model_is_described_as_it_was_fitted(fit, results):
     free = fit(formula="los ~ age + severity")
-    for part in free._record.model.components:
-        name = {0: "log", 0.5: "square root", 1: "untransformed"}[part.power.exponent]
-        assert f"{name} {part.share:.0%}" in said(free)
-    assert "Transform log1p(los), as the formula has it" in said(results)
+    knots = len(free._record.model.spline.knots)
+    assert f"cumulative probability model, with {knots} knots" in said(free)
+    assert "Transform" not in said(free)
+    assert "Transform log1p(los) changes nothing" in said(results)
     assert "folds" not in said(results)
     assert "5 folds" in said(results.with_method("target"))
-    assert "7 of 7 sources answered, and each of those shapes the model" in said(results)
-    assert "shapes the model" not in said(results.with_method("fed2"))
+    assert "7 of 7 sources answered. A site's weight is its share in the target's" in said(results)
+    assert "shapes the model" not in said(results)
+    assert not re.search("shapes the model|level and slopes", said(results.with_method("fed2")))
     assert "average over hospitals" not in said(results)
+
+
+@pytest.mark.parametrize("name", ["one_target", "zero_or_one"])
+def test_a_fit_of_format_2_is_described_as_it_was_made(name):
+    stored = musci.load(Path(__file__).parents[1] / "files" / "release_0_2" / f"{name}.json")
+    assert "each of those shapes the model, whatever its weight" in said(stored)
+    assert not re.search("[Rr]isk|level and slopes|cumulative|changes nothing", said(stored))
+
+
+def test_an_ordered_scale_shows_its_coding(fit, data, draw):
+    grades = pd.cut(data["los"], [0, 4, 8, np.inf], labels=["short", "usual", "long"])
+    results = fit(data.assign(grade=grades), "grade ~ severity")
+    assert "Coding 0 = short, 1 = usual, 2 = long" in said(results)
+    ax = draw(results, "distribution", above="usual")
+    assert any(label.startswith("above usual") for label in ax.get_legend_handles_labels()[1])
+    assert "above usual" in draw(results, "calibration", above="usual").get_xlabel()
 
 
 def test_a_small_target_among_many_sites(fit, network):
@@ -135,6 +154,7 @@ def test_groups_and_unfinished_stays(stays, ward):
     whole = found.loc[cut.index, ["lower", "upper"]].median()
     assert figures("for the whole stay is # to #", stays) == about(whole)
     assert "when follow-up stopped says nothing" in said(stays)
+    assert "rounded outcomes are covered somewhat more often" in said(stays)
     for level, rows in own.groupby("admission"):
         new = found.loc[rows.index[rows["los"].isna()], ["lower", "upper"]].median()
         expected = [rows["done"].sum(), (rows["done"] == 0).sum(), *new]

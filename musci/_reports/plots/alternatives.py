@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _ALPHAS = (0.1, 0.2, 0.3, 0.4, 0.5)
-_GAMMAS = (1, 1.5, 2, 2.5, 3)
+GAMMAS = (1, 1.5, 2, 2.5, 3)
 _COMPARED = ("adaptive", "target", "pooled", "fed2")
 _STYLES = {"adaptive": ("o", BLUE), "target": ("s", RED), "pooled": ("P", GREEN)}
 _STYLES |= {"fed2": ("D", PURPLE)}
@@ -68,7 +68,7 @@ def sensitivity(
     ax: Axes,
     fit: Results,
     new: Any = None,
-    gamma: Any = _GAMMAS,
+    gamma: Any = GAMMAS,
     alpha: float | None = None,
     ongoing: bool = False,
 ) -> None:

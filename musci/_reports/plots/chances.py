@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 from musci._base import Array
 from musci._reports.plots import canvas, intervals
@@ -18,35 +19,53 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_BARS = 60
+_MOST_LETTERS = 90  # of a scale's labels, along the axis
 _TAIL = 0.02  # the chance that may lie beyond each end of the axis
 _LEAST_MASS = 0.005
 _ROOM = 0.15  # of the range, past the follow-up, to show an open end
 
 
-def calibration(ax: Axes, fit: Results, labelled: Any = None, above: float | None = None) -> None:
+def trial_of(fit: Results, labelled: Any) -> Trial:
     fit._recalibration("The 'calibration' plot")
     if labelled is None:
-        trial = Trial.held_out(fit._record, fit._rows_at_hand("The 'calibration' plot"))
-    else:
-        trial = Trial.labelled(*fit._labelled(labelled, []))
-    found = trial.of_levels() if above is None else trial.of_chances(fit._limit(above))
+        return Trial.held_out(fit._record, fit._rows_at_hand("The 'calibration' plot"))
+    return Trial.labelled(*fit._labelled(labelled, []))
+
+
+def against_agreement(ax: Axes, found: pd.DataFrame, whole: bool) -> None:
+    """Observed against stated chances; ``whole`` shows all of 0 to 1."""
     x, y, low, high = found[["stated", "observed", "low", "high"]].to_numpy().T
     ax.axline((0, 0), (1, 1), color=GREY, linestyle="--", linewidth=1, label="agreement")
     ax.vlines(x, low, high, color=BLUE, linewidth=1.2, gid="errors")
     legend = "observed, with a 95% confidence interval"
     ax.plot(x, y, "o", color=BLUE, ms=5, label=legend, gid="calibration")
-    top = 1.0 if above is None else min(1.1 * max(x.max(), high.max()), 1.0)
+    top = 1.0 if whole else min(1.1 * max(x.max(), high.max()), 1.0)
     for axis in "xy":
         canvas.span(ax, axis, (-0.02 * top, 1.02 * top))
         canvas.as_percent(ax, axis)
+
+
+def patients_in_groups(found: pd.DataFrame) -> str:
+    return f"{int(found['rows'].sum()):,} patients in {plain.count(len(found), 'group')}."
+
+
+def calibration(
+    ax: Axes, fit: Results, labelled: Any = None, above: float | str | None = None
+) -> None:
+    trial = trial_of(fit, labelled)
+    found = trial.of_levels() if above is None else trial.of_chances(fit._limit(above))
+    against_agreement(ax, found, whole=above is None)
     name, remarks = canvas.outcome(fit), []
     if above is None:
         axes = "Level of the stated quantile", f"Patients with {name} below it"
         if labelled is None:
             remarks = ["These outcomes also set the calibration, so this is a weak test."]
     else:
-        axes = f"Stated chance of {name} above {above:g}", "Share of patients in whom it was"
-        remarks = [f"{int(found['rows'].sum()):,} patients in {plain.count(len(x), 'group')}."]
+        axes = (
+            f"Stated chance of {name} above {_value(fit, above)}",
+            "Share of patients in whom it was",
+        )
+        remarks = [patients_in_groups(found)]
     if trial.cut is not None and trial.cut.any():
         remarks.append("An unfinished stay counts as those followed for longer turned out.")
     source = "Cross-validated calibration" if labelled is None else "Calibration of labelled rows"
@@ -58,7 +77,7 @@ def distribution(
     fit: Results,
     new: Any = None,
     alpha: float | None = None,
-    above: float | None = None,
+    above: float | str | None = None,
     ongoing: bool = False,
 ) -> None:
     fit._recalibration("The 'distribution' plot")
@@ -82,7 +101,10 @@ def distribution(
         style: dict[str, Any] = {"color": colour, "edgecolor": "white", "linewidth": 0.4}
         if gid == "above" and above is not None:
             chance = float(fit.probability(row, above=above, ongoing=ongoing).iloc[0])
-            style |= {"hatch": "///", "label": f"above {above:g}: {canvas.chance(chance)}"}
+            style |= {
+                "hatch": "///",
+                "label": f"above {_value(fit, above)}: {canvas.chance(chance)}",
+            }
         if own.any():
             ax.bar(starts[own], heights[own], widths[own], align="edge", gid=gid, **style)
     masses = {} if lattice.step else {lattice.low: 1 - survival[0], lattice.high: survival[-1]}
@@ -102,6 +124,11 @@ def distribution(
     if not np.isnan(so_far):
         words = f"time so far, {plain.number(so_far)}"
         ax.axvline(so_far, color=GREY, linestyle=":", label=words, gid="so far")
+    if labels := fit._record.outcome.labels:
+        codes = [code for code in range(len(labels)) if ends[0] <= code <= ends[1]]
+        names = [f"{code}\n{canvas.name(labels[code])}" for code in codes]
+        if len(codes) * max(map(len, names)) <= _MOST_LETTERS:
+            ax.set_xticks(codes, names, **canvas.LITERAL)
     canvas.as_percent(ax, "y")
     remarks = canvas.open_ends(np.array([lower, upper]))
     if edges[-1] < lattice.high and (beyond := float(survival[-1])) > _LEAST_MASS:
@@ -110,6 +137,12 @@ def distribution(
     whom = "the patient with the median prediction" if new is None else "one patient"
     each = "of each value" if lattice.step else f"in a bar {unit:.3g} wide"
     canvas.label(ax, f"The chances for {whom}", canvas.outcome(fit), f"Chance {each}", remarks)
+
+
+def _value(fit: Results, above: float | str) -> str:
+    """By its label, if the outcome is an ordered scale."""
+    limit, labels = fit._limit(above), fit._record.outcome.labels
+    return canvas.name(labels[int(limit)]) if limit in range(len(labels)) else f"{limit:g}"
 
 
 def _edges(forecast: Forecast, marks: Array, so_far: float, limit: float) -> Array:

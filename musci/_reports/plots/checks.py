@@ -32,27 +32,14 @@ def coverage(
     bins: Any = None,
     alpha: float | None = None,
 ) -> None:
-    if by is None:
-        by = within.column if (within := fit._record.within) else next(iter(fit.columns), None)
-    groups = fit.evaluate(labelled, by, bins=bins, alpha=alpha)
-    if len(groups) > _MOST_GROUPS:
-        raise MusciError(
-            f"{by!r} makes {len(groups):,} groups, and a plot has room for {_MOST_GROUPS}. "
-            "Merge some, or read them from evaluate()."
-        )
+    by, groups = grouped(fit, labelled, by, bins, alpha)
     x, goal = np.arange(len(groups)), 1 - fit._alpha(alpha)
     low, high = groups["coverage_low"], groups["coverage_high"]
     ax.axhline(goal, color=GREY, linestyle="--", linewidth=1, label=f"goal, {goal:g}", gid="goal")
     ax.vlines(x, low, high, color=BLUE, linewidth=1.5, gid="errors")
     legend = "coverage, with a 95% confidence interval"
     ax.plot(x, groups["coverage"], "o", color=BLUE, label=legend, gid="coverage", clip_on=False)
-    names = [_group_name(key, bins) for key in groups.index]
-    crowded = len(names) * max(8, *map(len, names)) > 75
-    gap = ", " if crowded else "\n"
-    ticks = [f"{text}{gap}n = {rows:,}" for text, rows in zip(names, groups["rows"], strict=True)]
-    size = "small" if len(names) <= 30 else "xx-small"
-    ax.set_xticks(x, ticks, rotation=90 if crowded else 0, fontsize=size, **LITERAL)
-    canvas.span(ax, "x", (-0.6, len(x) - 0.4))
+    name_groups(ax, groups, bins)
     # A floor on the range, so that trifling differences look trifling.
     canvas.span(ax, "y", (min(low.min(), goal - 0.1) - 0.02, 1.01))
     source = "Cross-validated coverage" if labelled is None else "Coverage of the labelled rows"
@@ -60,6 +47,32 @@ def coverage(
     if fit._record.outcome.event:
         remarks.append("An unfinished stay counts as those followed for longer turned out.")
     canvas.label(ax, source, "" if by is None else canvas.name(by), "Coverage", remarks)
+
+
+def grouped(
+    fit: Results, labelled: Any, by: str | None, bins: Any, alpha: float | None
+) -> tuple[str | None, pd.DataFrame]:
+    """The column to group by, and the evaluation of each group."""
+    if by is None:
+        by = within.column if (within := fit._record.within) else next(iter(fit.columns), None)
+    groups = fit._evaluation(labelled, by, bins, alpha)
+    if len(groups) > _MOST_GROUPS:
+        raise MusciError(
+            f"{by!r} makes {len(groups):,} groups, and a plot has room for {_MOST_GROUPS}. "
+            "Merge some, or read them from evaluate()."
+        )
+    return by, groups
+
+
+def name_groups(ax: Axes, groups: pd.DataFrame, bins: Any) -> None:
+    x = np.arange(len(groups))
+    names = [_group_name(key, bins) for key in groups.index]
+    crowded = len(names) * max(8, *map(len, names)) > 75
+    gap = ", " if crowded else "\n"
+    ticks = [f"{text}{gap}n = {rows:,}" for text, rows in zip(names, groups["rows"], strict=True)]
+    size = "small" if len(names) <= 30 else "xx-small"
+    ax.set_xticks(x, ticks, rotation=90 if crowded else 0, fontsize=size, **LITERAL)
+    canvas.span(ax, "x", (-0.6, len(x) - 0.4))
 
 
 def _group_name(key: Any, bins: Any) -> str:

@@ -11,6 +11,7 @@ from musci._data import table
 from musci._reports import workings
 from musci._reports.plots import canvas
 from musci._reports.plots.canvas import BLUE, LITERAL, RED
+from musci._results import risks
 from musci._results.interface import Results
 from musci._results.record import Effect
 
@@ -24,6 +25,9 @@ _REMARK = "Each mark: as if all of the target's patients had that value."
 
 def effects(ax: Axes, fit: Results, by: str | None = None) -> None:
     axis = f"Mean predicted {canvas.outcome(fit)}"
+    if risks.given(fit._record):
+        axis = f"Mean risk of {canvas.name(risks.event(fit._record.outcome))}"
+        canvas.as_percent(ax, "x" if by is None else "y")
     if by is not None:
         _one(ax, _named(fit, by), axis)
     elif reason := why_no_effects(fit):

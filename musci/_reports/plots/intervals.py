@@ -43,7 +43,7 @@ def intervals(
         frame, cases = _judged(fit, labelled, fit._alpha(alpha))
     cases = cases.assign(group=_groups(fit, frame)).dropna(subset="lower")
     cases = cases.sort_values(["group", *ENDS], kind="stable")
-    ranks = np.unique(np.linspace(0, len(cases) - 1, _MOST_PATIENTS).round().astype(int))
+    ranks, thinned = even_ranks(len(cases))
     shown, x = cases.iloc[ranks], ranks + 1
     centre, lower, upper = shown[ENDS].to_numpy().T
     canvas.span(ax, "y", canvas.limits(shown.select_dtypes("float").to_numpy()))
@@ -62,12 +62,17 @@ def intervals(
         words, times = "time so far", shown["so_far"][cut]
         ax.plot(x[cut], times, "^", color=GREEN, mfc="none", ms=4, label=words, gid="so far")
     ax.locator_params(axis="x", integer=True, min_n_ticks=1)
-    remarks = canvas.open_ends(lower, upper)
-    if len(shown) < len(cases):
-        remarks.append(f"Shown: {len(shown)} of {len(cases):,} patients, at evenly spaced ranks.")
+    remarks = canvas.open_ends(lower, upper) + thinned
     title = f"{canvas.percent(fit._alpha(alpha))} {noun}s at {canvas.name(fit.sites.index[0])}"
     order = f"{canvas.name(within.column)} and then of prediction" if within else "prediction"
     canvas.label(ax, title, f"Patients, in order of {order}", canvas.outcome(fit), remarks)
+
+
+def even_ranks(count: int) -> tuple[Array, list[str]]:
+    """Those of the patients to draw, and a remark if that is not all of them."""
+    ranks = np.unique(np.linspace(0, count - 1, _MOST_PATIENTS).round().astype(int))
+    remark = f"Shown: {len(ranks)} of {count:,} patients, at evenly spaced ranks."
+    return ranks, [remark] * (len(ranks) < count)
 
 
 def time_so_far(fit: Results, frame: pd.DataFrame, ongoing: bool) -> Array:

@@ -7,8 +7,18 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from musci._base import MusciError
-from musci._reports.plots import alternatives, canvas, chances, checks, covariates, intervals, sites
+from musci._reports.plots import (
+    alternatives,
+    canvas,
+    chances,
+    checks,
+    covariates,
+    intervals,
+    risks,
+    sites,
+)
 from musci._results.interface import Results
+from musci._results.risks import given as gives_risks
 from musci._settings import require_one_of
 
 if TYPE_CHECKING:
@@ -32,19 +42,20 @@ def plot(fit: Results, kind: str, ax: Axes | None, options: dict[str, Any]) -> A
     require_one_of("kind", kind, KINDS)
     given = {name: value for name, value in options.items() if value is not None}
     _check_options(fit, kind, given)
+    draw = _drawing(fit, kind)
     canvas.require_matplotlib()
     from matplotlib.axes import Axes
 
     if ax is not None:
         if not isinstance(ax, Axes):
             raise MusciError(f"ax must be one matplotlib Axes, not {type(ax).__name__}.")
-        KINDS[kind](ax, fit, **given)
+        draw(ax, fit, **given)
         return ax
     from matplotlib import pyplot
 
     figure, ax = pyplot.subplots(figsize=size(fit, kind, given), layout="constrained")
     try:
-        KINDS[kind](ax, fit, **given)
+        draw(ax, fit, **given)
     except BaseException:
         pyplot.close(figure)  # or a notebook would show an empty frame under the error
         raise
@@ -53,7 +64,7 @@ def plot(fit: Results, kind: str, ax: Axes | None, options: dict[str, Any]) -> A
 
 def size(fit: Results, kind: str, options: dict[str, Any]) -> tuple[float, float]:
     """Inches, tall enough for every row's label."""
-    if kind == "sites":
+    if _drawing(fit, kind) in (sites.forest, risks.weights):
         rows = len(fit._record.sites) + 1
         return canvas.WIDTH, canvas.height_for(rows, 0.26 if rows <= 20 else 0.16)
     if kind == "effects" and "by" not in options:
@@ -64,8 +75,12 @@ def size(fit: Results, kind: str, options: dict[str, Any]) -> tuple[float, float
     return canvas.WIDTH, canvas.HEIGHT
 
 
+def _drawing(fit: Results, kind: str) -> Callable[..., None]:
+    return (KINDS | risks.KINDS if gives_risks(fit._record) else KINDS)[kind]
+
+
 def _check_options(fit: Results, kind: str, given: dict[str, Any]) -> None:
-    takes = list(inspect.signature(KINDS[kind]).parameters)[2:]
+    takes = list(inspect.signature(_drawing(fit, kind)).parameters)[2:]
     if idle := [name for name in given if name not in takes]:
         offer = f"It takes {', '.join(takes)}." if takes else "It takes no options."
         raise MusciError(f"The {kind!r} plot has no use for {idle[0]}=; leave it out. {offer}")

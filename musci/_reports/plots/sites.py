@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 _Z = 1.96
 _MOST_NAMES = 12
 _LONG = 20  # sites
+_POOLED = "Weight is the share in the target's fitted level and slopes."
 
 
 def forest(ax: Axes, fit: Results) -> None:
@@ -56,12 +57,15 @@ def forest(ax: Axes, fit: Results) -> None:
     names = [canvas.name(site) for site in sites.index]
     canvas.name_rows(ax, [f"{names[0]} (target)", *names[1:], f"Combined ({fit.method})"])
     _weight_column(ax, shares)
-    remarks = ["A larger threshold means wider prediction intervals."]
+    means = "larger errors" if fit._record.pools_models else "wider prediction intervals"
+    remarks = [f"A larger threshold means {means}."]
     if (finite & ~(errors > 0)).any():
         remarks.append("Where scores tie or run out, the error is unknown and has no bar.")
     if fit._record.unguarded is not None:
         remarks.append("The sources were followed only as far as the target's outcomes allow.")
-    if count > 1 and fit.method == "adaptive" and fit._record.description.score == "distribution":
+    if fit._record.pools_models:
+        remarks += [_POOLED] * (count > 1 and fit.method == "adaptive")
+    elif count > 1 and fit.method == "adaptive" and fit._record.description.score == "distribution":
         remarks.append("Every source that answered shapes the model, whatever its weight.")
     axis = "Threshold of the score, with an approximate 95% interval"
     canvas.label(ax, "Each site's threshold and weight", axis, remarks=remarks)
@@ -74,6 +78,8 @@ def _why_no_threshold(fit: Results, value: float, weight: float) -> str:
         return "rows pooled"
     if fit._record.reliance < 1 and weight:
         return "stands in for the target"
+    if fit._record.pools_models:
+        return "errors not compared" if weight else "not used"
     return "not used for the threshold"
 
 
@@ -105,6 +111,7 @@ def weights(ax: Axes, fit: Results) -> None:
         _name_points(ax, x[at], y[at], [canvas.name(site) for site in sites.index[at]], reach)
         if not shown.all():
             remarks = [f"Not shown: {(~shown).sum()} of the sources, which have no threshold."]
+        remarks += [_POOLED] * fit._record.pools_models
     title = f"Weight against discrepancy ({fit.method})"
     canvas.label(ax, title, "Distance from the target's threshold", "Weight", remarks)
 
@@ -120,6 +127,8 @@ def why_no_weights(fit: Results) -> str | None:
         return "Pooling gives no site a threshold of its own, so there are no discrepancies."
     if np.isinf(sites["threshold"].iloc[0]):
         return "The target's threshold is infinite, so there are no discrepancies."
+    if fit._record.pools_models and sites["weight"].iloc[1:].any():
+        return "The size of the sources' errors could not be compared with the target's."
     return "No source was used for the threshold."
 
 

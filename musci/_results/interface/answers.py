@@ -26,9 +26,9 @@ class AnswersMixin(AttributesMixin):
             New admissions. By default, the target's rows with a missing outcome, and under
             ``Surv()`` its unfinished stays, whose intervals begin no earlier than the time so far.
         alpha : float, optional
-            By default, the fit's. Another value needs no refitting, and is rounded down to a
-            multiple of 0.001 (0.0001 below 0.01). The score model and the sites' weights stay
-            those tuned for the fit's alpha.
+            By default, the fit's. Another value needs no refitting; its threshold is that of the
+            next lower multiple of 0.001 (0.0001 below 0.01). The model and the sites' weights
+            stay those of the fit.
         ongoing : bool
             Under ``Surv()``, read the time so far of the unfinished stays among ``new``.
 
@@ -36,16 +36,18 @@ class AnswersMixin(AttributesMixin):
         -------
         DataFrame
             ``prediction``, ``lower`` and ``upper``, with the index of the input. A row that lacks
-            a covariate gets NaN.
+            a covariate gets NaN. Under ``score="distribution"``, ``prediction`` is the mean on the
+            outcome's own scale, which for a yes-or-no outcome is the risk, and a two-sided
+            interval has equal tails.
 
         Examples
         --------
         >>> import musci
         >>> data = musci.datasets.paper_design()
         >>> results = musci.MuSCI("y ~ x + I(x**2)", data, site="site", target=0).fit()
-        >>> results.predict({"x": [0.5]}, alpha=0.2).round()
+        >>> results.predict({"x": [0.56]}, alpha=0.3).round()
            prediction  lower  upper
-        0         3.0    1.0    4.0
+        0         3.0    2.0    4.0
         """
         alpha = self._alpha(alpha)
         intervals = self._prepare(new, [alpha], ongoing).at(alpha)
@@ -80,9 +82,9 @@ class AnswersMixin(AttributesMixin):
         >>> import musci
         >>> data = musci.datasets.paper_design()
         >>> results = musci.MuSCI("y ~ x + I(x**2)", data, site="site", target=0).fit()
-        >>> results.quantiles([0.1, 0.5, 0.9], {"x": [0.5]}).round()
-           0.1  0.5  0.9
-        0  1.0  3.0  4.0
+        >>> results.quantiles([0.15, 0.5, 0.85], {"x": [0.56]}).round()
+           0.15  0.50  0.85
+        0   2.0   3.0   4.0
         """
         wanted = list(np.ravel(np.asarray(levels, dtype=object)))
         for level in wanted or [levels]:
@@ -102,8 +104,8 @@ class AnswersMixin(AttributesMixin):
         self,
         new: Any = None,
         *,
-        above: float | None = None,
-        below: float | None = None,
+        above: float | str | None = None,
+        below: float | str | None = None,
         ongoing: bool = False,
     ) -> pd.Series:
         """Each patient's chance of an outcome beyond a value, from the same distribution.
@@ -112,8 +114,9 @@ class AnswersMixin(AttributesMixin):
         ----------
         new, ongoing : optional
             As for :meth:`predict`.
-        above, below : float
-            Give one. ``above=14`` is more than 14, and ``below=14`` is at most 14.
+        above, below : float or str
+            Give one. ``above=14`` is more than 14, and ``below=14`` is at most 14. For an ordered
+            scale, give a label or its code.
 
         Returns
         -------
@@ -125,8 +128,8 @@ class AnswersMixin(AttributesMixin):
         >>> import musci
         >>> data = musci.datasets.paper_design()
         >>> results = musci.MuSCI("y ~ x + I(x**2)", data, site="site", target=0).fit()
-        >>> results.probability({"x": [0.1, 0.5]}, above=2.75).round(1).tolist()
-        [0.0, 0.5]
+        >>> results.probability({"x": [0.1, 0.9]}, above=2.75).round().tolist()
+        [0.0, 1.0]
         """
         value = below if above is None else above
         if (above is None) == (below is None):

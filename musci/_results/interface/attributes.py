@@ -12,7 +12,7 @@ import pandas as pd
 from musci._base import MusciError, tell
 from musci._data import table
 from musci._data.outcome import Outcome
-from musci._results import labelled_rows, plateaus, prediction, tabulation
+from musci._results import labelled_rows, plateaus, prediction, risks, tabulation
 from musci._results.analysis import Analysis
 from musci._results.record import Record
 from musci._scores.distribution import Recalibration
@@ -24,10 +24,10 @@ class AttributesMixin:
         self._record, self._analysis = record, analysis
 
     def __repr__(self) -> str:
-        return (
-            f"<musci results: {self.method}, target {self._record.sites[0].label!r}, "
-            f"alpha {self.alpha:g}, threshold {self.threshold:.4g}>"
-        )
+        what = f"alpha {self.alpha:g}, threshold {self.threshold:.4g}"
+        if risks.given(self._record):
+            what = f"risk of {risks.event(self._record.outcome)}"
+        return f"<musci results: {self.method}, target {self._record.sites[0].label!r}, {what}>"
 
     @property
     def method(self) -> str:
@@ -41,7 +41,11 @@ class AttributesMixin:
 
     @property
     def threshold(self) -> float:
-        """The estimated 1 - alpha quantile of the score: the paper's r."""
+        """The estimated 1 - alpha quantile of the score: the paper's r.
+
+        Under ``score="distribution"`` it is half the distance between the quantile residuals of
+        an interval's two ends, and 1.64 if the model's own 90% interval is right.
+        """
         return float(self._record.thresholds.at(self.alpha))
 
     @property
@@ -78,18 +82,19 @@ class AttributesMixin:
             are reweighted to resemble the patients to be predicted.
         ``threshold``, ``threshold_se``
             The threshold that this site's errors alone suggest for those patients, and its
-            standard error. A larger one means wider intervals. NaN if the site has none.
+            standard error. Under ``score="distribution"``, a source's is the target's own, scaled
+            to the size of that source's errors. NaN if the site has none.
         ``discrepancy``
             The distance from that threshold to the target's: the paper's chi.
         ``rating``
             Under ``adaptive``, from 0 to 1: near 1 if chance explains how the site's errors differ
-            from the target's, and near 0 if it does not, for this site or the sources together.
+            from the target's, and near 0 if it does not. Under ``score="distribution"`` it
+            compares the size of the errors, and does not set the weight.
         ``weight``
-            The site's share in the fit's threshold; the weights sum to 1. Under
-            ``score="distribution"``, every source that answered also shapes the model, whatever
-            its weight.
+            The site's share in the target's fitted level and slopes; the weights sum to 1. Under
+            the other scores, and in a fit saved by release 0.2.0, its share in the threshold.
         ``note``
-            The reason for that weight in words, and anything that the site withheld.
+            The rating in words, or why the site was not used, and anything that it withheld.
         """
         return tabulation.sites(self._record)
 

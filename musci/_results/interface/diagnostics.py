@@ -11,7 +11,7 @@ import pandas as pd
 
 from musci._base import MusciError, tell
 from musci._data import table
-from musci._results import evaluation, held_out, labelled_rows, plateaus, tabulation
+from musci._results import evaluation, held_out, labelled_rows, plateaus, risks, tabulation
 from musci._results.interface.attributes import AttributesMixin
 
 
@@ -25,6 +25,7 @@ class DiagnosticsMixin(AttributesMixin):
             For each method its ``threshold``, ``threshold_se``, ``effective_size``,
             ``target_weight``, and the mean ``width`` over the population calibrated for.
             ``adaptive`` and ``pooled`` have their own score models, so compare them by width.
+            Only ``score="distribution"`` gives risks; judge those with :meth:`evaluate`.
             A method that cannot be used has NaN, and a ``note`` that says why.
         """
         return tabulation.comparison(self._rows_at_hand("compare()"))
@@ -32,7 +33,8 @@ class DiagnosticsMixin(AttributesMixin):
     def leave_one_out(self) -> pd.DataFrame:
         """The ``threshold`` with each source left out in turn, and the ``change`` that makes.
 
-        The score model stays as it is, except under ``pooled``, which is fitted again.
+        Under ``score="distribution"`` and under ``pooled``, the model is fitted again without the
+        source. Otherwise the score model stays as it is.
         """
         return tabulation.leave_one_out(self._record, self._rows_at_hand("leave_one_out()"))
 
@@ -44,7 +46,7 @@ class DiagnosticsMixin(AttributesMixin):
         bins: int | Sequence[float] | None = None,
         alpha: float | None = None,
     ) -> pd.DataFrame:
-        """Coverage, width and interval score.
+        """Coverage, width and interval score, and for a yes-or-no outcome how good the risks are.
 
         Parameters
         ----------
@@ -64,7 +66,9 @@ class DiagnosticsMixin(AttributesMixin):
         -------
         DataFrame
             ``rows``, ``coverage`` with its 95% interval (``coverage_low``, ``coverage_high``), the
-            mean ``width``, and the mean ``interval_score`` (Winkler's; lower is better).
+            mean ``width``, and the mean ``interval_score`` (Winkler's; lower is better). For
+            risks also ``log_loss``, ``brier``, ``auc`` (NaN unless both outcomes occur), the
+            ``observed`` share of events, and the ``expected`` share, which is the mean risk.
 
         Examples
         --------
@@ -75,6 +79,12 @@ class DiagnosticsMixin(AttributesMixin):
         >>> results.evaluate(new)["coverage"].round(1).tolist()
         [0.9]
         """
+        found = self._evaluation(labelled, by, bins, alpha)
+        return found.drop(columns=evaluation.FOR_PLOTS, errors="ignore")
+
+    def _evaluation(
+        self, labelled: Any, by: str | None, bins: Any, alpha: float | None
+    ) -> pd.DataFrame:
         alpha, record = self._alpha(alpha), self._record
         if labelled is None:
             analysis = self._rows_at_hand("evaluate() without labelled rows")
@@ -120,7 +130,8 @@ class DiagnosticsMixin(AttributesMixin):
         -------
         DataFrame
             The rows of :meth:`predict` for each gamma in turn, with columns ``gamma`` and
-            ``threshold`` added.
+            ``threshold`` added. For a yes-or-no outcome, the risk then lies between ``risk_low``
+            and ``risk_high``.
 
         Examples
         --------
@@ -140,7 +151,11 @@ class DiagnosticsMixin(AttributesMixin):
         self._warn_of_ceiling(alphas)
         for message in plateaus.unmoved(self._record.thresholds, gammas, alphas):
             tell(message)
-        return pd.concat(
+        found = pd.concat(
             predictions.at(a).assign(gamma=float(g), threshold=float(self._record.thresholds.at(a)))
             for g, a in zip(gammas, alphas, strict=True)
         )
+        if risks.given(self._record):
+            ends = risks.bounds(found["prediction"].to_numpy(), found["gamma"].to_numpy())
+            found["risk_low"], found["risk_high"] = ends
+        return found

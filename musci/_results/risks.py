@@ -1,0 +1,144 @@
+"""A yes-or-no outcome, whose prediction is a risk: its events, its warnings and its measures."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from musci._base import Array
+from musci._data.network import Network
+from musci._data.outcome import Outcome
+from musci._data.rows import Rows
+from musci._estimators.estimate import Estimate
+from musci._model.distribution import CumulativeModel
+from musci._results import plain
+from musci._results.record import Record, Risks
+from musci._scores.distribution import Distribution
+
+RANGE = (0.05, 0.95)  # the quantiles of the patients' risks that a summary gives
+_FEWEST_EVENTS = 20  # with fewer, even the average risk is uncertain by a factor of 1.5
+_SUREST = 1e-15  # keeps the log loss of a mistaken certainty finite
+# Whole phrases, so as to spare a column that is called "intervals".
+_WORDING = {
+    "their intervals, which may not cover": "their risks, which may be off",
+    "their intervals are NaN": "their risks are NaN",
+    "The intervals hold for": "The risks hold for",
+    "The intervals of the patients": "The risks of the patients",
+    "The intervals rest on few rows there, and may not cover": "The risks rest on few rows there",
+    "these intervals rest on": "these risks rest on",
+    "the intervals are calibrated": "the risks are calibrated",
+    "the intervals too narrow for new patients": "the risks look better than they are",
+    "which flatters coverage": "which flatters the risks",
+}
+
+
+def predicted(model: Any, outcome: Outcome) -> bool:
+    """Whether the model's prediction is a risk. That of a stored fit of format 2 never is."""
+    if not isinstance(model, CumulativeModel) or outcome.event is not None:
+        return False
+    return (model.lattice.low, model.lattice.high, model.lattice.step) == (0, 1, 1)
+
+
+def given(record: Record) -> bool:
+    return predicted(record.model, record.outcome)
+
+
+def reworded(message: str) -> str:
+    """A warning that any fit may give, for a fit that gives risks."""
+    for usual, ours in _WORDING.items():
+        message = message.replace(usual, ours)
+    return message
+
+
+def event(outcome: Outcome) -> str:
+    """What the risk is of."""
+    name = plain.expression(outcome.reported)
+    return f"{name} = {outcome.labels[1]}" if outcome.labels else name
+
+
+def events_in(rows: Rows) -> int:
+    return int((_outcomes(rows) == 1).sum())
+
+
+def spread(risks: Array, rows: Rows) -> Risks:
+    """Of some patients' ``risks``, beside the events on record among ``rows``."""
+    if not len(risks):
+        return Risks(events_in(rows), np.nan, np.nan, np.nan)
+    return Risks(events_in(rows), float(risks.mean()), *np.quantile(risks, RANGE).tolist())
+
+
+def warnings(network: Network, estimate: Estimate) -> Iterator[str]:
+    model, outcome = estimate.calibration.model, network.recipe.outcome
+    if predicted(model, outcome):
+        yield from _few_events(network, estimate)
+    elif not isinstance(model, Distribution) and zero_or_one(network):
+        yield (
+            "The outcome is 0 or 1, but with this score the prediction is no risk: it is only the "
+            "centre of an interval. For risks, fit with score='distribution', the default under "
+            "method='adaptive'."
+        )
+
+
+def zero_or_one(network: Network) -> bool:
+    if network.recipe.outcome.binary:
+        return True
+    seen = [_outcomes(rows) for rows in network.rows.values()]
+    return all(np.isin(y, (0, 1)).all() for y in seen) and np.ptp(np.concatenate(seen)) == 1
+
+
+def measures(y: Array, risk: Array, weights: Array) -> dict[str, float]:
+    stated = np.maximum(np.where(y == 1, risk, 1 - risk), _SUREST)
+    return {
+        "log_loss": float(np.average(-np.log(stated), weights=weights)),
+        "brier": float(np.average((y - risk) ** 2, weights=weights)),
+        "auc": _auc(y, risk, weights),
+        "observed": float(np.average(y, weights=weights)),
+        "expected": float(np.average(risk, weights=weights)),
+    }
+
+
+def bounds(risk: Array, gamma: Array) -> tuple[Array, Array]:
+    """The least and the most that a risk can be, if no outcome's chance is off by over gamma."""
+    return (
+        np.maximum(risk / gamma, 1 - gamma * (1 - risk)),
+        np.minimum(risk * gamma, 1 - (1 - risk) / gamma),
+    )
+
+
+def _auc(y: Array, risk: Array, weights: Array) -> float:
+    """The chance that a patient with the event has the higher risk; a tie counts half."""
+    ranks = np.unique(risk.round(12), return_inverse=True)[1]
+    events, others = (np.bincount(ranks, weights * (y == value)) for value in (1, 0))
+    pairs = events.sum() * others.sum()
+    return float(events @ (np.cumsum(others) - others / 2) / pairs) if pairs else np.nan
+
+
+def _outcomes(rows: Rows) -> Array:
+    return rows.scale.recorded(rows.y[rows.observed])
+
+
+def _few_events(network: Network, estimate: Estimate) -> Iterator[str]:
+    used = [site for site, part in estimate.sources.items() if part.weight > 0]
+    at_hand = estimate.calibration.settings.min_cell == 1 and set(used) <= set(network.rows)
+    counted = [network.rows[site] for site in [network.target, *used * at_hand]]
+    events, outcomes = sum(map(events_in, counted)), sum(int(r.observed.sum()) for r in counted)
+    few = min(events, outcomes - events)
+    what = plain.count(few, "event") if few == events else f"{few:,} without the event"
+    found = f"{'only ' * bool(few)}{what} among {plain.count(outcomes, 'outcome')}"
+    if used and not at_hand:  # sources keep their counts of events to themselves
+        model, rows = estimate.calibration.model, network.rows[network.target]
+        known = estimate.thresholds.recalibration
+        assert isinstance(model, CumulativeModel)
+        assert known is not None
+        risk = float(model.band(rows.X).forecast(known).above(0).mean())
+        theirs = min(risk, 1 - risk) * sum(network.counts[site].observed or 0 for site in used)
+        few += round(theirs)
+        found += f", and at its level of risk the sources would add only about {theirs:.0f}"
+    if few < _FEWEST_EVENTS:
+        yield (
+            f"The {'whole network' if used and at_hand else 'target'} has {found}. That is too few "
+            "to learn who is at risk, and even the average risk is uncertain. Treat these risks "
+            "as rough."
+        )
