@@ -91,19 +91,22 @@ ax = results.plot("distribution", new={name: both[1:] for name, both in new.item
 #
 # ## See what was borrowed
 #
+# Each hospital fits the same model to its own stays, and a meta-analysis pools the fits. A
+# hospital's *weight* is its share in the target's fitted level and slopes.
+#
 # The model's own 90% interval runs from its 5th to its 95th percentile, which are at the normal
-# scores -1.64 and 1.64. The *threshold* takes the place of that 1.64, so that the intervals hold
-# 90% of the target's missing stays. Each hospital's errors suggest a threshold.
+# scores -1.64 and 1.64. Calibration moves each end, so that the intervals hold 90% of the target's
+# missing stays. The *threshold* is half the distance between the two.
 
 # %%
 ax = results.plot("sites")
 
 # %% [markdown]
-# A large source whose errors agree with the target's gets a large *weight*. The combined estimate,
-# at the foot, lies to the left of most sites' for two reasons. It is never let far from what the
-# target's own stays support. And rounding the ends to whole days adds coverage, which is taken
-# back. Its bar is under half as long as the target's, but takes the sources on trust: any that
-# differ from the target by too little to be noticed can move it further than the bar suggests.
+# The target has the largest weight, but the sources together have more, and large ones count most.
+# A source's threshold is the target's own, scaled to the size of that source's errors. Most lie to
+# the right of the target's, so their stays vary somewhat more. They keep their weight, since
+# the model lets each hospital have its own spread. The combined threshold, at the foot, stays close
+# to what the target's own stays support.
 #
 # ## Mark the answers
 #
@@ -141,6 +144,8 @@ print(f"{len(missing):,} hidden stays, of which {covered.mean():.0%} are covered
 print(f"Stays of over 14 days: {chances.sum():.0f} expected, {(missing > 14).sum()} in truth.")
 
 # %% [markdown]
+# Both ends belong to an interval, so whole days are covered somewhat more often than 90%.
+#
 # H0.1 has seven recorded stays, too few to check a 90% interval. It is served all the same, with
 # a weaker promise: its coverage is an average over hospitals like these.
 #

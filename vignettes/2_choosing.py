@@ -17,10 +17,11 @@
 # far sicker than any on record, of whom musci would warn.
 
 # %%
+import warnings
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
 from sklearn.ensemble import HistGradientBoostingRegressor
 
 import musci
@@ -84,10 +85,11 @@ by_learner = pd.concat({name: fit.evaluate(unseen) for name, fit in fits.items()
 by_learner.round(2)
 
 # %% [markdown]
-# Boosting adds little: the default already transforms the outcome and bends each measurement's
-# effect, and these stays have no interactions to find. Leaving out covariates does real harm. The
-# interval score is much worse, and since severity also decides whose stay goes unrecorded, the
-# promise of coverage is void without it. Choose the covariates with care, and the learner last.
+# Boosting adds little: the default already estimates the outcome's transform and bends each
+# measurement's effect, and these stays have no interactions to find. Leaving out covariates does
+# real harm. The interval score is much worse, and since severity also decides whose stay goes
+# unrecorded, the promise of coverage is void without it. Choose the covariates with care, and the
+# learner last.
 #
 # ## The method decides what is borrowed
 #
@@ -113,61 +115,66 @@ ax = results.plot("patient")
 # - `fed1`, `fed2`, `fed3` and `equal` average thresholds that all rest on the target's own model.
 #   They stay close to `target`, in width, coverage and *effective size*: the number of rows that
 #   the threshold is worth.
-# - `adaptive` takes its model from all the hospitals, and the size of its errors from those that
-#   agree with the target. Its threshold is worth several times as many rows.
+# - `adaptive` takes its model from all the hospitals, as far as they prove alike, and checks it on
+#   the target's outcomes. It covers about 90%, and is much narrower than `pooled`.
 
 # %%
 ax = results.plot("weights")
 
 # %% [markdown]
 # Stays were simulated to vary twice as much at H07, and half as much at H08. Both are found out,
-# and get almost no weight.
+# and lie far from the target. They keep their weight, since they still show what the covariates do,
+# and the model lets each hospital have its own spread.
 #
 # ## When borrowing helps, and when it cannot
 #
-# One data set cannot show what precision buys, so we repeat a small study 30 times. It has five
-# sites of 300 rows. The sources' noise is the target's times 1, 0.8 or 0.5. The target's noise is
-# standard normal, so we can compute the chance that an interval covers.
+# One data set cannot show what precision buys, so we repeat a small study 20 times. The target has
+# about 40 outcomes, and four sources have 300 rows each. The sources' noise is the target's times 1
+# or 0.5. We set the default beside the same model from the target alone, and beside pooling.
 
 # %%
-test = paper_design(1000, random_state=1000).query("site == 0 and y.isna()")
-centre = 5 * test["x"] + test["x"] ** 2
+seen, whole = (paper_design(4000, complete=c, random_state=1000) for c in (False, True))
+test = whole[(seen["site"] == 0) & seen["y"].isna()]
 
 
-def coverages(noise: float, seed: int) -> dict[str, float]:
+def marks(noise: float, seed: int) -> pd.DataFrame:
     study = paper_design(random_state=seed)
     mean = 5 * study["x"] + study["x"] ** 2
     study["y"] = mean + (study["y"] - mean) * np.where(study["site"] == 0, 1, noise)
-    fit = musci.MuSCI("y ~ x + I(x**2)", study, site="site", target=0).fit()
-    found = {m: fit.with_method(m).predict(test) for m in ("target", "adaptive", "pooled")}
-    return {m: (ndtr(f.upper - centre) - ndtr(f.lower - centre)).mean() for m, f in found.items()}
+    study = study.drop(study.query("site == 0").index[80:])
+    call = {"formula": "y ~ x + I(x**2)", "data": study, "site": "site", "target": 0}
+    model = musci.MuSCI(**call, score="distribution")
+    fits = {"alone": model.fit(method="target"), "adaptive": model.fit()}
+    fits["pooled"] = musci.MuSCI(**call).fit(method="pooled")
+    return pd.concat({name: fit.evaluate(test) for name, fit in fits.items()}).droplevel(1)
 
 
-runs = {
-    noise: pd.DataFrame(coverages(noise, seed) for seed in range(30)) for noise in (1, 0.8, 0.5)
-}
-errors = pd.DataFrame({noise: ((run - 0.9) ** 2).mean() ** 0.5 for noise, run in runs.items()})
-errors.rename_axis(columns="sources' noise").round(3)
+with warnings.catch_warnings(action="ignore", category=musci.MusciWarning):  # of so small a target
+    runs = pd.concat(
+        {(noise, seed): marks(noise, seed) for noise in (1, 0.5) for seed in range(20)},
+        names=["noise", "seed", "method"],
+    )
+typical = runs.groupby(["noise", "method"], sort=False)[["coverage", "interval_score"]].median()
+typical.round(2)
 
 # %%
-figure, axes = plt.subplots(1, 3, figsize=(9, 3.4), sharey=True, layout="constrained")
-for ax, (noise, run) in zip(axes, runs.items(), strict=True):
+figure, axes = plt.subplots(1, 2, figsize=(8, 3.4), sharey=True, layout="constrained")
+for ax, noise in zip(axes, (1, 0.5), strict=True):
+    run = runs["coverage"].xs(noise).unstack()
     ax.plot(np.arange(3) + np.linspace(-0.2, 0.2, len(run))[:, None], run, ".", color="#0072B2")
     ax.axhline(0.9, color="grey", linestyle="--")
     ax.set(title=f"Sources' noise times {noise}", xticks=range(3), xticklabels=run.columns)
 label = axes[0].set_ylabel("Coverage of one study")
 
 # %% [markdown]
-# The table is the root mean square distance of coverage from 0.9, and each dot is one study.
+# The table has the medians, and each dot is one study.
 #
-# - **Sources like the target:** borrowing helps. `adaptive` lands nearer to 0.9 than `target`.
-# - **Sources plainly different:** there is nothing to borrow. `adaptive` notices, and does about as
-#   well as `target`. `pooled` fails badly.
-# - **Sources slightly different:** this is the price. The target's rows are too few to expose the
-#   difference every time, so `adaptive` borrows some of it and covers less. It can do worse
-#   than `target`. A guard limits the damage, by keeping it within one standard error of the
-#   target's own answer.
+# - **Sources like the target:** borrowing helps. `adaptive` has a better interval score than the
+#   target alone. Pooling does well too, as its assumption holds.
+# - **Sources with half the noise:** `pooled` fails badly. `adaptive` mostly notices, and its score
+#   stays near that of the target alone. But a few outcomes cannot expose the difference every
+#   time, so it covers less than before. That is the price of borrowing.
 #
 # Keep the default when the sources are plausibly like the target. When you expect their outcomes
-# to be a little more predictable than yours, and the target has outcomes to spare, use
-# `method="target"` with `score="distribution"`: the same model, from the target alone.
+# to be more predictable than yours, and the target has outcomes to spare, use `method="target"`
+# with `score="distribution"`: the same model, from the target alone.

@@ -50,16 +50,16 @@ results = musci.MuSCI(formula, geriatric, **where).fit()
 print(results.summary())
 
 # %% [markdown]
-# With 658 outcomes of its own, this target has little width to gain from borrowing.
+# With 658 outcomes of its own, this target has no width to gain from borrowing.
 
 # %%
 ax = results.plot("balance")
 
 # %% [markdown]
-# A source is compared with the target after reweighting to the target's mix of patients.
+# A regression carries a source over to the target's mix of patients, as if by reweighting its rows.
 # Open marks are each hospital's observed patients as they come, and filled marks are the same
 # patients reweighted. Nearly all move into the grey band. H06 cannot: no weighting of people over
-# 80 has a mean age of 66. The summary says so in words, and H06 has next to no weight.
+# 80 has a mean age of 66. The summary says so in words, and H06 has the least weight.
 #
 # The squares matter most. They compare the target's recorded stays with its unrecorded ones, who
 # are sicker, and reweighting closes that gap. A gap there cannot be avoided by dropping a source.
@@ -68,8 +68,8 @@ ax = results.plot("balance")
 #
 # ## Influence
 #
-# The *threshold* says how far the intervals reach. `leave_one_out` sets it again without each
-# source in turn, and keeps the model as it is.
+# The *threshold* says how far the intervals reach. `leave_one_out` fits the model again without
+# each source in turn.
 
 # %%
 influence = results.leave_one_out()

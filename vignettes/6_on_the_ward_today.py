@@ -68,12 +68,16 @@ print(results.summary())
 # than 14 days, which is 1 for a patient who has already passed them.
 
 # %%
-ward = census.join(results.predict(), how="inner").drop(columns=["hospital", "discharged"])
-ward[["half gone", "most gone"]] = results.quantiles([0.5, 0.9])
-ward["over 14"] = results.probability(above=14)
+with warnings.catch_warnings(record=True, action="always") as long_stayers:
+    ward = census.join(results.predict(), how="inner").drop(columns=["hospital", "discharged"])
+    ward[["half gone", "most gone"]] = results.quantiles([0.5, 0.9])
+    ward["over 14"] = results.probability(above=14)
+print(long_stayers[0].message)
 ward.rename(columns={"los": "so far"}).head(8).round(2)
 
 # %% [markdown]
+# The warning is about the few patients who have already outlasted nearly every stay on record.
+#
 # The time so far matters. Other rows are predicted as on admission, unless `ongoing=True` says to
 # read it. Here is one kind of patient on three different days: the longer the stay has lasted, the
 # later it is likely to end.
@@ -87,7 +91,8 @@ later.set_axis(["day 1", "day 10", "day 20"]).round(1)
 # ## Every hospital, marked against the real stays
 #
 # Without `target=`, each hospital is the target in turn. The smallest, H0.1, has too few patients
-# to calibrate its own intervals, and a warning says so.
+# to calibrate its own intervals, and a warning says so. Another may name a hospital whose follow-up
+# is too short to check its upper ends.
 
 # %%
 with warnings.catch_warnings(record=True, action="always") as caught:
@@ -95,7 +100,7 @@ with warnings.catch_warnings(record=True, action="always") as caught:
 print(*(warning.message for warning in caught), sep="\n")
 
 # %%
-with warnings.catch_warnings(action="ignore", category=musci.MusciWarning):  # H0.1 again
+with warnings.catch_warnings(action="ignore", category=musci.MusciWarning):  # as above
     intervals, chances = everyone.predict(), everyone.probability(above=14)
 truth = stays["los"][intervals.index]
 covered = truth.between(intervals["lower"], intervals["upper"])
@@ -103,7 +108,7 @@ print(f"{len(truth)} patients on the wards, of whom {covered.mean():.0%} are cov
 print(f"Stays of over 14 days: {chances.sum():.0f} expected, {(truth > 14).sum()} in the end.")
 
 # %% [markdown]
-# The intervals hold at least nine stays in ten; whole days push the share a little higher. The
+# The intervals hold at least nine stays in ten; whole days push the share higher. The
 # chances add up to about the number of long stays, which is what a bed manager needs.
 #
 # Had we entered the unfinished stays as missing, the fit would have learnt from the short stays
@@ -126,6 +131,7 @@ print(f"{naive_covered.mean():.0%} are covered.")
 # close, unless practice changed over the period. It fails if records stop because of how the
 # patient is doing, as when the sickest are transferred and lost from view.
 #
+# An unfinished stay counts for what it shows, so a patient who came today adds next to nothing.
 # Some stays must also have been followed for long enough. If the records went back only a week,
 # nothing would show where the long stays end. The upper ends would then be infinite, with a
 # warning, and `side="lower"` would still serve.

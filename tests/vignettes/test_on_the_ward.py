@@ -26,6 +26,7 @@ def test_on_the_ward_today():
     assert (ward["los"] <= ward["lower"]).all()
     assert (ward["half gone"] <= ward["most gone"]).all()
     assert set(ward["over 14"][ward["los"] > 14]) == {1}
+    assert "few stays on record are longer" in str(v.long_stayers[0].message)
     assert (v.later.diff().iloc[1:] > 0).all(axis=None)
 
     assert v.stays["hospital"].value_counts().idxmin() == "H0.1"

@@ -49,17 +49,20 @@ def test_first_analysis(run):
     assert new["prediction"].between([2, 12], [5, 17]).all()
     assert 0.35 < new["over 14 days"].iloc[1] < 0.65
     assert (new["upper"] - new["prediction"] > 1.2 * (new["prediction"] - new["lower"])).all()
-    assert v.results.threshold_se < sites.loc["H6.7", "threshold_se"] / 2
-    assert (sites["threshold"] > v.results.threshold).mean() > 0.5
+    own = sites.loc["H6.7"]
+    assert sites["weight"].max() == own["weight"] < 0.5
+    assert sites[1:]["weight"].corr(sites[1:]["observed"].astype(float)) > 0.8
+    assert (sites["threshold"] > own["threshold"]).mean() > 0.5
+    assert abs(v.results.threshold - own["threshold"]) < own["threshold_se"]
     assert marks["coverage_low"] < 0.9 < marks["coverage_high"]
     assert (v.stays["los"] - v.intervals["upper"]).max() > 14
 
-    assert v.everyone.sites.loc["H0.1", ["observed", "own_weight"]].tolist() == [
-        7,
-        pytest.approx(0),
-    ]
+    assert v.everyone.sites.loc["H0.1", "observed"] == 7
+    assert v.everyone.sites["own_weight"].idxmin() == "H0.1"
     assert "an average over hospitals" in " ".join(str(v.everyone.summary()).split())
-    assert 0.89 < v.covered.mean() < 0.93
+    # Equal tails on whole days: the ends themselves make up the excess.
+    inner = v.missing.between(v.all_intervals["lower"], v.all_intervals["upper"], "neither")
+    assert inner.mean() < 0.9 < v.covered.mean() < 0.95
     assert v.chances.sum() == pytest.approx((v.missing > 14).sum(), rel=0.15)
 
 
@@ -84,15 +87,17 @@ def test_choosing(run):
     assert measures.loc["target", "coverage"] < 0.87 < measures.loc["adaptive", "coverage"]
     assert (abs(ratios.loc[["fed1", "fed2", "fed3", "equal"]] - 1) < 0.05).all(axis=None)
     assert ratios.loc["pooled", "width"] > 1.2 * ratios.loc["adaptive", "width"] > 1.2
-    assert ratios.loc["adaptive", "effective_size"] > 4
-    assert v.results.sites.loc[["H07", "H08"], "weight"].max() < 0.03
+    assert measures.loc["adaptive", "coverage"] == pytest.approx(0.9, abs=0.03)
+    sites = v.results.sites
+    assert set(sites["discrepancy"].nlargest(2).index) == {"H07", "H08"}
+    assert sites.loc[["H07", "H08"], "rating"].max() < 0.5
+    assert sites.loc[["H07", "H08"], "weight"].min() > 0.03
 
-    errors = v.errors / v.errors.loc["target"]
-    assert errors.loc["adaptive", 1] < 0.85
-    assert errors.loc["adaptive", 0.5] == pytest.approx(1, abs=0.25)
-    assert errors.loc["pooled", 0.5] > 4
-    assert errors.loc["adaptive", 0.8] > errors.loc["adaptive", 1] + 0.15
-    assert v.runs[0.8]["adaptive"].mean() < v.runs[0.8]["target"].mean()
+    scores, coverage = (v.typical[name].unstack() for name in ("interval_score", "coverage"))
+    assert scores.loc[1, ["adaptive", "pooled"]].max() < scores.loc[1, "alone"]
+    assert coverage.loc[0.5, "pooled"] < 0.7
+    assert scores.loc[0.5, "adaptive"] == pytest.approx(scores.loc[0.5, "alone"], rel=0.1)
+    assert 0.85 < coverage.loc[0.5, "adaptive"] < coverage.loc[1, "adaptive"]
 
 
 def check_from_r(v):
@@ -126,7 +131,7 @@ def test_checking_assumptions(run):
     v = run("5_checking_assumptions.py")
     sites, balance = v.results.sites, v.results.balance
     assert "poor overlap" in sites.loc["H06", "note"]
-    assert sites.loc["H06", "weight"] < 0.02
+    assert sites.loc["H06", "weight"] == sites["weight"].min() < 0.02
     assert balance["after"].drop("H06").abs().max() < 0.12
     assert balance.loc[("H01", "severity"), "before"] < -0.2
     assert v.influence["change"].abs().max() < sites.loc["H01", "threshold_se"]
