@@ -119,7 +119,7 @@ def _counts(used: Evaluated | Rows, plan: Plan, frame: pd.DataFrame, min_cell: i
         shown(patients_in(rows, used.groups), min_cell)
         for rows in (~np.isnan(used.y), np.isnan(used.y))
     )
-    # The moments count patients, and rows less patients are the repeated visits.
+    # A summary counts patients, and rows less patients are the repeated visits.
     repeats = shown((counts.observed or 0) - (observed or 0), rows_for(min_cell, patients))
     if observed is None or (plan.modelled and repeats is None):
         return Counts(None, None, None)

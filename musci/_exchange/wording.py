@@ -127,7 +127,9 @@ def columns(plan: Plan) -> str:
 
 def always(plan: Plan, min_cell: int) -> str:
     """The rules that act without leaving a mark in the file."""
-    merged = ", and a rare value of a short scale is merged with its neighbour" * plan.modelled
+    merged = plan.modelled * (
+        ". A rare value of a short scale is merged with its neighbour, and a far outcome pulled in"
+    )
     return (
         f"A site never offers the name of a category with fewer than {min_cell} patients{merged}."
     )

@@ -82,7 +82,7 @@ def summary_of(observed: Rows, request: SummaryRequest, min_cell: int) -> Summar
     with np.errstate(invalid="ignore"):  # absurd slopes in a request leave no row any weight
         summary, weights = summarise(rows, B, expansion, own, declared(observed), request.near)
     if not margin.spline.segments and (
-        np.isnan(weights).any() or thin(weights, B, usable & False, min_cell, groups)
+        np.isnan(weights).any() or thin(weights, B, usable, min_cell, groups)
     ):
         return _THIN
     safe = safe_pairs(W, terms, cell)[np.ix_(expansion.parents, expansion.parents)]
