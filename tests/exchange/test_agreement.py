@@ -57,6 +57,24 @@ def test_the_result_is_that_of_one_table(sites, choices):
         assert found.sites["effective_size"].notna().all()  # no source declined
 
 
+@pytest.mark.parametrize("outcome", ["long", "I(los > 6)", "grade", "cost"])
+@pytest.mark.filterwarnings("ignore::musci.MusciWarning")
+@pytest.mark.usefixtures("pair")
+def test_every_kind_of_outcome_is_that_of_one_table(sites, outcome):
+    los, random = sites.data["los"], np.random.default_rng(0)
+    sites.data = sites.data.assign(
+        long=(los > 8).astype("boolean").mask(los.isna()),
+        grade=pd.cut(los, [0, 3, 6, 10, np.inf], labels=["short", "usual", "long", "extreme"]),
+        cost=los * random.lognormal(0, 0.5, len(los)) * (random.random(len(los)) < 0.6),
+    )
+    sites.start(formula := f"{outcome} ~ age + sex + severity")
+    assert_same(sites.results(), sites.in_memory(formula))
+    two_values, replies = outcome in ("long", "I(los > 6)"), sites.sent("H02")
+    assert ("slopes" in replies["reply-2-H02"]["answer"]) == two_values
+    assert (sites.sent("H01")["request-3-H02"]["question"]["near"] is not None) == two_values
+    assert outcome != "cost" or "mass" in replies["reply-3-H02"]["answer"]["slopes"]
+
+
 @pytest.mark.parametrize("method", ["adaptive", "fed2"])
 @pytest.mark.usefixtures("pair")
 def test_with_nothing_withheld_it_is_the_default_fit(sites, method):

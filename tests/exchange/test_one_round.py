@@ -7,17 +7,28 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from statsmodels.genmod import families
 
 import musci
 from musci import federate
 from musci._cli.main import main
+from musci._estimators.consultation import recoded
 from musci._exchange import replay
 from musci._exchange.inbox import Inbox
 from musci._exchange.study import Study
+from musci._model.evidence import completed
 from musci._settings import Settings
 from musci._sites.source import Source
 
 pytestmark = pytest.mark.filterwarnings("ignore::musci.MusciWarning")
+
+
+def pull_at_zero(reply, B):
+    """The score of each standardised column's slope, where all slopes are zero."""
+    site = completed(recoded(reply, np.eye(B.shape[1])), B.mean(axis=0), np.cov(B.T, bias=True))
+    own = site.summary
+    pull = own.scores.slopes[0] + own.multiples[0, 0] * own.cross_products @ own.estimates.slopes[0]
+    return pull @ site.recoding[1:] / np.where(np.ptp(B, axis=0) > 0, B.std(axis=0), np.inf)
 
 
 @pytest.mark.parametrize(
@@ -45,14 +56,17 @@ def test_aligned_moments_are_those_of_the_targets_own_columns(sites, terms, choi
         rows = whole._network.rows[site]
         B = request.expansion(np.hstack([rows.X, rows.H] if "balance" in choices else [rows.X]))
         B = B[rows.observed]
-        given = ~np.isnan(found.gram)
+        means, covariance = recoded(found, np.eye(B.shape[1])).moments()
+        given = ~np.isnan(covariance)
         assert given.diagonal()[request.expansion.degrees == 0].mean() > 0.6
-        assert_allclose(found.means[given.diagonal()], B.mean(0)[given.diagonal()], atol=1e-8)
-        assert_allclose(found.gram[given], (np.cov(B.T, bias=True) * len(B))[given], atol=1e-6)
-        # The site's own ridge fit depends on its coding, and so do the outcomes that it pulls in.
-        direct = Source(rows, Settings()).answer(request).products[0, 0]
-        apart = np.nan_to_num(found.products[0, 0] - direct)
-        assert np.abs(apart).max() < 0.03 * np.abs(direct).max()
+        assert_allclose(means[given.diagonal()], B.mean(0)[given.diagonal()], atol=1e-8)
+        assert_allclose(
+            (covariance * len(B))[given], (np.cov(B.T, bias=True) * len(B))[given], atol=1e-6
+        )
+        # The site's own ridge depends on its coding; its log likelihood hardly does.
+        direct = Source(rows, Settings()).answer(request)
+        pulls = [pull_at_zero(reply, B) for reply in (found, direct)]
+        assert np.abs(pulls[0] - pulls[1]).max() < 0.03 * np.abs(pulls[1]).max()
 
 
 def test_a_level_that_only_a_source_has_informs_new_rows(sites):
@@ -83,6 +97,21 @@ def test_unfinished_stays_repeated_rows_and_sites_that_give_nothing(sites):
     sites.data = sites.data.query("hospital != 'H03'")
     full = sites.in_memory(formula, **choices).predict()
     assert_allclose(found.predict(), full, rtol=0.05, atol=0.1)  # stays are in tenths of a day
+
+
+@pytest.mark.parametrize(
+    ("outcome", "choices"),
+    [
+        ("I(los > 6)", {}),
+        ("np.maximum(los - 4, 0)", {}),
+        ("los", {"learner": families.Gaussian(), "scale": families.Gamma(families.links.Log())}),
+    ],
+)
+@pytest.mark.usefixtures("pair")
+def test_events_masses_and_families_come_near_three_rounds(sites, outcome, choices):
+    sites.start(formula := f"{outcome} ~ age + sex + severity", rounds=1, **choices)
+    found, full = (f.predict() for f in (sites.results(), sites.in_memory(formula, **choices)))
+    assert_allclose(found["prediction"], full["prediction"], rtol=0.05, atol=0.02)
 
 
 def test_six_hospitals_take_seven_commands_and_ten_files(sites, monkeypatch, capsys):

@@ -34,12 +34,14 @@ def assert_has_every_number(text, message):
     assert message["checksum"] in text
 
 
-@pytest.mark.parametrize("rounds", [1, 3])
-def test_every_number_of_every_message_is_on_its_page(sites, rounds):
+@pytest.mark.parametrize(
+    ("outcome", "rounds"), [("Surv(los, ended)", 1), ("Surv(los, ended)", 3), ("I(los > 6)", 3)]
+)
+def test_every_number_of_every_message_is_on_its_page(sites, outcome, rounds):
     sites.data = sites.data.query("hospital != 'H03'")
     sites.data["ended"] = np.arange(len(sites.data)) % 5 > 0
     sites.plant("H02", 30, admission="<script>")
-    sites.start(FORMULA.replace("los", "Surv(los, ended)"), rounds=rounds)
+    sites.start(FORMULA.replace("los", outcome), rounds=rounds)
     sites.run()
     for site in ("H01", "H02"):
         sent = sites.sent(site)
@@ -48,7 +50,7 @@ def test_every_number_of_every_message_is_on_its_page(sites, rounds):
             text = (sites.home / "H02" / "review" / f"{name}.html").read_text("utf-8")
             assert_has_every_number(text, message)
             assert "<script" not in text
-            assert "los, ended, age, sex, admission" in text
+            assert f"los, {'ended, ' * ('Surv' in outcome)}age, sex, admission" in text
             assert text == (sites.home / site / "review" / f"{name}.html").read_text("utf-8")
 
 
@@ -81,6 +83,14 @@ def test_the_fewest_patients_are_true_and_show_no_small_cell(sites):
     assert min(filter(None, behind.values())) == 11
     text = html.unescape((sites.home / "H02/review/reply-1-H02.html").read_text("utf-8"))
     assert "<th>Terms</th><td>age = 97</td><td>Alone or with other terms" in text
+
+
+@pytest.mark.parametrize("outcome", ["I(los > 6)", "np.maximum(los - 4, 0)"])
+def test_a_slope_is_not_said_to_rest_on_more_than_its_events(sites, outcome):
+    sites.start(f"{outcome} ~ age + sex", rounds=1)
+    reply = json.loads(sites.answer(1, "H02").read_text())
+    found = contents.entries(reply, sites.sent("H01")["request-1-H02"])
+    assert {e.patients for e in found if "slopes" in e.field.path and e.value is not None} == {11}
 
 
 def test_pages_that_travel_with_the_files_do_no_harm(sites):

@@ -215,7 +215,9 @@ def test_a_request_can_raise_min_cell_but_not_lower_it(sites, asked, own, used):
 
 
 def test_messages_do_not_grow_with_the_rows_or_carry_a_fingerprint(sites):
-    many = pd.concat([sites.rows("H02")] * 20).assign(hospital="H03", name="Ada Lovelace")
+    """Small sites have fewer knots, so H02 is given enough rows for all of them."""
+    sites.data = pd.concat([sites.data, *[sites.rows("H02").assign(hospital="H02")] * 11])
+    many = pd.concat([sites.rows("H02")] * 4).assign(hospital="H03", name="Ada Lovelace")
     sites.data = pd.concat([sites.data.query("hospital != 'H03'"), many], ignore_index=True)
     sites.start()
     sites.run()

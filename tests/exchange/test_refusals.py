@@ -1,6 +1,7 @@
 """What goes wrong between sites is refused by name, and can be put right."""
 
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -10,7 +11,9 @@ from statsmodels.genmod import families
 import musci
 from musci import federate
 from musci._data.formula.safety import require_safe
+from musci._exchange.letters import Request
 from musci._exchange.levels import Coding
+from musci._exchange.study import Study
 
 
 def snapshot(folder):
@@ -65,27 +68,7 @@ def put(*keys, value):
     return change
 
 
-def test_impossible_moments_are_refused(sites):
-    sites.data = sites.data.query("hospital != 'H03'")
-    sites.start("los ~ age + sex")
-    plain = "transforms", "none"
-    faults = {
-        2: [
-            (put("deviations", "age", value=-1), "less than the minimum"),
-            (put("means", "age", value=None), "withheld unevenly"),
-            (put("deviations", "age", value=0), "measurements does not vary"),
-        ],
-        3: [
-            (put("patients", value=10**6), "more patients than it has"),
-            (put("finished", value=10**6), "more patients finished"),
-            (put("means", "age", value=None), "cross_products are withheld unevenly"),
-            (put("cross_products", "sex[T.male]", "age", value=1e9), "could have its cross_prod"),
-            (put(*plain, "outcome", "products", "age", value=1e9), "could have its products"),
-            (put(*plain, "log_scale", "products", "age", value=None), "products are withheld"),
-            (put(*plain, "residual_series", 0, value=0.5), "not that of a distribution"),
-            (put("transforms", value={"none": None}), "transforms lack 'log'"),
-        ],
-    }
+def assert_each_refused(sites, faults):
     for number, cases in faults.items():
         sites.run(until=number)
         text = (path := sites.answer(number, "H02")).read_text()
@@ -93,6 +76,61 @@ def test_impossible_moments_are_refused(sites):
             sites.rewrite(path, lambda found, change=change: change(found["answer"]))
             assert_refused(sites, f"reply-{number}-H02.json is refused: .*{cause}")
             path.write_text(text)
+
+
+@pytest.mark.usefixtures("pair")
+def test_impossible_summaries_are_refused(sites):
+    sites.start("los ~ age + sex")
+    location = "slopes", "location"
+    faults = {
+        2: [
+            (put("deviations", "age", value=-1), "less than the minimum"),
+            (put("means", "age", value=None), "withheld unevenly"),
+            (put("deviations", "age", value=0), "measurements does not vary"),
+            (put("patients", value=50), "only a part of a first pass"),
+            (put("knots", value=[1]), "only a part of a first pass"),
+        ],
+        3: [
+            (put("patients", value=10**6), "more patients than it has"),
+            (put("finished", value=10**6), "more patients finished"),
+            (put("means", "age", value=None), "cross_products are withheld unevenly"),
+            (put("cross_products", "sex[T.male]", "age", value=1e9), "could have its cross_prod"),
+            (put("knots", 0, value=1e6), "do not rise together"),
+            (put("shares", 0, value=0.999), "do not rise together"),
+            (put("shares", 0, value=0), "less than or equal to the minimum"),
+            (put("knots", 0, value=-5), "knot below outcomes that are never negative"),
+            (put("highest", value={"value": 2, "shared": True}), "knot beyond its lowest or high"),
+            (put("baseline", "estimates", value=[0]), "not one number for each knot"),
+            (put("baseline", "estimates", 1, value=1e3), "could have its baseline"),
+            (put("baseline", "precision", 0, value=[-9]), "could have its precision"),
+            (put("baseline", "precision", value=[[1]]), "precision is not half of a matrix"),
+            (put(*location, "information", value=[-1]), "could have its information"),
+            (put(*location, "scores", "age", value=None), "scores are withheld unevenly"),
+            (put(*location, "coupling", value=[]), "coupling has the wrong shape"),
+            (put("directions", 0, "age", value=None), "directions are withheld unevenly"),
+            (lambda found: found.update(weighted_means=found["means"]), "only if it has one knot"),
+        ],
+    }
+    assert_each_refused(sites, faults)
+
+
+@pytest.mark.usefixtures("pair")
+def test_impossible_moments_of_format_2_are_refused(sites):
+    sites.start("los ~ age + sex")
+    study = Study.open(sites.study)
+    first = replace(Request.read(study.requests[0]["H02"]), version=2).write()
+    replace(study, requests=[{"H02": first}], version=2).save()
+    plain = "transforms", "none"
+    faults = [
+        (put("patients", value=10**6), "more patients than it has"),
+        (put("finished", value=10**6), "more patients finished"),
+        (put("means", "age", value=None), "cross_products are withheld unevenly"),
+        (put(*plain, "outcome", "products", "age", value=1e9), "could have its products"),
+        (put(*plain, "log_scale", "products", "age", value=None), "products are withheld"),
+        (put(*plain, "residual_series", 0, value=0.5), "not that of a distribution"),
+        (put("transforms", value={"none": None}), "transforms lack 'log'"),
+    ]
+    assert_each_refused(sites, {3: faults})
 
 
 def test_a_damaged_reply_is_refused_by_name(sites):

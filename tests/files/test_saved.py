@@ -39,6 +39,8 @@ def through_a_file(results, folder):
         {"learner": families.Gaussian(), "scale": families.Gamma(families.links.Log())},
         {"cdf": Ridge()},  # used in the fit, but not in prediction
         {"formula": "los ~ 1"},
+        {"formula": "I(los > 6) ~ age + sex"},
+        {"formula": "np.maximum(los - 4, 0) ~ age + severity"},  # a mass with slopes of its own
         {"formula": "los ~ cr(np.log(age - 10), df=3) + poly(severity, 2) + I(sex == 'male')"},
         {"formula": "los ~ C(age > 60):center(severity) + C(sex, Treatment('male'))"},
     ],
@@ -64,6 +66,22 @@ def test_flags_and_awkward_names_survive(tmp_path):
     )
 
 
+@pytest.mark.parametrize(
+    "outcome",
+    [
+        (DATA["los"] > 6).astype("boolean").mask(DATA["los"].isna()),
+        pd.cut(DATA["los"], [0, 3, 6, 10, np.inf], labels=["short", "usual", "long", "extreme"]),
+        DATA["los"].astype("float32"),
+    ],
+    ids=["boolean", "ordered", "single"],
+)
+def test_every_kind_of_outcome_survives_for_every_site(tmp_path, outcome):
+    everyone = musci.MuSCI("y ~ age + severity", DATA.assign(y=outcome), site="hospital").fit()
+    new = DATA.groupby("hospital").head(10)
+    found = through_a_file(everyone, tmp_path).predict(new)
+    assert_frame_equal(found, everyone.predict(new), check_exact=True)
+
+
 def test_a_new_process_predicts_identically(tmp_path):
     results = fit()
     results.save(tmp_path / "fit.json")
@@ -86,7 +104,11 @@ def test_the_file_is_strict_json_without_rows(tmp_path):
         loaded = through_a_file(fit(data=data), tmp_path)
         text = (tmp_path / "fit.json").read_text(encoding="utf-8")
         json.loads(text, parse_constant=pytest.fail)
-        sizes.append(text.count("\n"))
+        found = json.loads(text)
+        assert len(found["model"]["knots"]) < 25
+        for name in ("knots", "rises", "covariance"):  # more outcomes allow a few more knots
+            del found["model"][name]
+        sizes.append(json.dumps(found, indent=1).count("\n"))
     assert abs(sizes[0] - sizes[1]) < 5  # a note may come or go
     assert "101.2345" not in text
     assert "77.654" not in text

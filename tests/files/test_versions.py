@@ -38,6 +38,34 @@ def test_version_2_opens_and_gives_what_it_did(name):
     assert f"against {stored['gain']['alone']:.3g}" in text
 
 
+@pytest.mark.parametrize("name", ["costs", "risk", "stays"])
+def test_version_3_opens_and_gives_what_it_did(name):
+    loaded = musci.load(HERE / f"version_3/{name}.json")
+    rows = pd.read_csv(HERE / f"version_3/{name}.csv")
+    found = loaded.predict(rows, ongoing=name == "stays")
+    assert_allclose(found, rows[found.columns], rtol=1e-9)
+    assert document(f"version_3/{name}.json")["version"] == 3
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        (lambda model: model["rises"].pop(), "knots, anchor and rises do not match"),
+        (lambda model: model.update(anchor=99), "knots, anchor and rises do not match"),
+        (lambda model: model["knots"].reverse(), "knots are out of order"),
+        (lambda model: model["rises"].__setitem__(0, -1), "less than the minimum"),
+        (lambda model: model["covariance"].pop(), "covariance is not half of a matrix"),
+        (lambda model: model["slopes"]["mass"].pop("age"), "slopes lack 'age'"),
+        (lambda model: model["lattice"].update(high=-1), "no possible value"),
+    ],
+)
+def test_a_model_that_makes_no_sense_is_refused(tmp_path, change, cause):
+    found = document("version_3/costs.json")
+    change(found["model"])
+    with pytest.raises(musci.MusciError, match=cause):
+        resealed(found, tmp_path)
+
+
 def test_version_1_is_summarised_with_what_it_has_and_can_be_saved_again(tmp_path):
     loaded = musci.load(HERE / "version_1/default.json")
     text = " ".join(str(loaded.summary()).split())

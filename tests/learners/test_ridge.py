@@ -1,11 +1,11 @@
-"""The ridge against a plain restatement of its formulas."""
+"""The ridge, which studies of format 2 still need, against a plain restatement of its formulas."""
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from musci._learners import resistant
-from musci._learners.ridge import Ridge
+from musci._legacy import resistant
+from musci._legacy.ridge import Ridge
 
 VARIANCES = np.array([[9, 0, 0, 0], [9, 0.1, 0.1, 0.1], [9, 5, 5, 5]])
 LOG_PRIOR = np.array([0, -1, -2])

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from musci._legacy.power import Power
 from musci._scores.lattice import Lattice, step_of
-from musci._scores.power import Power
 
 DAYS = np.array([3.0, 10, 25, 4, 0, 118])
 
@@ -14,7 +14,7 @@ def test_the_step_is_found_in_any_unit(unit):
     assert step_of(DAYS[:3] * unit * (1 + 1e-12)) == pytest.approx(unit)
 
 
-@pytest.mark.parametrize("values", [np.random.default_rng(0).normal(size=30), np.zeros(3), []])
+@pytest.mark.parametrize("values", [np.random.default_rng(0).normal(size=30), np.full(3, 0.3), []])
 def test_other_outcomes_have_no_step(values):
     assert step_of(np.asarray(values)) == 0
 
@@ -25,6 +25,10 @@ def test_a_recorded_value_is_inside_the_interval_that_ends_at_it(values):
     nearby = values + 0.3 * lattice.step
     assert (lattice.nearest(nearby, -1) <= values).all()
     assert (values <= lattice.nearest(nearby, 1)).all()
+
+
+def test_one_whole_number_is_taken_for_a_count():
+    assert step_of(np.zeros(3)) == step_of(np.array([0.0, 4, 4])) == 1
 
 
 def test_a_mass_at_a_limit_takes_in_all_beyond_it():

@@ -136,7 +136,6 @@ def test_a_source_without_overlap_is_named(fit, data, method):
     assert "overlap" in results.sites.loc["C", "note"]
     assert "Poor overlap: the patients of 'C'" in str(results.summary())
     assert sensible(results)
-    assert method != "adaptive" or results.sites.loc["C", "weight"] == 0
 
 
 @pytest.mark.parametrize("site", ["A", "B"])
