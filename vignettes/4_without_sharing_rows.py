@@ -51,8 +51,9 @@ first
 #
 # ## The sources answer
 #
-# Each source runs one call on its own machine, and sends back the file that it makes. Suppose that
-# H03 has three patients of a kind that no other hospital records, and that H05 never answers.
+# Each source runs one call on its own machine, and sends back the file that it makes: its own fit
+# of the model, and how precise that is. Suppose that H03 has three patients of a kind that no other
+# hospital records, and that H05 never answers.
 
 # %%
 rows["H03"].loc[rows["H03"].index[:3], "admission"] = "transfer"
@@ -78,7 +79,7 @@ for hospital in ("H02", "H03", "H07"):
 #
 # Each reply comes with a page that opens in any browser. It says who asks and for what, which
 # columns were read, what was withheld and why, and what each number means, with the fewest patients
-# behind it. A reply's size does not depend on the number of patients.
+# behind it. A reply's size does not grow with the number of patients.
 
 # %%
 files = pd.DataFrame(
@@ -110,7 +111,8 @@ ax = results.plot("sites")
 
 # %% [markdown]
 # H02 and H03 agree with the target. Stays at H07 were simulated to vary twice as much, and its
-# summaries alone were enough to show it, so it has little weight. H05 is listed, but unused.
+# summary alone was enough to show it. The model lets sites differ in that way, so H07 still informs
+# the slopes, and the intervals are no wider for it. H05 is listed, but unused.
 #
 # ## What was lost
 #

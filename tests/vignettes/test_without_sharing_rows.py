@@ -30,6 +30,8 @@ def test_without_sharing_rows():
     assert sizes.max() <= sizes.min() + 1
     weights = v.results.sites["weight"]
     assert weights["H05"] == 0
-    assert weights["H07"] < 0.03
+    assert weights["H07"] > 0
+    assert "larger errors" in v.results.sites.loc["H07", "note"]
+    assert "narrower than from the target alone" in str(v.results.summary())
     assert v.results.sites.loc[["H02", "H03"], "note"].str.contains("agrees").all()
     assert (v.lost["mean shift of an end, days"] < 0.02 * v.lost["mean width, days"]).all()
