@@ -57,6 +57,26 @@ def fit_to(data, formula="y ~ x", **options):
     return musci.MuSCI(formula, data, site="site", target=0, **options).fit(**settings)
 
 
+@pytest.fixture(autouse=True)
+def _numpy_may_not_warn():
+    with np.errstate(divide="raise", over="raise", invalid="raise"):
+        yield
+
+
+@pytest.fixture(scope="session")
+def stays():
+    """Log-normal stays, log y = 2 + 0.7 x + N(0, 0.5^2), and the generator that drew them."""
+
+    def draw(target=100, sites=4, rows=300, seed=0):
+        rng = np.random.default_rng(seed)
+        site = np.repeat(np.arange(sites), [target] + [rows] * (sites - 1))
+        x = rng.uniform(-1, 1, len(site))
+        y = np.exp(2 + 0.7 * x + 0.5 * rng.normal(size=len(site)))
+        return pd.DataFrame({"site": site, "x": x, "y": y}), rng
+
+    return draw
+
+
 @pytest.fixture(scope="session")
 def hospitals():
     return Hospitals
