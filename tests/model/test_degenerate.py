@@ -1,0 +1,131 @@
+"""Input that leaves little to estimate gets a sensible answer or a clear refusal."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from musci import MusciError
+
+pytestmark = pytest.mark.filterwarnings("ignore::musci.MusciWarning")
+NEW = pd.DataFrame({"x": [-1.0, 0.0, 1.0]})
+
+
+def at_target(data, values):
+    return data.assign(y=data["y"].mask(data["site"] == 0, values))
+
+
+def first(data, *values):
+    return data.assign(y=np.r_[values, data["y"][len(values) :]])
+
+
+def only(data, count):
+    return data.assign(y=data["y"].mask((data["site"] == 0) & (data.index >= count)))
+
+
+CHANGES = {
+    "constant": lambda d: d.assign(y=3.7),
+    "constant at the target": lambda d: at_target(d, 5.0),
+    "constant at the sources": lambda d: d.assign(y=d["y"].where(d["site"] == 0, 5.0)),
+    "a constant for each site": lambda d: d.assign(y=1.0 * d["site"]),
+    "no events": lambda d: d.assign(y=0),
+    "only events": lambda d: d.assign(y=True),
+    "one event": lambda d: first(d.assign(y=0), 1),
+    "no events at the target": lambda d: at_target(d.assign(y=1 * (d["y"] > 12)), 0),
+    "separation": lambda d: d.assign(y=d["x"] > 0),
+    "no noise": lambda d: d.assign(y=2 * d["x"]),
+    "one outcome": lambda d: only(d, 1),
+    "two outcomes": lambda d: only(d, 2),
+    "two equal outcomes": lambda d: only(first(d, 4, 4), 2),
+    "a wild outcome": lambda d: first(d, 1e12),
+    "a wild negative outcome": lambda d: first(d, -1e12),
+    "a wild covariate": lambda d: d.assign(x=np.r_[1e9, d["x"][1:]]),
+    "a wild covariate at a source": lambda d: d.assign(x=np.r_[d["x"][1:], 1e9]),
+    "a constant covariate": lambda d: d.assign(x=0.1),
+    "tiny outcomes": lambda d: d.assign(y=1e-30 * d["y"]),
+    "outcomes far from zero": lambda d: d.assign(y=1e6 + d["y"]),
+    "sites far apart": lambda d: d.assign(y=d["y"] + 1e4 * d["site"]),
+}
+REFUSED = {("one outcome", 1): "one observed outcome"}
+
+
+def require_sense(results, new=NEW):
+    intervals = results.predict(new)
+    assert np.isfinite(intervals["prediction"]).all()
+    assert (intervals["lower"] <= intervals["upper"]).all()
+    quantiles = results.quantiles([0.1, 0.5, 0.9], new).to_numpy()
+    assert (quantiles[:, :-1] <= quantiles[:, 1:]).all()
+    assert results.probability(new, above=0.5).between(0, 1).all()
+    assert results.sites["weight"].sum() == pytest.approx(1)
+    assert "nan" not in str(results.summary()).lower().split()
+    return intervals
+
+
+@pytest.mark.parametrize("sites", [1, 4])
+@pytest.mark.parametrize("change", CHANGES)
+def test_there_is_an_answer_or_a_refusal(stays, fitted, change, sites):
+    data = CHANGES[change](stays(60, sites, 80)[0])
+    if (change, sites) in REFUSED:
+        with pytest.raises(MusciError, match=REFUSED[change, sites]):
+            fitted(data)
+        return
+    results, own = fitted(data), data[data["site"] == 0].dropna()
+    require_sense(results)
+    intervals = results.predict(own[["x"]])
+    assert (intervals["prediction"] - own["y"]).abs().median() <= np.ptp(1.0 * data["y"].dropna())
+    assert own["y"].astype(float).between(intervals["lower"], intervals["upper"]).mean() > 0.8
+
+
+def test_a_constant_outcome_is_predicted_exactly(stays, fitted):
+    assert_allclose(fitted(stays()[0].assign(y=3.7)).predict(NEW), 3.7)
+
+
+def test_no_events_anywhere_give_a_small_risk(stays, fitted):
+    intervals = fitted(stays()[0].assign(y=False)).predict(NEW)
+    assert intervals["prediction"].between(1e-6, 3 / 100).all()
+    assert (intervals["upper"] == 0).all()
+
+
+@pytest.mark.parametrize("row", [0, -1], ids=["target", "source"])
+@pytest.mark.parametrize("value", [999, 1e9, -999])
+def test_one_wild_outcome_moves_the_ends_little(stays, fitted, row, value):
+    data, _ = stays()
+    expected = fitted(data).predict(NEW)[["lower", "upper"]]
+    data.loc[data.index[row], "y"] = value
+    assert_allclose(fitted(data).predict(NEW)[["lower", "upper"]], expected, rtol=0.3)
+
+
+def test_with_no_covariates_the_ends_are_quantiles(stays, fitted):
+    data, _ = stays(1000)
+    _, *ends = require_sense(fitted(data, "y ~ 1")).iloc[0]
+    below = [(data["y"][:1000] < end).mean() for end in ends]
+    assert_allclose(below, [0.05, 0.95], atol=3 * np.sqrt(0.05 * 0.95 / 1000))
+
+
+@pytest.mark.parametrize("sites", [1, 4])
+def test_stays_that_are_all_unfinished_are_refused(stays, fitted, sites):
+    with pytest.raises(MusciError, match="finished"):
+        fitted(stays(sites=sites)[0].assign(ended=0), "Surv(y, ended) ~ x")
+
+
+def test_the_sources_stand_in_if_no_stay_at_the_target_has_finished(stays, fitted):
+    data, _ = stays()
+    data = at_target(data, 0.5).assign(ended=data["site"] > 0)
+    intervals = require_sense(fitted(data, "Surv(y, ended) ~ x"))
+    assert_allclose(intervals["prediction"], np.exp(2.125 + 0.7 * NEW["x"]), rtol=0.2)
+
+
+def test_collinear_columns_change_little(stays, fitted):
+    data, _ = stays()
+    found = require_sense(fitted(data, "y ~ x + I(2 * x) + I(1 - x)"))
+    assert_allclose(found, fitted(data).predict(NEW), rtol=0.05)
+
+
+@pytest.mark.parametrize("sites", [1, 4])
+@pytest.mark.parametrize("binary", [False, True])
+def test_more_columns_than_rows(stays, fitted, sites, binary):
+    data, rng = stays(25, sites, 25)
+    noise = pd.DataFrame(rng.normal(size=(len(data) + 50, 30))).add_prefix("z")
+    data = data.join(noise).assign(y=data["y"] > 8 if binary else data["y"])
+    intervals = require_sense(fitted(data, "y ~ ."), noise[-50:].assign(x=0.0))
+    assert data["y"].mean() / 3 < intervals["prediction"].median() < 3 * data["y"].mean()
