@@ -38,6 +38,12 @@ def everyone(data):
     return musci.MuSCI("y ~ x", data, site="site").fit()
 
 
+@pytest.fixture(scope="module")
+def too_few(data):
+    """Without site 2, too few sources are left to stand in for site 10."""
+    return musci.MuSCI("y ~ x", data[data["site"] != 2], site="site").fit()
+
+
 def told(call):
     with warnings.catch_warnings(record=True, action="always") as caught:
         result = call()
@@ -61,25 +67,27 @@ def told(call):
 def test_each_site_has_the_numbers_of_its_own_fit(data, formula, model, fit):
     everyone = musci.MuSCI(formula, data, site="site", **model).fit(**fit)
     table = everyone.predict()
-    for site in (1, 3):
+    for site in (1, 3 if fit else 10):
         own = musci.MuSCI(formula, data, site="site", target=site, **model).fit(**fit)
         assert_frame_equal(table[table["site"] == site][ENDS], own.predict(), check_exact=True)
         assert_frame_equal(everyone[site].sites, own.sites, check_exact=True)
 
 
-def test_one_table_keeps_the_rows_of_a_site_that_cannot_be_served(data, everyone):
+def test_one_table_keeps_the_rows_of_a_site_that_cannot_be_served(data, too_few):
+    data, everyone = data[data["site"] != 2], too_few
     table, said = told(everyone.predict)
     assert_series_equal(table["site"], data["site"][data["y"].isna()])
     assert (table["lower"].isna() == (table["site"] == 10)).all()
     assert [text for text in said if text.startswith("At 10: Its rows get no result.")]
-    assert list(everyone) == [1, 2, 3]
+    assert list(everyone) == [1, 3]
     assert 10 not in everyone
     assert "no observed outcome" in everyone.sites.loc[10, "reason"]
     with pytest.raises(musci.MusciError, match=r"^The site '10' could not be served.*no observed"):
         everyone[10]
 
 
-def test_new_rows_go_to_their_own_site(everyone):
+def test_new_rows_go_to_their_own_site(too_few):
+    everyone = too_few
     new = pd.DataFrame({"site": [3, 10, 1, 3], "x": [0.0, 0.0, 1.0, 2.0]}, [7, 7, 7, 2])
     for ask in (
         lambda fit, rows: fit.predict(rows, alpha=0.2)[ENDS],
@@ -155,7 +163,8 @@ def test_each_site_answers_each_question_once(data, monkeypatch, min_cell):
 
     monkeypatch.setattr(Source, "answer", counted)
     musci.MuSCI("y ~ x", data[data["site"] < 10], site="site", min_cell=min_cell).fit()
-    assert asked["MomentsRequest"] == 3
+    # Under min_cell each site also summarises itself as the target, with nothing withheld.
+    assert asked == {"SpreadsRequest": 3, "SummaryRequest": 3 if min_cell == 1 else 6}
 
 
 @pytest.mark.parametrize("backend", ["loky", "threading", "dask"])
@@ -174,10 +183,12 @@ def test_workers_give_the_same_numbers_and_warnings(data, backend):
     assert_frame_equal(spread.predict(), expected.predict(), check_exact=True)
 
 
-def test_it_saves_and_loads(data, everyone, tmp_path):
+def test_it_saves_and_loads(data, everyone, too_few, tmp_path):
     everyone.save(tmp_path / "fit.json")
     loaded = musci.load(tmp_path / "fit.json")
-    assert list(loaded) == [1, 2, 3]
+    assert list(loaded) == [1, 2, 3, 10]
+    too_few.save(tmp_path / "few.json")
+    assert list(musci.load(tmp_path / "few.json")) == [1, 3]
     assert_frame_equal(loaded.predict(data), everyone.predict(data), check_exact=True)
     assert_frame_equal(loaded.quantiles(0.3, data), everyone.quantiles(0.3, data))
     assert_frame_equal(loaded[2].balance, everyone[2].balance)
@@ -207,7 +218,7 @@ def test_a_spoilt_file_is_refused(everyone, tmp_path, spoil, cause):
 
 
 def test_the_summary_and_the_page_have_a_row_for_each_site(data, tmp_path):
-    named = data.assign(site=data["site"].map("<{}>".format))
+    named = data.assign(site=data["site"].map("<{}>".format))[data["site"] != 3]
     everyone = musci.MuSCI("y ~ x", named, site="site").fit()
     intervals, sites = everyone["<2>"].predict(), everyone.sites
     assert sites.loc["<2>", "predicted"] == len(intervals)
@@ -218,4 +229,4 @@ def test_the_summary_and_the_page_have_a_row_for_each_site(data, tmp_path):
     assert "not served" in rows["<10>"]
     everyone.report(tmp_path / "page.html")
     page = (tmp_path / "page.html").read_text("utf-8")
-    assert (page.count("<tr><th>&lt;"), page.count("<circle"), page.count("<2>")) == (4, 3, 0)
+    assert (page.count("<tr><th>&lt;"), page.count("<circle"), page.count("<2>")) == (3, 2, 0)

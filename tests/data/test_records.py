@@ -1,12 +1,12 @@
 """Patients, strata, unfinished stays and gaps reach every site's rows, in memory and in a study."""
 
 import json
-from dataclasses import fields
+from dataclasses import asdict
 
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal, assert_equal
 
 import musci
 from musci import MusciError, MusciWarning, federate
@@ -200,8 +200,7 @@ def test_a_source_codes_its_rows_as_one_table_does(data):
     rows = holdings.coded_rows(holdings.evaluate(sent, own), coding)
     assert coding.names == found.names
     assert rows.scale.transform == "log"
-    for field in fields(rows):
-        assert_array_equal(getattr(rows, field.name), getattr(found.rows["B"], field.name))
+    assert_equal(asdict(rows), asdict(found.rows["B"]))
 
 
 def test_a_code_for_missing_is_told_in_the_summary_and_at_a_source(data, tmp_path):

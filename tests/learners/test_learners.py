@@ -87,7 +87,7 @@ class Counting(RegressorMixin, BaseEstimator):
 @pytest.mark.parametrize(
     ("method", "score", "split", "counts"),
     [
-        ("adaptive", None, None, (10, 15, 5, 25)),  # three transforms
+        ("adaptive", None, None, (10, 5, 5, 30)),
         ("adaptive", "cqr", None, (15, 5, 5, 25)),
         ("target", None, None, (5, 5, 5, 25)),
         ("fed2", None, None, (15, 15, 5, 75)),
@@ -95,7 +95,8 @@ class Counting(RegressorMixin, BaseEstimator):
         ("fed2", None, 0.5, (18, 18, 1, 15)),
     ],
 )
-def test_the_number_of_fits_is_as_documented(fit, data, method, score, split, counts):
+def test_the_number_of_fits_is_as_documented(fit, network, method, score, split, counts):
+    data = network((600, 200, 200))
     for role, count in zip(("learner", "scale", "propensity", "cdf"), counts, strict=True):
         Counting.fits = 0
         fit(data, method=method, score=score, split=split, **{role: Counting()}).predict(alpha=0.2)

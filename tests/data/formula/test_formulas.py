@@ -158,8 +158,9 @@ def test_any_other_scale_is_stated(fit, data):
 @pytest.mark.filterwarnings("ignore:In . rows")
 def test_bounds_clip_the_intervals(fit, data):
     results, new = fit(data, "y ~ x", bounds=(0, 40)), {"x": [-50.0, 0.0, 50.0]}
-    assert_allclose(results.predict(new), fit(data, "y ~ x").predict(new).clip(0, 40))
-    assert results.predict(new)["prediction"].iloc[[0, 2]].tolist() == [0, 40]
+    bounded, free = results.predict(new), fit(data, "y ~ x").predict(new).clip(0, 40)
+    assert_allclose(bounded[["lower", "upper"]], free[["lower", "upper"]])
+    assert_allclose(bounded["prediction"], [0, free["prediction"][1], 40], atol=0.01)
 
 
 @pytest.mark.parametrize("score", ["asr", "local_asr", "cqr"])

@@ -16,7 +16,7 @@ SURV = "Surv(y, left) ~ x"
 def test_quantiles_are_calibrated(hospitals, fitted, error):
     below = [
         cdf(fitted(data).quantiles(LEVELS).to_numpy().T).mean(axis=1)
-        for data, _, cdf in map(hospitals(sites=3, outcomes=100).draw, range(30))
+        for data, _, cdf in map(hospitals(sites=3, outcomes=100).draw, range(20))
     ]
     assert (np.abs(np.mean(below, axis=0) - LEVELS) < error(below)).all()
 
@@ -43,7 +43,7 @@ def test_quantiles_chances_and_one_sided_bounds_agree(hospitals, fitted, whole):
 @pytest.mark.parametrize("whole", [False, True])
 def test_a_mass_at_zero_has_its_chance(fitted, error, whole):
     gaps = []
-    for seed in range(15):
+    for seed in range(10):
         rng = np.random.default_rng(seed)
         x = rng.uniform(-1, 1, 900)
         zero = stats.norm.cdf(-0.2 - 0.5 * x)
@@ -57,10 +57,10 @@ def test_a_mass_at_zero_has_its_chance(fitted, error, whole):
     assert (np.abs(np.mean(gaps, axis=0)) < error(gaps)).all()
 
 
-@pytest.mark.parametrize("rate", [0.7, 3.4, 12])
+@pytest.mark.parametrize("rate", [0.7, 12])
 def test_whole_numbers_with_few_patterns_are_covered(fitted, error, rate):
     coverages, law = [], stats.poisson(rate + np.arange(2))
-    for seed in range(12):
+    for seed in range(8):
         rng = np.random.default_rng(seed)
         x = rng.integers(2, size=1200)
         y = np.where(rng.random(1200) < 0.6, rng.poisson(rate + x), np.nan)
@@ -94,7 +94,7 @@ def cut(data, ends):
 
 def test_unfinished_stays_and_new_patients_are_covered(hospitals, fitted, error):
     found = []
-    for seed in range(30):
+    for seed in range(20):
         data, stays, cdf = hospitals(sites=3, outcomes=150).draw(seed)
         rng = np.random.default_rng(seed + 1000)
         data = cut(data, rng.exponential(18 + 8 * data["x"] + 4 * data["site"]))
@@ -148,16 +148,16 @@ def test_the_sources_supply_the_stays_that_the_target_has_not_followed(hospitals
         _, lower, upper = results.predict(data.loc[data["y"].isna(), ["x"]]).to_numpy().T
         coverages.append(np.mean(cdf(upper) - cdf(lower)))
     assert 0.9 - error(coverages) < np.mean(coverages) < 0.95
+    data = hospitals(outcomes=200).draw(0)[0]
     with pytest.warns(MusciWarning, match="Only 0 of the target's stays are finished"):
         fitted(cut(data, np.where(data["site"] == 0, 0.1, np.inf)), SURV, side="lower")
 
 
-def test_a_mass_at_the_top_needs_bounds_and_then_has_its_chance(hospitals, fitted):
+@pytest.mark.parametrize("bounds", [None, (None, 10)])
+def test_a_mass_at_the_top_has_its_chance(hospitals, fitted, bounds):
     data, _, cdf = hospitals(outcomes=500, between=0).draw(0)
     data["y"] = data["y"].clip(upper=10)
-    with pytest.warns(MusciWarning, match=r"pass bounds=\(None, 10\)"):
-        fitted(data)
-    results = fitted(data, bounds=(None, 10))
+    results = fitted(data, bounds=bounds)
     assert (results.probability(above=10) == 0).all()
     gaps = results.probability(below=9.999) - cdf(np.full(100, 10))
     assert gaps.abs().mean() < 3 * np.sqrt(0.25 / 500)

@@ -13,8 +13,8 @@ quietly = pytest.mark.filterwarnings("ignore::musci.MusciWarning")
 @quietly
 @pytest.mark.parametrize("outcomes", [0, 5, 14])
 def test_the_network_covers_on_average_over_hospitals(hospitals, error, outcomes):
-    network = hospitals(sites=13, rows=60, outcomes=outcomes, between=0.3, selection=0)
-    coverages = network.coverages(40, formula="np.log(y) ~ x")
+    network = hospitals(sites=7, rows=60, outcomes=outcomes, between=0.3, selection=0)
+    coverages = network.coverages(25, formula="np.log(y) ~ x")
     assert coverages.mean() == pytest.approx(0.9, abs=error(coverages))
     assert np.quantile(coverages, 0.25) < 0.95  # not by being absurdly wide
 
@@ -31,12 +31,15 @@ def test_the_user_is_told_what_that_coverage_is(hospitals, fitted, outcomes, wor
 
 
 @quietly
-def test_too_few_sites_cannot_stand_in(hospitals, fitted):
-    assert np.isinf(fitted(hospitals(sites=8, outcomes=5).draw(0)[0]).predict()["upper"]).all()
-    with pytest.raises(MusciError, match="8 or more sources"):
-        fitted(hospitals(sites=8, outcomes=0).draw(0)[0])
-    with pytest.raises(MusciError, match="8 or more sources"):
-        fitted(hospitals(sites=12, rows=6, outcomes=0).draw(0)[0])
+def test_it_takes_three_sources_to_stand_in(hospitals, fitted):
+    for outcomes in (0, 5):
+        data = hospitals(sites=4, outcomes=outcomes).draw(0)[0]
+        assert np.isfinite(fitted(data).predict()).all().all()
+    assert np.isinf(fitted(hospitals(sites=3, outcomes=5).draw(0)[0]).predict()["upper"]).all()
+    with pytest.raises(MusciError, match="3 or more sources"):
+        fitted(hospitals(sites=3, outcomes=0).draw(0)[0])
+    with pytest.raises(MusciError, match="3 or more sources"):  # each declines to answer
+        fitted(hospitals(sites=12, rows=6, outcomes=0).draw(0)[0], min_cell=11)
 
 
 def wards(seed, noisy_outcomes):

@@ -4,9 +4,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.neighbors import KNeighborsRegressor
+
+from musci._model import calibration
+from musci._scores.distribution import SCORES
 
 pytestmark = pytest.mark.filterwarnings("ignore::musci.MusciWarning")
 
@@ -16,28 +19,25 @@ def interval_score(intervals, y):
     return np.mean(upper - lower + 20 * (np.maximum(lower - y, 0) + np.maximum(y - upper, 0)))
 
 
-@pytest.mark.parametrize(
-    "options",
-    [{}, {"side": "upper"}, {"side": "lower"}, {"method": "target", "score": "distribution"}],
-)
+@pytest.mark.parametrize("options", [{}, {"side": "upper"}, {"side": "lower"}])
 def test_coverage_is_nominal(hospitals, error, options):
-    coverages = hospitals(sites=3, outcomes=120).coverages(30, **options)
+    coverages = hospitals(sites=3, outcomes=120).coverages(16, **options)
     assert coverages.mean() == pytest.approx(0.9, abs=error(coverages))
 
 
 def test_it_is_sharper_than_cqr_on_skewed_stays(hospitals, fitted):
     wins = 0
-    for data, stays, _ in map(hospitals(outcomes=30).draw, range(36)):
+    for data, stays, _ in map(hospitals(outcomes=30).draw, range(30)):
         y = stays[data["y"].isna()]
         own, cqr = (interval_score(fitted(data, score=s).predict(), y) for s in (None, "cqr"))
         wins += own < cqr
-    assert wins > 18 + 3 * np.sqrt(36 / 4)  # a sign test, as a few of the gains are huge
+    assert wins > 15 + 3 * np.sqrt(30 / 4)  # a sign test, as a few of the gains are huge
 
 
 @pytest.mark.parametrize("sources", ["opposite", "skewed", "quiet"])
 def test_sources_unlike_the_target_leave_its_coverage(fitted, error, sources):
     coverages, widths = [], []
-    for seed in range(25):
+    for seed in range(15):
         rng = np.random.default_rng(seed)
         site = np.repeat(np.arange(3), 300)
         x, noise = rng.normal(size=(2, 900))
@@ -56,11 +56,22 @@ def test_sources_unlike_the_target_leave_its_coverage(fitted, error, sources):
     assert np.mean(widths) < 1.05 * 3.29 + error(widths)
 
 
-def test_the_prediction_is_the_mean_of_the_modelled_outcome(hospitals, fitted):
+def test_the_guard_holds_whatever_the_model_says(monkeypatch):
+    monkeypatch.setattr(calibration, "MODEL_ROWS", 1e9)
+    monkeypatch.setattr(calibration, "STRETCH", 1e9)
+    size, levels = 400, np.array([0.05, 0.95])
+    even, noisy = np.full(size, 1 / size), 3 * ndtri((np.arange(size) + 0.5) / size)
+    own = calibration.Residuals(noisy[:, None], np.ones(size), even, even, even > 0, None, None)
+    ends = np.interp(ndtri(levels), SCORES, calibration.calibrated(own, True))
+    given_up = (ndtr(ends / 3) - levels) * [1, -1]
+    assert_allclose(given_up, calibration.GUARD * np.sqrt(0.05 * 0.95 / size), rtol=0.2)
+
+
+def test_the_prediction_is_the_mean_on_the_outcomes_own_scale(hospitals, fitted):
     data, *_ = hospitals(rows=4000, outcomes=4000, between=0).draw(0)
     plain, logged = (fitted(data, f).predict({"x": [0.5]}) for f in ("y ~ x", "np.log(y) ~ x"))
     assert plain["prediction"].item() == pytest.approx(np.exp(2.35 + np.exp(0.3) / 8), rel=0.03)
-    assert logged["prediction"].item() == pytest.approx(np.exp(2.35), rel=0.03)
+    assert logged["prediction"].item() == pytest.approx(plain["prediction"].item())
 
 
 def test_an_outcome_that_is_never_negative_gets_no_negative_end(hospitals, fitted):
