@@ -100,7 +100,8 @@ def _request(rows: Rows, carrier: Carrier, settings: Settings) -> SummaryRequest
     if settings.rounds != 1:
         heard = [*broadcast(carrier, SpreadsRequest())[1].values()]
         # Set against a centre in the formula, this would describe a few missing patients.
-        if heard and not 0 < patients_in(~rows.observed, rows.groups) < settings.min_cell:
+        few = 0 < patients_in(~rows.observed, rows.groups) < settings.min_cell
+        if not few and any(isinstance(reply, SpreadsReply) for reply in heard):
             heard.append(own_reply(carrier, Source(rows, settings), SpreadsRequest()))
     given = [reply for reply in heard if isinstance(reply, SpreadsReply)]
     expansion = expansion_for([r.spreads for r in given] or [column_spreads(rows, 1)], width)

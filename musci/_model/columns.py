@@ -117,6 +117,10 @@ def _blocks(
     eye = np.eye(len(covariance))
     for term in structure:
         block = eye[:, term.columns]
+        if term.order == len(term.columns) == 1:
+            if covariance[term.columns[0], term.columns[0]]:
+                yield block, False, True
+            continue
         if term.contrasts is not None:  # the levels' effects are exchangeable
             coding = term.contrasts - term.contrasts.mean(axis=0)
             block = (block * units[term.columns]) @ _whitening(coding.T @ coding)
@@ -128,9 +132,10 @@ def _blocks(
             block = block @ _whitening(block.T @ covariance @ block)
         if (total := np.vdot(block, covariance @ block)) > _COLLINEAR:
             yield block / np.sqrt(total), False, _is_narrow(term)
+    parents, narrow = np.where(expansion.degrees > 0, expansion.parents, -1), _few_curves(expansion)
     for parent in np.flatnonzero(expansion.curved):
-        curves = (expansion.parents == parent) & (expansion.degrees > 0)
-        yield _CURVE_GAIN * units[curves] * eye[:, curves], True, _few_curves(expansion)
+        curves = parents == parent
+        yield _CURVE_GAIN * units[curves] * eye[:, curves], True, narrow
 
 
 def _whitening(covariance: Array) -> Array:

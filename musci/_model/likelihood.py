@@ -102,7 +102,8 @@ class Sample:
         if shape.hurdle:
             bottom, top = bottom | (low <= inside + 1e-9 * abs(inside)), top | mass
         lower = spline.basis(np.where(bottom, inside, low), ~top)
-        upper = spline.basis(np.where(top, inside, high))
+        same = spline.lengths.all() and np.array_equal(low, high)
+        upper = lower if same else spline.basis(np.where(top, inside, high))
         width = np.where((bottom | top)[:, None], 0.0, upper - lower)
         exact = np.flatnonzero(~(bottom | top | width.any(axis=1)))
         if spline.segments:

@@ -28,7 +28,7 @@ PRIOR_SITES = 2.0  # the usual variances count as so many sites
 # An odd gamma or delta is far more often a few wild outcomes than a true difference.
 HEAVY_TAILED = np.array([kind not in ("spread", "mass") for kind in USUAL])
 _MULTIPLIERS = slice(1, 3)  # the columns of F for the scale and the signal
-_SWEEPS = 6
+_SWEEPS = 5
 
 
 @dataclass(frozen=True)
@@ -47,16 +47,21 @@ class Reading:
         return cls(shape, bases, np.diff(site.logits) * ~bases[1:].any(axis=1), centre)
 
     def at(self, theta: Array) -> tuple[Array, Array]:
-        """The site's parameters, and their derivatives in theta."""
-        shape, coefficients, own = self.shape, self.shape.coefficients(theta), len(self.bases)
+        """The site's parameters, and the derivatives of its h in theta. Its slopes are theta's."""
+        shape, coefficients = self.shape, self.shape.coefficients(theta)
         h = self.bases @ coefficients + np.concatenate([[0], self.jumps])
-        rates = np.eye(own + shape.size - shape.ends[0], shape.size, shape.ends[0] - own)
-        rates[:own] = 0
-        rates[:own, shape.h] = self.bases * np.concatenate([[1], coefficients[1:]])
+        rates = np.zeros((len(h), shape.size))
+        rates[:, shape.h] = self.bases * np.concatenate([[1], coefficients[1:]])
         rates[0, shape.slopes[0]] = -self.centre
-        rates[1:own] /= h[1:, None]
+        rates[1:] /= h[1:, None]
         level = h[0] - self.centre @ theta[shape.slopes[0]]
         return np.concatenate([[level], np.log(h[1:]), theta[shape.ends[0] :]]), rates
+
+    def through(self, matrix: Array, rates: Array) -> Array:
+        """``matrix`` times the derivatives of all of the site's parameters in theta."""
+        found = matrix[..., : len(rates)] @ rates
+        found[..., self.shape.ends[0] :] += matrix[..., len(rates) :]
+        return found
 
 
 def differences(
@@ -138,18 +143,19 @@ class _Site:
         self.gram = self.informed @ F
 
     def message(self, theta: Array, variances: Array, oddness: Array) -> tuple[Array, ...]:
-        values, J = self.reading.at(theta)
+        (values, rates), through = self.reading.at(theta), self.reading.through
         # Or a flat h would pass for sites that are alike, and levels would drag its rises down.
-        J[0, self.reading.shape.rises] = 0
-        pull = self.pull - self.information @ (values - J @ theta)
+        rates[0, self.reading.shape.rises] = 0
+        information = through(self.information, rates)
+        pull = self.pull - self.information @ values + information @ theta
         self.each = (variances * oddness)[self.kinds]
         self.errors = np.linalg.inv(self.gram + np.diag(1 / self.each))
-        cross = self.informed @ J
+        cross = through(self.informed, rates)
         self.gains, self.free = self.errors @ cross, self.errors @ (pull @ self.F)
         at, weights = _MULTIPLIERS, 1 / oddness[_MULTIPLIERS]
         return (
-            J.T @ self.information @ J - cross.T @ self.gains,
-            pull @ J - self.free @ cross,
+            through(information.T, rates) - cross.T @ self.gains,
+            through(pull, rates) - self.free @ cross,
             weights * self.free[at],
             weights[:, None] * self.gains[at],
             np.outer(weights, weights) * self.errors[at, at],

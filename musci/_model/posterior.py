@@ -65,7 +65,8 @@ class Target:
 def fit_alone(target: Target, basis: Coordinates) -> Posterior:
     shape = Shape.of(target.margin.spline.segments, basis.narrow, target.margin.has_mass)
     prior = priors.ridge_prior(target.margin, shape, basis)
-    fit = priors.fit(target.sample(shape, basis), prior, priors.marginal_fit(target.margin, shape))
+    sample = target.sample(shape, basis)
+    fit = priors.fit(sample, prior, priors.least_squares_fit(sample, target.margin, prior))
     return Posterior(fit, basis, np.empty(0))
 
 
@@ -79,7 +80,8 @@ def fit_borrowing(
     basis, shape = network.basis, network.shape
     theta, covariance = network.estimate(without=place)
     reading = Reading.of(network.margin, shape, target.margin, (centre - network.mean) @ basis.root)
-    mean, J = reading.at(theta)
+    mean, rates = reading.at(theta)
+    J = reading.through(np.eye(len(mean)), rates)
     F, kinds = differences(target.margin, shape, basis, theta[shape.slopes[0]])
     # It may be odd in any way that a source may, so those variances are estimated again.
     fixed = J @ covariance @ J.T
@@ -121,7 +123,11 @@ def _may_be_unrelated(fit: Fit, margin: Margin, basis: Coordinates) -> bool:
     prior = priors.ridge_prior(margin, fit.terms.sample.shape, basis)
     pull = fit.terms.score + fit.information @ fit.theta
     prior = prior.refitted(*prior.posterior(fit.information, pull))
-    return not fit.log_evidence > replace(fit, prior=prior).log_evidence
+    alone, gradient = (
+        replace(fit, prior=prior),
+        fit.terms.score - prior.precision @ (fit.theta - prior.mean),
+    )
+    return not fit.log_evidence > alone.log_evidence + gradient @ alone.covariance @ gradient / 2
 
 
 def _influences(fit: Fit, groups: Array | None) -> Array:
@@ -138,6 +144,7 @@ def _influences(fit: Fit, groups: Array | None) -> Array:
             first, second = (d.T.reshape(len(rows) // size, -1, 1) for d in terms.derivatives)
             J = terms.jacobian().reshape(len(first), -1, len(V))
             gains = (J.reshape(-1, len(V)) @ V).reshape(J.shape)
+            second = second * (1 - 1e-6)  # a patient may be all that is known of a parameter
             if J.shape[1] <= len(V):  # Woodbury's identity
                 left = np.eye(J.shape[1]) - second * (gains @ J.swapaxes(1, 2))
                 step = (gains * np.linalg.solve(left, first)).sum(axis=1)

@@ -31,8 +31,8 @@ USUAL = {
 }
 FIRST_SLOPES = 1.0  # a term's first variance in beta and delta, which is slow to grow from little
 RIDGE_DEGREES = 2.0  # those count as so many estimated slopes
-_MOST_REFITS = 10
 _SETTLED = 0.3  # a change in log variance
+_LOGISTIC_VARIANCE = np.pi**2 / 3
 FIXED = -1
 
 
@@ -130,10 +130,29 @@ def ridge_prior(margin: Margin, shape: Shape, basis: Coordinates) -> Prior:
 
 
 def marginal_fit(margin: Margin, shape: Shape) -> Array:
-    """theta with no slopes, from which Newton's method starts."""
+    """theta with no slopes."""
     theta = np.zeros(shape.size)
     theta[0] = margin.logits[margin.spline.anchor]
     theta[shape.rises] = np.log(np.diff(margin.logits))
+    return theta
+
+
+def least_squares_fit(sample: Sample, margin: Margin, prior: Prior) -> Array:
+    """A start near the mode, from a ridge regression of the outcomes' marginal log odds."""
+    theta, beta = marginal_fit(margin, sample.shape), sample.shape.slopes[0]
+    ends, weights = sample.counts[:2].sum(axis=0), sample.weights
+    if not sample.shape.segments or not (weights := weights * (ends > 0)).any():
+        return theta
+    # An outcome that is open at one end lies about a unit beyond the other.
+    z = (sample.at(theta).z[:2] * sample.counts[:2]).sum(axis=0) / np.maximum(ends, 1)
+    z += sample.counts[1] - sample.counts[0]
+    z -= weights @ z / weights.sum()
+    weighted, penalty = sample.B.T * weights, _LOGISTIC_VARIANCE / np.diag(prior.covariance)[beta]
+    slopes = np.linalg.solve(weighted @ sample.B + np.diag(penalty), weighted @ z)
+    left = weights @ np.square(z - sample.B @ slopes) + _LOGISTIC_VARIANCE
+    factor = np.sqrt((weights @ np.square(z) + _LOGISTIC_VARIANCE) / left)
+    theta[0], theta[beta] = factor * theta[0], factor * slopes
+    theta[sample.shape.rises] += np.log(factor)
     return theta
 
 
@@ -152,22 +171,19 @@ class Fit:
 
     @property
     def log_evidence(self) -> float:
-        """It need not be at the mode: the log likelihood is taken to be quadratic."""
         away, prior = self.theta - self.prior.mean, self.prior
-        gradient = self.terms.score - prior.precision @ away
         volumes = [np.linalg.slogdet(matrix)[1] for matrix in (self.covariance, prior.covariance)]
-        squares = gradient @ self.covariance @ gradient - away @ prior.precision @ away
-        return self.terms.value + float(volumes[0] - volumes[1] + squares) / 2
+        return self.terms.value + float(volumes[0] - volumes[1] - away @ prior.precision @ away) / 2
 
 
 def fit(
-    sample: Sample, prior: Prior, start: Array, learn: bool = True, tolerance: float = CONVERGED
+    sample: Sample, prior: Prior, start: Array, refits: int = 8, tolerance: float = CONVERGED
 ) -> Fit:
-    """The posterior mode. If ``learn``, each step also estimates the prior's variances anew."""
+    """The posterior mode. At up to ``refits`` steps, the prior's variances are estimated anew."""
     theta, terms = start, sample.at(start)
     for step in range(MOST_STEPS):
         information, settled = terms.information, True
-        if learn and 0 < step <= _MOST_REFITS:
+        if step < refits:
             before = prior.variances
             prior = prior.refitted(*prior.posterior(information, terms.score + information @ theta))
             settled = np.abs(np.log(prior.variances / before)).max(initial=0) < _SETTLED

@@ -19,6 +19,7 @@ from musci._scores.lattice import Lattice
 
 DIRECTIONS = 2  # in which the slopes may move with h: the signal's strength, and its bend
 _NEAR_ENOUGH = 1.0  # Newton's decrement; the scores make up for stopping short of the mode
+_REFITS = 2
 _INFORMING_ROWS = 1000
 
 
@@ -98,15 +99,16 @@ def summarise(
     whole = Sample.of(narrow, margin.spline, B, *_cells(rows, margin, known), weights)
     part = _informing(whole, basis.root, shape.size)
     sample = replace(part, B=part.B @ basis.root, shape=shape)
-    prior, start = priors.ridge_prior(margin, shape, basis), priors.marginal_fit(margin, shape)
+    prior = priors.ridge_prior(margin, shape, basis)
+    start = priors.least_squares_fit(sample, margin, prior)
     if near is not None:
-        gram, start = basis.root.T @ cross_products, start.copy()
+        gram = basis.root.T @ cross_products
         start[0] = near[0] - means @ near[1:]
         start[shape.slopes[0]] = np.linalg.lstsq(gram @ basis.root, gram @ near[1:], 1e-10)[0]
         variances = np.r_[USUAL["level"], np.full(shape.size - 1, USUAL["line"])]
         prior = priors.Prior.fixed(start, np.diag(np.sqrt(variances)))
     # Two values say too little to estimate the prior from, and it would shrink the slopes away.
-    fit = priors.fit(sample, prior, start, shape.segments > 0, _NEAR_ENOUGH)
+    fit = priors.fit(sample, prior, start, _REFITS if shape.segments else 0, _NEAR_ENOUGH)
 
     def of_columns(theta: Array) -> Array:
         return shape.matrix(theta) @ basis.root.T
@@ -159,8 +161,10 @@ def _informing(sample: Sample, root: Array, parameters: int) -> Sample:
         9
     )
     order = np.argsort(outcomes)
-    if (np.diff(outcomes[order]) == 0).any():
-        order = np.lexsort([np.square(sample.B @ root).sum(axis=1).round(6), outcomes])
+    same = np.diff(outcomes[order]) == 0
+    at = np.flatnonzero(np.r_[same, False] | np.r_[False, same])
+    distances = np.square(sample.B[order[at]] @ root).sum(axis=1).round(6)  # to break the ties
+    order[at] = order[at][np.lexsort([distances, outcomes[order[at]]])]
     return sample.take(order[((np.arange(wanted) + 0.5) * len(order) / wanted).astype(int)])
 
 

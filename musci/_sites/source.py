@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -37,14 +38,17 @@ _SCORING = (messages.ResidualRequest, messages.ModelRequest, messages.ScoreReque
 
 @dataclass(frozen=True)
 class Source:
-    """Keeps no state between requests, so each may be answered by a new process."""
+    """No answer depends on an earlier one, so each may be given by a new process."""
 
     rows: Rows
     settings: Settings
 
+    @cached_property
+    def _observed(self) -> Rows:
+        return self.rows if self.rows.observed.all() else self.rows.take(self.rows.observed)
+
     def answer(self, request: messages.Request) -> messages.Reply:
-        rows = self.rows if self.rows.observed.all() else self.rows.take(self.rows.observed)
-        least = self.settings.min_cell
+        rows, least = self._observed, self.settings.min_cell
         modelling = not isinstance(request, _SCORING)
         folds = Folds.none(len(rows.y)) if modelling else Folds.draw(rows, self.settings)
         if not len(rows.y) and least == 1:
