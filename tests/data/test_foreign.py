@@ -1,5 +1,7 @@
 """Frames that came from R, from ``pd.read_sas`` and from ``pd.read_csv``."""
 
+import os
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -47,7 +49,9 @@ def test_rs_integer_na_in_any_type_of_column(dtype):
 
 
 @pytest.mark.r
-def test_rpy2s_missing_values():
+def test_rpy2s_missing_values(monkeypatch):
+    # To be put back: rpy2 adds R's folders, where a later worker finds the wrong libpython.
+    monkeypatch.setenv("LD_LIBRARY_PATH", os.environ.get("LD_LIBRARY_PATH", ""))
     objects = pytest.importorskip("rpy2.robjects")
     columns = {
         "sex": ["NA", objects.NA_Character],
