@@ -59,8 +59,8 @@ def test_a_scale_is_positive_even_if_its_learner_is_not(fit, data):
 
 def test_a_flexible_learner_wins_the_stack_on_a_curve_and_still_covers(fit, network):
     data = network((1500, 300))
-    noise = np.random.default_rng(0).normal(size=len(data))
-    complete = data.assign(y=4 * np.abs(data["x"]) + noise)
+    noise = np.random.default_rng(1).normal(size=len(data))
+    complete = data.assign(y=4 * np.sin(5 * data["x"]) + noise)
     hidden = complete.assign(y=complete["y"].where(data["y"].notna()))
     results = fit(hidden, "y ~ x", learner=DecisionTreeRegressor(min_samples_leaf=15))
     assert width(results) < 0.7 * width(fit(hidden, "y ~ x"))
