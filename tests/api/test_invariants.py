@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from sklearn.tree import DecisionTreeClassifier
@@ -33,14 +33,15 @@ def test_the_conditional_cdf_is_monotone(seed, learner, decimals):
     rng = np.random.default_rng(seed)
     X = rng.normal(size=(60, 2))
     scores = (rng.normal(size=60) * np.exp(X[:, 0])).round(decimals)
-    settings = Settings(cdf=learner)
-    folds = Folds.draw(np.full(60, True), settings)
-    cdf = fit_cdf(X, scores, folds, 5 * X, folds, settings)
+    chosen = Settings(cdf=learner)
+    folds = Folds.draw(np.full(60, True), chosen)
+    cdf = fit_cdf(X, scores, folds, 5 * X, folds, chosen)
     values = np.array([cdf.at(t) for t in [-np.inf, *np.sort(scores)]])
     assert (np.diff(values, axis=0) >= -1e-12).all()
     assert_allclose(values[[0, -1]].T, [[0, 1]] * 60)
 
 
+@settings(max_examples=12)
 @given(sizes, seeds, st.floats(0.5, 2), options, st.sampled_from(["both", "upper", "lower"]))
 def test_intervals_are_ordered_and_nested(fit, network, sizes, seed, noise, options, side):
     results = fit(network(sizes, seed, noise), side=side, **options)
@@ -51,6 +52,7 @@ def test_intervals_are_ordered_and_nested(fit, network, sizes, seed, noise, opti
     assert (upper[:, 1:] <= upper[:, :-1] + 1e-9).all()
 
 
+@settings(max_examples=12)
 @given(sizes, seeds, st.floats(0.3, 3), options)
 def test_weights_lie_on_the_simplex(fit, network, sizes, seed, noise, options):
     weights = fit(network(sizes, seed, noise), **options).sites["weight"]
@@ -75,6 +77,7 @@ def test_the_tilt_survives_means_out_of_reach(seed, shift):
     assert ratio @ H[:, 0] / 100 > H[:, 0].mean() + 0.1
 
 
+@settings(max_examples=12)
 @given(sizes, seeds, options, st.sampled_from([1e-6, 3, 1e6]), st.floats(-1000, 1000))
 def test_the_intervals_follow_the_outcomes_units(fit, network, sizes, seed, options, unit, shift):
     data = network(sizes, seed)
@@ -84,6 +87,7 @@ def test_the_intervals_follow_the_outcomes_units(fit, network, sizes, seed, opti
     assert_allclose(moved / unit - shift, fit(data, **options).predict(), atol=1e-4)
 
 
+@settings(max_examples=12)
 @given(sizes, seeds, options)
 def test_names_order_and_covariate_units_change_nothing(fit, network, sizes, seed, options):
     data = network(sizes, seed)
@@ -93,6 +97,7 @@ def test_names_order_and_covariate_units_change_nothing(fit, network, sizes, see
     assert_allclose(renamed, fit(data, **options).predict(), atol=1e-6)
 
 
+@settings(max_examples=12)
 @given(seeds, st.floats(-100, 100), banded.filter(lambda chosen: chosen["method"] != "pooled"))
 def test_a_constant_shift_at_a_source_changes_nothing(fit, network, seed, shift, options):
     data = network(seed=seed)

@@ -110,13 +110,14 @@ def test_the_guard_holds_whatever_the_ratings_say(fit, monkeypatch):
     )
 
 
-@pytest.mark.parametrize("method", ["adaptive", "target", "fed2"])
-def test_the_standard_error_is_of_the_right_size(fit, method):
+def test_the_standard_error_is_of_the_right_size(fit):
     design = Design(1000)
-    fits = [fit(design.draw(seed), "y ~ x", score="asr", method=method) for seed in range(50)]
-    spread = np.std([results.threshold for results in fits], ddof=1)
-    ratio = np.mean([results.threshold_se for results in fits]) / spread
-    assert np.log(ratio) == pytest.approx(0, abs=3 / np.sqrt(2 * 49))
+    shared = [fit(design.draw(seed), "y ~ x", score="asr") for seed in range(50)]
+    for method in ("adaptive", "target", "fed2"):
+        fits = [results.with_method(method) for results in shared]
+        spread = np.std([results.threshold for results in fits], ddof=1)
+        ratio = np.mean([results.threshold_se for results in fits]) / spread
+        assert np.log(ratio) == pytest.approx(0, abs=3 / np.sqrt(2 * 49)), method
 
 
 @pytest.mark.parametrize(("score", "methods"), pairs("adaptive", "target", "fed2"))

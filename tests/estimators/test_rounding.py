@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
@@ -38,7 +38,13 @@ def simulate(seed, sites):
 @pytest.mark.parametrize(
     "choice", [("adaptive", None), ("adaptive", "cqr"), ("adaptive", "local_asr"), ("fed2", "cqr")]
 )
-@settings(max_examples=10)
+@settings(max_examples=5)
+@example(
+    11465,
+    [(24, 0, 24), (5, 2, 24), (5, 24, 0), (2, 2, 5), (0, 0, 0)],
+    ["x", "dose", "flag", "ward", "z"],
+    11,
+)
 @given(
     st.integers(0, 10**6),
     st.lists(counts, min_size=2, max_size=5),

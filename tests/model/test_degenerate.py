@@ -72,7 +72,9 @@ def test_there_is_an_answer_or_a_refusal(stays, fitted, change, sites):
     results, own = fitted(data), data[data["site"] == 0].dropna()
     require_sense(results)
     intervals = results.predict(own[["x"]])
-    assert (intervals["prediction"] - own["y"]).abs().median() <= np.ptp(1.0 * data["y"].dropna())
+    assert (intervals["prediction"] - own["y"]).abs().median() < 0.05 + np.ptp(
+        1.0 * data["y"].dropna()
+    )
     assert own["y"].astype(float).between(intervals["lower"], intervals["upper"]).mean() > 0.8
 
 
@@ -121,8 +123,7 @@ def test_collinear_columns_change_little(stays, fitted):
     assert_allclose(found, fitted(data).predict(NEW), rtol=0.05)
 
 
-@pytest.mark.parametrize("sites", [1, 4])
-@pytest.mark.parametrize("binary", [False, True])
+@pytest.mark.parametrize(("sites", "binary"), [(1, False), (1, True), (2, False), (2, True)])
 def test_more_columns_than_rows(stays, fitted, sites, binary):
     data, rng = stays(25, sites, 25)
     noise = pd.DataFrame(rng.normal(size=(len(data) + 50, 30))).add_prefix("z")

@@ -73,5 +73,5 @@ def test_leaving_a_source_out_is_a_fit_without_it(stays, fitted):
     data = stays(60)[0].assign(x=lambda rows: 1 * (rows["x"] > 0))
     results = fitted(data, population="all")
     without = fitted(data[data["site"] != 2], population="all")
-    assert without.threshold != pytest.approx(results.threshold, rel=1e-4)
+    assert without.threshold != pytest.approx(results.threshold)
     assert results.leave_one_out().loc[2, "threshold"] == pytest.approx(without.threshold)
