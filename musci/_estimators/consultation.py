@@ -24,6 +24,8 @@ from musci._sites.screening import columns_of
 from musci._sites.source import Source
 from musci._sites.summaries import column_spreads, declared
 
+SECOND_PASS = 0.5  # it is made if more than this share of the sites have only two values
+
 
 @dataclass(frozen=True)
 class Consultation:
@@ -106,7 +108,7 @@ def _request(rows: Rows, carrier: Carrier, settings: Settings) -> SummaryRequest
     given = [reply for reply in heard if isinstance(reply, SpreadsReply)]
     expansion = expansion_for([r.spreads for r in given] or [column_spreads(rows, 1)], width)
     first = [(None, reply.first_pass) for reply in given if reply.first_pass]
-    if 2 * len(first) <= len(given):
+    if len(first) <= SECOND_PASS * len(given):
         return SummaryRequest(expansion)
     passes = [reply for _, reply in _in_order(first)]
 

@@ -14,11 +14,11 @@ from musci._nuisances.cdf import ConditionalCdf
 from musci._nuisances.censoring import normal_scores
 from musci._scores.distribution import SCORES
 
-MODEL_ROWS = 200.0  # the model's own levels count as so many of the target's outcomes
+MODEL_ROWS = 150.0  # the model's own levels count as so many of the target's outcomes
 GUARD = 1.5  # standard errors of the target's own level, by which the model may move it
-STRETCH = 2.0  # squared standard errors, at which half of an excess in the errors is believed
+STRETCH = 3.0  # squared standard errors, at which half of an excess in the errors is believed
 STRETCH_ROWS = 12.0  # outcomes, below which their errors' size is mostly chance
-SMOOTHING = 1.0  # the kernel's width, over the cube root of the size
+SMOOTHING = 0.5  # the kernel's width, over the cube root of the size
 _KERNEL = normal_scores((np.arange(21) + 0.5) / 21)
 _EVEN = (np.arange(40) + 0.5) / 40
 _WILD = 2.5  # a larger residual counts as this large in the stretch

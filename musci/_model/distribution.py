@@ -18,8 +18,8 @@ from musci._model.spline import Spline
 from musci._scores.distribution import Recalibration
 from musci._scores.lattice import Lattice
 
-# A normal error of variance v in the location widens a logistic as this times v in its scale^2.
-BLUR = np.pi / 8
+# The location's error joins the logistic's, whose variance is its squared scale over this.
+BLUR = 3 / np.pi**2
 _CACHED_ROWS = 2048  # so many rows of B stay in the processor's cache
 _FARTHEST = 1e6  # a position; any finite outcome gets a finite one
 

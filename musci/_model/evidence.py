@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from musci._base import Array
+from musci._base import ROUNDING, Array
 from musci._model.likelihood import semidefinite
 from musci._model.summary import Parameters, Summary
 
@@ -47,6 +47,8 @@ def pooled_moments(sites: Sequence[Recoded]) -> tuple[Array, Array]:
     mean = _average(means, patients)
     covariance = _average(covariances + np.einsum("ki,kj->kij", *[means - mean] * 2), patients)
     if np.isnan(covariances).any():
+        varies = np.diag(covariance) > np.square(ROUNDING * mean)
+        covariance *= np.outer(varies, varies)
         correlation, deviations = _correlation(covariance)
         covariance = semidefinite(correlation) * np.outer(deviations, deviations)
     return mean, covariance

@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import ndtri
 
 from musci._base import Array
 from musci._data.rows import Term
@@ -27,6 +28,7 @@ from musci._scores.lattice import Lattice
 PRIOR_SITES = 2.0  # the usual variances count as so many sites
 # An odd gamma or delta is far more often a few wild outcomes than a true difference.
 HEAVY_TAILED = np.array([kind not in ("spread", "mass") for kind in USUAL])
+HELD = 0.9  # the share of the sites' levels that the prior for one more site must hold
 _MULTIPLIERS = slice(1, 3)  # the columns of F for the scale and the signal
 _SWEEPS = 5
 
@@ -119,11 +121,25 @@ class Network:
     prior: Prior
     messages: Messages
     variances: Array  # of each kind of difference
+    levels: Array  # each site's own, less the network's
     scales: Array  # (sites, 2): each one's mean log rise less the network's, and its variance
 
     def estimate(self, without: int | None = None) -> tuple[Array, Array]:
         """The mean and covariance of theta."""
         return self.prior.posterior(*self.messages.total(np.arange(len(self.scales)) != without))
+
+    def predictive_variances(self, without: int | None) -> Array:
+        """For one more site. Student's t sets odd levels aside, but a new site may be as odd.
+
+        So the level's variance is at least that of a normal which holds most of the sites' own.
+        """
+        sizes, found = (
+            np.abs(self.levels[np.arange(len(self.levels)) != without]),
+            self.variances.copy(),
+        )
+        reach = np.quantile(sizes, min(HELD * (1 + 1 / len(sizes)), 1), method="inverted_cdf")
+        found[0] = max(found[0], (reach / ndtri((1 + HELD) / 2)) ** 2)
+        return found
 
 
 class _Site:
@@ -148,7 +164,7 @@ class _Site:
         rates[0, self.reading.shape.rises] = 0
         information = through(self.information, rates)
         pull = self.pull - self.information @ values + information @ theta
-        self.each = (variances * oddness)[self.kinds]
+        self.each = np.minimum(variances * oddness, priors.MOST_VARIANCE)[self.kinds]
         self.errors = np.linalg.inv(self.gram + np.diag(1 / self.each))
         cross = through(self.informed, rates)
         self.gains, self.free = self.errors @ cross, self.errors @ (pull @ self.F)
@@ -208,6 +224,11 @@ def pool(
             oddness = (priors.DEGREES + squares / variances) / (priors.DEGREES + degrees)
             oddness = np.where(HEAVY_TAILED, oddness, 1)
             total = (squares / oddness).sum(axis=0) + PRIOR_SITES * usual
-            variances = total / (degrees.sum(axis=0) + PRIOR_SITES)
+            variances = np.minimum(
+                total / (degrees.sum(axis=0) + PRIOR_SITES), priors.MOST_VARIANCE
+            )
+    levels = np.array([site.free[0] - site.gains[0] @ posterior[0] for site in sites])
     scales = np.array([site.scale(theta) for site in sites])
-    return Network(margin, shape, basis, mean, covariance, prior, messages, variances, scales)
+    return Network(
+        margin, shape, basis, mean, covariance, prior, messages, variances, levels, scales
+    )

@@ -90,7 +90,8 @@ def fit_borrowing(
     values, vectors = np.linalg.eigh(fixed)
     G = np.hstack([vectors * np.sqrt(np.maximum(values, 0) + 1e-10 * values[-1]), F[:, free]])
     groups = np.r_[np.full(len(mean), FIXED), kinds[free]]
-    prior = Prior(mean, G, groups, network.variances, families, network.variances)
+    variances = network.predictive_variances(without=place)
+    prior = Prior(mean, G, groups, variances, families, variances)
     start = mean if level is None else np.r_[level, mean[1:]]
     try:
         fit = priors.fit(target.sample(shape, basis), prior, start)
@@ -152,4 +153,5 @@ def _influences(fit: Fit, groups: Array | None) -> Array:
                 left = np.eye(len(V)) - gains.swapaxes(1, 2) @ (second * J)
                 step = np.linalg.solve(left, gains.swapaxes(1, 2) @ first)[..., 0]
             steps[rows] = np.repeat(step, size, axis=0)
-    return steps
+    # As in the fit itself, a step in a log rise is trusted only so far.
+    return steps / np.abs(steps[:, sample.shape.rises]).max(axis=1, keepdims=True, initial=1)

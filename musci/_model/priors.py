@@ -32,6 +32,7 @@ USUAL = {
 FIRST_SLOPES = 1.0  # a term's first variance in beta and delta, which is slow to grow from little
 RIDGE_DEGREES = 2.0  # those count as so many estimated slopes
 _SETTLED = 0.3  # a change in log variance
+MOST_VARIANCE = 1e4  # as good as infinite on the logistic scale, and it keeps the arithmetic sound
 _LOGISTIC_VARIANCE = np.pi**2 / 3
 FIXED = -1
 
@@ -87,7 +88,7 @@ class Prior:
             sums = [np.bincount(self.families, x, len(common)) for x in (squares, degrees)]
             common = (sums[0] + weight * common) / (sums[1] + weight)
         variances = (squares + DEGREES * common[self.families]) / (degrees + DEGREES)
-        return replace(self, variances=variances)
+        return replace(self, variances=np.minimum(variances, MOST_VARIANCE))
 
 
 def smooth_rises(margin: Margin) -> Array:
@@ -145,7 +146,11 @@ def least_squares_fit(sample: Sample, margin: Margin, prior: Prior) -> Array:
         return theta
     # An outcome that is open at one end lies about a unit beyond the other.
     z = (sample.at(theta).z[:2] * sample.counts[:2]).sum(axis=0) / np.maximum(ends, 1)
-    z += sample.counts[1] - sample.counts[0]
+    z = (
+        np.clip(z, margin.logits[0] - 1, margin.logits[-1] + 1)
+        + sample.counts[1]
+        - sample.counts[0]
+    )
     z -= weights @ z / weights.sum()
     weighted, penalty = sample.B.T * weights, _LOGISTIC_VARIANCE / np.diag(prior.covariance)[beta]
     slopes = np.linalg.solve(weighted @ sample.B + np.diag(penalty), weighted @ z)

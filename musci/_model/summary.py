@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from musci._base import Array
+from musci._base import ROUNDING, Array
 from musci._data.rows import Rows
 from musci._learners.expansion import Expansion
 from musci._model import priors
@@ -93,6 +93,8 @@ def summarise(
     means = weights @ B / weights.sum()
     B -= means
     cross_products = _cross_products(B, weights)
+    constant = np.diag(cross_products) <= weights.sum() * np.square(ROUNDING * means)
+    B[:, constant] = cross_products[constant] = cross_products[:, constant] = 0.0
     basis = Coordinates.of(expansion, rows.structure, means, cross_products / weights.sum())
     shape = Shape.of(margin.spline.segments, basis.narrow, margin.has_mass)
     narrow = Shape.of(shape.segments, narrow_columns(expansion, rows.structure), shape.hurdle)
