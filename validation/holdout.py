@@ -100,8 +100,10 @@ def options(description: str, replications: int, sets: Sequence[str] = ()) -> An
     return parser
 
 
-def load(parser: argparse.ArgumentParser, args: Any, grouped: bool = False) -> list[DataSet]:
-    """The sets asked for; by default all uncensored ones, with or without repeated rows."""
+def load(
+    parser: argparse.ArgumentParser, args: Any, grouped: bool = False, binary: bool = False
+) -> list[DataSet]:
+    """The sets asked for; by default all uncensored ones of the kind."""
     if args.data.suffix != ".json":
         if not args.formula or not args.site:
             parser.error("a CSV file needs --formula and --site")
@@ -110,7 +112,8 @@ def load(parser: argparse.ArgumentParser, args: Any, grouped: bool = False) -> l
     index = {entry["name"]: entry for entry in json.loads(args.data.read_text("utf-8"))}
     if unknown := [name for name in args.sets if name not in index]:
         parser.error(f"{args.data} lists no set {unknown[0]!r}; choose --sets from {list(index)}")
-    usual = [n for n, e in index.items() if "event" not in e and ("groups" in e) == grouped]
+    kinds = {n: ("event" in e, "groups" in e, e.get("kind") == "binary") for n, e in index.items()}
+    usual = [name for name, kind in kinds.items() if kind == (False, grouped, binary)]
     return [_read(parser, args.data.with_name(f"{n}.csv"), index[n]) for n in args.sets or usual]
 
 

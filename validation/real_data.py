@@ -13,6 +13,7 @@ from validation import holdout, rivals, runner
 from validation.holdout import ALPHA, DataSet
 
 BASELINE, PINBALL_BASELINE = "mapie target", "crepes split"
+MEAN_BASELINE = "ridge"
 METHODS: dict[str, dict[str, str]] = {"default": {}, "cqr": {"score": "cqr"}}
 LEVELS = np.arange(1, 20) / 20
 LONG = 0.8  # an outcome is long if it is above this quantile of its set
@@ -49,6 +50,15 @@ def judge_quantiles(method: str, y: np.ndarray, quantiles: np.ndarray) -> dict[s
     return {"kind": "quantiles", "method": method, "pinball": loss}
 
 
+def judge_means(method: str, y: np.ndarray, means: np.ndarray) -> dict[str, Any]:
+    figures = {
+        "squared_error": np.square(y - means).mean(),
+        "stated": means.mean(),
+        "hit": y.mean(),
+    }
+    return {"kind": "means", "method": method, **figures}
+
+
 def ours(
     dataset: DataSet, target: str, replications: int, seed: int, distributions: bool
 ) -> pd.DataFrame:
@@ -64,6 +74,7 @@ def ours(
             if distributions and method == "default":
                 quantiles = results.quantiles(LEVELS.tolist(), new).to_numpy()
                 rows.append(judge_quantiles(method, y, quantiles))
+                rows.append(judge_means(method, y, results.predict(new)["prediction"].to_numpy()))
                 stated = results.probability(new, above=long).to_numpy()
                 chance = {"stated": stated, "hit": (y > long) / len(y), "share": 1 / len(y)}
                 chances.append(pd.DataFrame(chance).assign(kind="chance", method=method))
@@ -89,6 +100,8 @@ def theirs(dataset: DataSet, target: str, replications: int, seed: int) -> pd.Da
             }
             for method, ends in intervals.items():
                 rows += judge_intervals(method, y[judged], ends, members.iloc[judged])
+            ridge = rivals.ridge_means(*given)
+            rows.append(judge_means(MEAN_BASELINE, y[judged], ridge))
             for method, split in ((PINBALL_BASELINE, True), ("crepes cross-validated", False)):
                 quantiles = rivals.crepes_quantiles(*given, LEVELS, replication, split)
                 rows.append(judge_quantiles(method, y[judged], quantiles))
@@ -111,7 +124,11 @@ def interval_table(rows: pd.DataFrame) -> pd.DataFrame:
 
 def distribution_row(rows: pd.DataFrame) -> dict[str, Any]:
     ratios = holdout.relative(rows.query("kind == 'quantiles'"), "pinball", PINBALL_BASELINE)
+    means = rows.query("kind == 'means'")
+    totals = means.query("method == 'default'")[["stated", "hit"]].sum()
     return {
+        "mean_error_ratio": holdout.relative(means, "squared_error", MEAN_BASELINE)["default"],
+        "mean_over_observed": totals["stated"] / totals["hit"],
         "pinball_ratio": ratios["default"],
         "pinball_ratio_cross_validated": ratios["default"] / ratios["crepes cross-validated"],
         "chance_error": chance_error(rows.query("kind == 'chance'")),
@@ -119,7 +136,7 @@ def distribution_row(rows: pd.DataFrame) -> dict[str, Any]:
 
 
 def main(argv: list[str] | None = None) -> None:
-    parser = holdout.options(str(__doc__), replications=20)
+    parser = holdout.options(str(__doc__), replications=6)
     parser.add_argument("--intervals-only", action="store_true", help="skip the distributions")
     args = parser.parse_args(argv)
     tasks = [

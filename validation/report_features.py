@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from validation.real_data import BASELINE
@@ -34,8 +35,10 @@ def distributions(results: Path) -> pd.DataFrame:
         "pinball_ratio": "pinball loss over crepes', split",
         "pinball_ratio_cross_validated": "over crepes', cross-validated",
         "chance_error": "error of stated chances",
+        "mean_error_ratio": "squared error of `prediction` over the ridge's",
+        "mean_over_observed": "mean `prediction` over mean outcome",
     }
-    cells = pd.read_csv(results / "distributions.csv")
+    cells = pd.read_csv(results / "distributions.csv")[["set", *titles]]
     figures = cells[list(titles)]
     overall = figures.prod() ** (1 / len(cells))
     overall["chance_error"] = figures["chance_error"].mean()
@@ -54,8 +57,23 @@ def worst_groups(results: Path) -> pd.DataFrame:
 
 
 def small_targets(results: Path) -> pd.DataFrame:
-    coverages = {"adaptive": "coverage", "pooled": "coverage of `pooled`"}
-    return _beside(results / "small_targets.csv", ["set", "outcomes"], coverages, "adaptive")
+    cells = pd.read_csv(results / "small_targets.csv").query("method == 'adaptive'")
+    overall = cells.assign(score_ratio=np.log(cells["score_ratio"])).groupby("outcomes")
+    overall = overall[["coverage", "score_ratio"]].mean().reset_index()
+    cells = pd.concat(
+        [cells, overall.assign(set="all", score_ratio=np.exp(overall["score_ratio"]))]
+    )
+    cells["words"] = [f"{row.coverage:.3f}; {row.score_ratio:.2f}" for row in cells.itertuples()]
+    table = cells.pivot(index="set", columns="outcomes", values="words").loc[cells["set"].unique()]
+    return table.fillna("").add_suffix(" outcomes").rename_axis("data").reset_index()
+
+
+def risks(results: Path) -> pd.DataFrame:
+    cells = pd.read_csv(results / "risks.csv")
+    methods = list(cells.columns[2:])
+    overall = np.exp(np.log(cells[methods]).mean())
+    cells.loc[len(cells)] = {"set": "all", "sites": cells["sites"].sum(), **overall}
+    return _styled(cells, dict.fromkeys(methods, ".3f"))
 
 
 def nonlinear(results: Path) -> pd.DataFrame:
@@ -94,6 +112,7 @@ TABLES = (
     distributions,
     worst_groups,
     small_targets,
+    risks,
     nonlinear,
     steadiness,
     within_groups,

@@ -10,6 +10,7 @@ import pandas as pd
 from validation import runner
 from validation.misleading import SCENARIOS
 from validation.paper import FACTORS
+from validation.real_data import BASELINE
 
 
 def span(values: pd.Series, style: str = ".3f") -> str:
@@ -108,23 +109,17 @@ def _side_by_side(
 def real_data(results: Path) -> pd.DataFrame:
     paths = sorted(results.glob("real_*.csv"))
     sets = {path.stem.removeprefix("real_"): pd.read_csv(path, index_col=0) for path in paths}
-    table = pd.DataFrame(
-        {
-            f"{name} ({cells['sites'].max()} sites)": cells.apply(_real_cell, axis=1)
-            for name, cells in sets.items()
-        }
-    )
-    ratios = pd.concat([cells["score_ratio"] for cells in sets.values()], axis=1)
-    bounded = sum(cells["unbounded"] for cells in sets.values()) == 0
-    overall = np.exp(np.log(ratios).mean(axis=1)).map("{:.3f}".format).where(bounded, "infinite")
-    return table.assign(**{"score ratio, all": overall}).reset_index()
-
-
-def _real_cell(cell: pd.Series) -> str:
-    score = (
-        f"unbounded in {cell['unbounded']:.0%}" if cell["unbounded"] else f"{cell.score_ratio:.2f}"
-    )
-    return f"{cell['coverage']:.3f} ({cell['worst_site']:.2f}); {score}"
+    ratios = pd.DataFrame({name: cells["score_ratio"] for name, cells in sets.items()}).T
+    ratios = ratios.drop(columns=[BASELINE, "crepes-weighted target"])
+    ratios.loc["all"] = np.exp(np.log(ratios).mean())
+    own = pd.DataFrame({name: cells.loc["default"] for name, cells in sets.items()}).T
+    columns = {
+        "sites": own["sites"].astype(int).astype(str),
+        "coverage": own["coverage"].map("{:.3f}".format),
+        "worst site": own["worst_site"].map("{:.2f}".format),
+        **ratios[["default", *ratios.columns.drop("default")]].map("{:.2f}".format),
+    }
+    return pd.DataFrame(columns, ratios.index).fillna("").rename_axis("data").reset_index()
 
 
 def benchmark(results: Path) -> pd.DataFrame:

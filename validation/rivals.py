@@ -25,6 +25,11 @@ def _ridge() -> Any:
     return make_pipeline(StandardScaler(), RidgeCV(alphas=np.logspace(-2, 4, 13)))
 
 
+def ridge_means(X: np.ndarray, y: np.ndarray, new: np.ndarray) -> np.ndarray:
+    means: np.ndarray = _ridge().fit(X, y).predict(new)
+    return means
+
+
 def mapie_intervals(
     X: np.ndarray, y: np.ndarray, new: np.ndarray, alpha: float, seed: int
 ) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Targets with few outcomes or none, in real networks of ten or more sites, against pooling."""
+"""Targets with no outcome, a few or many, in real networks, against pooling."""
 
 from __future__ import annotations
 
@@ -9,15 +9,15 @@ import musci
 from validation import holdout, runner
 from validation.holdout import DataSet
 
-OUTCOMES = (0, 5, 10, 15, 20)
-FEWEST_SITES = 10
+OUTCOMES = (0, 5, 10, 20, 300)
+FEWEST_SITES = 4
 FEWEST_ROWS = 40  # leaves a target at least 20 rows to be judged on
-MOST_TARGETS = 20  # of a set, drawn at random, so that the largest network does not take all day
+MOST_TARGETS = 10  # of a set, drawn at random, so that the largest network does not take all day
 
 
 def replicate(dataset: DataSet, target: str, replications: int, seed: int) -> pd.DataFrame:
     rows = []
-    for kept in OUTCOMES:
+    for kept in (n for n in OUTCOMES if n + FEWEST_ROWS / 2 <= dataset.at(target).sum()):
         draws = dataset.draws(target, replications if kept else 1, seed, kept)
         for replication, hidden, judged in draws:
             masked = dataset.without(hidden)
@@ -34,7 +34,7 @@ def replicate(dataset: DataSet, target: str, replications: int, seed: int) -> pd
 
 
 def main(argv: list[str] | None = None) -> None:
-    parser = holdout.options(str(__doc__), replications=3)
+    parser = holdout.options(str(__doc__), replications=2)
     args = parser.parse_args(argv)
     tasks = [
         {"dataset": dataset, "target": str(t), "replications": args.replications, "seed": args.seed}

@@ -78,10 +78,11 @@ def _estimate(rows: Rows, asked: Consultation) -> Estimate:
     held_out, own = _residuals(rows, folds, fit, settings)
     borrowing = len(fit.posterior.influence) > 0
     served, alpha = served and borrowing, settings.alpha
-    positions = calibration.calibrated(own, borrowing)
+    # A single split is asked for to have split conformal prediction, in which the ranks decide.
+    share = 1.0 if folds.split and own.size else calibration.own_share(own.size)
+    positions = calibration.calibrated(own, share)
     tabulate = partial(_thresholds, size=own.size, served=served, settings=settings)
-    thresholds, share = tabulate(positions), calibration.own_share(own.size, borrowing)
-    strata = []
+    thresholds, strata = tabulate(positions), []
     for at in range(0 if rows.strata is None else rows.strata.max() + 1):
         group = own.among(np.asarray(rows.strata)[folds.calibrating] == at)
         theirs = calibration.within_group(positions, group, float(self_reliance(alpha, group.size)))
@@ -90,7 +91,7 @@ def _estimate(rows: Rows, asked: Consultation) -> Estimate:
     tails = 1 + (settings.side == "both")
     slope = np.sqrt(2 * np.pi) * np.exp(ndtri(alpha / tails) ** 2 / 2) / tails
     size = _effective_size(fit, own.size, share, alpha)
-    alone = float(tabulate(calibration.calibrated(own, False), served=False).at(alpha))
+    alone = float(tabulate(calibration.calibrated(own, 1.0), served=False).at(alpha))
 
     def error(patients: float) -> float:
         return float(slope * coverage_error(alpha, patients)) if patients else np.nan

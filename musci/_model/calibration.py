@@ -14,14 +14,14 @@ from musci._nuisances.cdf import ConditionalCdf
 from musci._nuisances.censoring import normal_scores
 from musci._scores.distribution import SCORES
 
-MODEL_ROWS = 150.0  # the model's own levels count as so many of the target's outcomes
+MODEL_ROWS = 120.0  # the model's own levels count as so many of the target's outcomes
 GUARD = 1.5  # standard errors of the target's own level, by which the model may move it
-STRETCH = 3.0  # squared standard errors, at which half of an excess in the errors is believed
+STRETCH = 2.0  # squared standard errors, at which half of an excess in the errors is believed
 STRETCH_ROWS = 12.0  # outcomes, below which their errors' size is mostly chance
 SMOOTHING = 0.5  # the kernel's width, over the cube root of the size
 _KERNEL = normal_scores((np.arange(21) + 0.5) / 21)
 _EVEN = (np.arange(40) + 0.5) / 40
-_WILD = 2.5  # a larger residual counts as this large in the stretch
+_WILD = 2.3  # a larger residual counts as this large in the stretch
 _LEVELS = ndtr(SCORES)
 _LEAST_SLOPE = 0.1  # of a position in the normal score, so that no level repeats another
 
@@ -104,22 +104,19 @@ def _smoothed(points: Array, levels: Array, size: float) -> tuple[Array, Array]:
     return at, np.interp(shifted, points, levels, 0, 1).mean(axis=0)
 
 
-def own_share(size: float, borrowing: bool) -> float:
-    """The weight of the target's own quantiles against the model's."""
-    return size / (size + MODEL_ROWS) if borrowing else 1.0
+def own_share(size: float) -> float:
+    """The weight of the target's own levels against the model's."""
+    return size / (size + MODEL_ROWS)
 
 
-def calibrated(own: Residuals, borrowing: bool) -> Array:
-    """z(p) at the levels of SCORES: the model's levels, shrunk toward the target's own.
-
-    Without ``borrowing``, nothing vouches for the model, and the target's own quantiles stand.
-    """
+def calibrated(own: Residuals, share: float) -> Array:
+    """z(p) at the levels of SCORES: the model's levels, moved this ``share`` toward the target's."""
     if not (size := own.size):
         return SCORES
     stretch, theirs = _stretch(own), own.quantiles(_LEVELS)
     points = np.union1d(stretch * SCORES, theirs)
     found, modelled = own.levels(points), ndtr(points / stretch)
-    levels = modelled + own_share(size, borrowing) * (found - modelled)
+    levels = modelled + share * (found - modelled)
     reach = GUARD * np.sqrt(np.maximum(levels * (1 - levels), found * (1 - found)) / size)
     levels = np.maximum.accumulate(np.clip(levels, found - reach, found + reach))
     return increasing(np.interp(SCORES, normal_scores(levels), points))
@@ -139,11 +136,10 @@ def increasing(values: Array) -> Array:
 
 def _stretch(own: Residuals) -> float:
     """The factor by which the held-out errors are plainly larger than the model says, or one."""
-    ratio = (
-        np.minimum(np.abs(own.quantiles(_EVEN)), _WILD).mean() / np.abs(normal_scores(_EVEN)).mean()
-    )
+    sizes = np.minimum(np.abs(own.quantiles(_EVEN)), _WILD)
+    ratio = np.linalg.norm(sizes) / np.linalg.norm(normal_scores(_EVEN))
     excess, size = np.log(max(ratio, 1)), own.size
-    surprise = excess**2 * size / (np.pi / 2 - 1)
+    surprise = 2 * size * excess**2
     return float(
         np.exp(excess * surprise / (surprise + STRETCH) / (1 + (STRETCH_ROWS / size) ** 2))
     )

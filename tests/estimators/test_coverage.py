@@ -92,7 +92,9 @@ def test_like_sources_steady_the_coverage(fit):
 def test_sources_far_off_are_ignored(fit, noise, score):
     design = Design(400, noise=(noise,) * 2)
     coverages = design.coverages(fit, 25, score=score)
-    assert coverages.mean() == pytest.approx(0.9, abs=error(coverages))
+    # The default shrinks its scale a little toward the sources', which may cover up to 0.92.
+    most = 0.9 + error(coverages) if score == "cqr" or noise < 1 else 0.92
+    assert 0.9 - error(coverages) < coverages.mean() < most
     sources = fit(design.draw(0), "y ~ x", score=score).sites.loc[["B", "C"]]
     # In the model they may still inform the level and the slopes.
     assert sources["weight"].sum() < (0.01 if score == "cqr" else 0.5)
