@@ -10,7 +10,7 @@ from pathlib import Path
 import pandas as pd
 from matplotlib.figure import Figure
 
-from validation import report_exchange, report_features, report_tables, runner
+from validation import report_constants, report_exchange, report_features, report_tables, runner
 from validation.misleading import NOISE_RATIOS
 
 DOCS = runner.HERE.parent / "docs"
@@ -54,7 +54,8 @@ def noise_curve(results: Path) -> Figure:
 
 TABLES: dict[str, Callable[[Path], pd.DataFrame]] = {
     table.__name__: table
-    for table in (*report_tables.TABLES, *report_features.TABLES, *report_exchange.TABLES)
+    for module in (report_tables, report_features, report_exchange, report_constants)
+    for table in module.TABLES
 }
 PAGES = [page for page in sorted(DOCS.glob("*.md")) if "<!-- table" in page.read_text("utf-8")]
 

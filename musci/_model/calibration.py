@@ -110,7 +110,7 @@ def own_share(size: float) -> float:
 
 
 def calibrated(own: Residuals, share: float) -> Array:
-    """z(p) at the levels of SCORES: the model's levels, moved this ``share`` toward the target's."""
+    """z(p) at each of SCORES: the model's levels, moved this ``share`` toward the target's."""
     if not (size := own.size):
         return SCORES
     stretch, theirs = _stretch(own), own.quantiles(_LEVELS)

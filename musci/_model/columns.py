@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from musci._base import Array
+from musci._base import ROUNDING, Array
 from musci._data.rows import Term
 from musci._learners.expansion import Expansion
 
@@ -17,7 +17,6 @@ _CURVE_GAIN = 4.0  # gives a curve a standard deviation of about one
 # Kurtosis less squared skewness is 1 for a column of two values, and more for any other.
 _MEASURED = 1.05
 _COLLINEAR = 1e-10  # a variance, in standard units
-_CONSTANT = 1e-9  # a standard deviation below this share of the mean is rounding
 
 
 @dataclass(frozen=True)
@@ -35,7 +34,7 @@ class Coordinates:
     ) -> Coordinates:
         """``means`` and ``covariance`` are those of B."""
         deviations = np.sqrt(np.maximum(np.diag(covariance), 0))
-        varies = deviations > _CONSTANT * np.abs(means)
+        varies = deviations > ROUNDING * np.abs(means)
         units = np.where(varies, deviations, 1.0)
         correlation = covariance * np.outer(varies / units, varies / units)
         blocks = list(_blocks(expansion, structure, correlation, units))
@@ -68,7 +67,7 @@ class Spreads:
         centred = X - means
         squares = centred * centred
         deviations = np.sqrt(weights @ squares)
-        varies = deviations > _CONSTANT * np.abs(means)
+        varies = deviations > ROUNDING * np.abs(means)
         unit, alone = np.where(varies, deviations, 1.0), np.full(len(means), False)
         skewness = np.einsum("n,np,np->p", weights, squares, centred) / unit**3
         kurtosis = np.einsum("n,np,np->p", weights, squares, squares) / unit**4

@@ -12,7 +12,6 @@ from musci._model.likelihood import semidefinite
 from musci._model.summary import Parameters, Summary
 
 _RIDGE = 0.02  # on the regression of withheld columns on the rest, in standard units
-_CONSTANT = 1e-9  # a standard deviation below this share of the mean is rounding
 _LEAST_EIGENVALUE = 0.1  # of correlations that were partly guessed, and need not fit together
 
 
@@ -77,7 +76,7 @@ def completed(site: Recoded, mean: Array, covariance: Array) -> Recoded:
         exact, site.recoding[np.r_[True, given]], np.vstack([mean - usual @ slopes, slopes])
     )
     if np.isnan(gram).any():
-        varies = np.diag(gram) > site.patients * (_CONSTANT * own.means[given]) ** 2
+        varies = np.diag(gram) > site.patients * (ROUNDING * own.means[given]) ** 2
         guessed, deviations = _correlation(gram * np.outer(varies, varies))
         values, vectors = np.linalg.eigh(np.where(np.isnan(gram), correlation, guessed))
         guessed = (vectors * np.maximum(values, _LEAST_EIGENVALUE)) @ vectors.T
