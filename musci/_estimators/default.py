@@ -83,8 +83,7 @@ def _estimate(rows: Rows, asked: Consultation) -> Estimate:
     positions = calibration.calibrated(own, share)
     tabulate = partial(_thresholds, size=own.size, served=served, settings=settings)
     thresholds, strata = tabulate(positions), []
-    for at in range(0 if rows.strata is None else rows.strata.max() + 1):
-        group = own.among(np.asarray(rows.strata)[folds.calibrating] == at)
+    for group in _groups(rows, folds, fit, own):
         theirs = calibration.within_group(positions, group, float(self_reliance(alpha, group.size)))
         strata.append((tabulate(theirs), group.size))
     # The slope of the threshold in the level, were the model right.
@@ -224,6 +223,25 @@ def _residuals(
     share = population[calibrating] / max(population[calibrating].sum(), 1)
     groups, known = among(rows.groups, observed & calibrating), known[calibrating[observed]]
     return found, Residuals(z, known, found.weights, share, found.observed, groups, cdf)
+
+
+def _groups(rows: Rows, folds: Folds, fit: Fitted, whole: Residuals) -> list[Residuals]:
+    """The residuals of each level of ``within``, with the slopes held out but not h.
+
+    A group's ranks alone decide its ends, and h keeps ranks. To leave an outcome out of h as
+    well would only push each end beyond its order statistic.
+    """
+    if rows.strata is None:
+        return []
+    calibrating, seen = folds.calibrating, rows.take(rows.observed)
+    if len(whole.values):
+        predictors = fit.posterior.held_out(seen.groups)[1], fit.model.predictors(seen.X)[3]
+        curves = fit.model.curves_of(fit.model.coefficients.h, *predictors)
+        weights = np.zeros(len(calibrating))
+        weights[calibrating] = whole.weights
+        z = spread_over(*curves.between(*fit.target.cells), weights[rows.observed], DRAWS)
+        whole = replace(whole, values=z[calibrating[rows.observed]])
+    return [whole.among(rows.strata[calibrating] == at) for at in range(rows.strata.max() + 1)]
 
 
 def _thresholds(positions: Array, size: float, served: bool, settings: Settings) -> Thresholds:
