@@ -34,7 +34,9 @@ REMOVALS: dict[str, dict[str, Any]] = {
     "smooth rises": {"_model.priors.REACH": 1e-3},
     "usual variances": {"_model.meta_analysis.PRIOR_SITES": 0.01},
     "Student's t": {"_model.priors.DEGREES": HUGE},
-    "odd levels": {"_model.meta_analysis.HELD": 0.01},
+    "odd levels": {
+        "_model.meta_analysis.Network.predictive_variances": lambda of, without: of.variances
+    },
     "light-tailed spread": {
         "_model.meta_analysis.HEAVY_TAILED": np.full(9, True),
         "_model.posterior.HEAVY_TAILED": np.full(9, True),
@@ -50,6 +52,8 @@ REMOVALS: dict[str, dict[str, Any]] = {
     "smoothing": {"_model.calibration.SMOOTHING": 0.0},
 }
 SOURCES = 7
+# The studies that are judged by the log loss of an outcome above this value.
+THRESHOLDS = {"real, binary": 0, "deaths as zeros": 0, "a heap": 14}
 Case = tuple[str, pd.DataFrame, str, Any, pd.DataFrame, np.ndarray]  # as fit, and then as judged
 
 
@@ -73,7 +77,7 @@ def simulated(kind: str, count: int, seed: int) -> Iterator[Case]:
             new = paper.new_rows("heteroscedastic", at)
             yield paper.FORMULA, data, "site", 0, new, new["y"].to_numpy()
             continue
-        size = {"quieter sources": 20, "skewed errors": 300}.get(kind, 60)
+        size = {"quieter sources": 20, "a corrupt source": 10, "skewed errors": 300}.get(kind, 60)
         site = np.repeat(np.arange(5), [1000 + size, *[300] * 4])
         x, z, noise = rng.normal(size=(3, len(site)))
         y = {
@@ -82,6 +86,8 @@ def simulated(kind: str, count: int, seed: int) -> Iterator[Case]:
             "wild outcomes": np.exp(1 + 0.5 * x + 0.5 * noise),
             "deaths as zeros": (28 - np.exp(1.4 + 0.4 * x + 0.5 * noise)).clip(1).round()
             * (rng.random(len(site)) > expit(z - 1.3)),
+            "a corrupt source": np.where(site == 1, 24 * z, x + noise),
+            "a heap": np.where(abs(x + noise - 1) < 1, 14, np.exp(2.3 + (x + noise) / 3).round()),
         }[kind]
         data = pd.DataFrame({"site": site, "x": x, "z": z, "y": y})
         data.loc[:999, "y"] = np.nan
@@ -100,7 +106,13 @@ def cases(numeric: list[DataSet], binary: list[DataSet], seed: int) -> dict[str,
         "quieter sources": simulated("quieter sources", 30, seed),
         **{
             kind: simulated(kind, 6, seed)
-            for kind in ("skewed errors", "wild outcomes", "deaths as zeros")
+            for kind in (
+                "skewed errors",
+                "wild outcomes",
+                "a corrupt source",
+                "deaths as zeros",
+                "a heap",
+            )
         },
     }
 
@@ -113,10 +125,10 @@ def replicate(rule: str, numeric: list[DataSet], binary: list[DataSet], seed: in
         for study, own in cases(numeric, binary, seed).items():
             for at, (formula, data, site, target, new, y) in enumerate(own):
                 results = musci.MuSCI(formula, data, site=site, target=target).fit()
-                found = results.predict(new)
-                verdict = holdout.judge(y, holdout.ends(found))
-                if "binary" in study:
-                    loss = risks.log_loss(y, found["prediction"].to_numpy())
+                verdict = holdout.judge(y, holdout.ends(results.predict(new)))
+                if study in THRESHOLDS:
+                    chances = results.probability(new, above=THRESHOLDS[study]).to_numpy()
+                    loss = risks.log_loss(1 * (y > THRESHOLDS[study]), chances)
                     verdict = {"interval_score": loss, "coverage": np.nan}
                 rows.append({"study": study, "target": at, "method": rule, **verdict})
     return pd.DataFrame(rows)
