@@ -37,21 +37,26 @@ REMOVALS: dict[str, dict[str, Any]] = {
     "odd levels": {
         "_model.meta_analysis.Network.predictive_variances": lambda of, without: of.variances
     },
-    "light-tailed spread": {
-        "_model.meta_analysis.HEAVY_TAILED": np.full(9, True),
-        "_model.posterior.HEAVY_TAILED": np.full(9, True),
-    },
-    "second direction": {"_model.summary.DIRECTIONS": 1},
     "second pass": {"_estimators.consultation.SECOND_PASS": 1.0},
     "unrelated target": {"_model.posterior.UNRELATED": 1e-300},
     "location's error": {"_model.distribution.BLUR": 0.0},
-    "model's levels": {"_model.calibration.MODEL_ROWS": 0.0},
+    "model's levels": {"_model.calibration.MODEL_ROWS": 1 / HUGE},
     "guard": {"_model.calibration.GUARD": HUGE},
     "stretch": {"_model.calibration.STRETCH": HUGE},
     "fading stretch": {"_model.calibration.STRETCH_ROWS": 0.0},
     "smoothing": {"_model.calibration.SMOOTHING": 0.0},
 }
 SOURCES = 7
+DESIGNS = {  # simulated, each with its number of target outcomes
+    "quieter sources": 20,
+    "skewed errors": 300,
+    "wild outcomes": 60,
+    "deaths as zeros": 60,
+    "a heap": 60,
+    "a corrupt source": 10,
+    "opposite slopes": 10,
+    "little noise": 10,
+}
 # The studies that are judged by the log loss of an outcome above this value.
 THRESHOLDS = {"real, binary": 0, "deaths as zeros": 0, "a heap": 14}
 Case = tuple[str, pd.DataFrame, str, Any, pd.DataFrame, np.ndarray]  # as fit, and then as judged
@@ -77,8 +82,7 @@ def simulated(kind: str, count: int, seed: int) -> Iterator[Case]:
             new = paper.new_rows("heteroscedastic", at)
             yield paper.FORMULA, data, "site", 0, new, new["y"].to_numpy()
             continue
-        size = {"quieter sources": 20, "a corrupt source": 10, "skewed errors": 300}.get(kind, 60)
-        site = np.repeat(np.arange(5), [1000 + size, *[300] * 4])
+        site = np.repeat(np.arange(5), [1000 + DESIGNS[kind], *[300] * 4])
         x, z, noise = rng.normal(size=(3, len(site)))
         y = {
             "quieter sources": x + noise * np.where(site, 0.7, 1),
@@ -86,6 +90,8 @@ def simulated(kind: str, count: int, seed: int) -> Iterator[Case]:
             "wild outcomes": np.exp(1 + 0.5 * x + 0.5 * noise),
             "deaths as zeros": (28 - np.exp(1.4 + 0.4 * x + 0.5 * noise)).clip(1).round()
             * (rng.random(len(site)) > expit(z - 1.3)),
+            "opposite slopes": np.where(site, -3, 3) * x + noise,
+            "little noise": np.exp(x / 2 + z / 4 + noise / 25) + 0.2 * site * x,
             "a corrupt source": np.where(site == 1, 24 * z, x + noise),
             "a heap": np.where(abs(x + noise - 1) < 1, 14, np.exp(2.3 + (x + noise) / 3).round()),
         }[kind]
@@ -103,17 +109,7 @@ def cases(numeric: list[DataSet], binary: list[DataSet], seed: int) -> dict[str,
         "real, one site": real(numeric, 30, 0, 2 * len(numeric), seed),
         "real, binary": real(binary, 50, 40, len(binary), seed),
         "paper's hardest design": simulated("paper", 6, seed),
-        "quieter sources": simulated("quieter sources", 30, seed),
-        **{
-            kind: simulated(kind, 6, seed)
-            for kind in (
-                "skewed errors",
-                "wild outcomes",
-                "a corrupt source",
-                "deaths as zeros",
-                "a heap",
-            )
-        },
+        **{kind: simulated(kind, 30 if "quieter" in kind else 6, seed) for kind in DESIGNS},
     }
 
 

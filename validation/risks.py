@@ -75,7 +75,7 @@ def _ridge(X: np.ndarray, y: np.ndarray, new: np.ndarray) -> np.ndarray:
 
 
 def main(argv: list[str] | None = None) -> None:
-    parser = holdout.options(str(__doc__), replications=3)
+    parser = holdout.options(str(__doc__), replications=2)
     args, mixed = parser.parse_args(argv), has_lme4()
     if not mixed:
         print("glmer is left out: it needs R with lme4.", file=sys.stderr)

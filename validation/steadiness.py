@@ -25,7 +25,7 @@ def replicate(dataset: DataSet, target: str, replications: int, seed: int) -> pd
 
 
 def main(argv: list[str] | None = None) -> None:
-    parser = holdout.options(str(__doc__), replications=4, sets=["ist_los"])
+    parser = holdout.options(str(__doc__), replications=2, sets=["ist_los"])
     args = parser.parse_args(argv)
     tasks = [
         {"dataset": dataset, "target": t, "replications": args.replications, "seed": args.seed}

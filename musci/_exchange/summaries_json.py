@@ -12,7 +12,7 @@ from musci._files.documents import Document, require
 from musci._files.model_json import SLOPES
 from musci._model.columns import Spreads
 from musci._model.knots import Margin
-from musci._model.summary import DIRECTIONS, Parameters, Summary
+from musci._model.summary import Parameters, Summary
 from musci._nuisances.curves import TERMS
 from musci._sites.messages import SpreadsReply, SummaryReply
 
@@ -32,7 +32,7 @@ _SLOPES = schemas.fields(
     estimates=vectors_json.PARTLY_NAMED,
     scores=vectors_json.PARTLY_NAMED,
     information=schemas.array(schemas.number(), len(SLOPES), 1),
-    coupling=schemas.array(_NUMBERS, DIRECTIONS),
+    coupling=schemas.array(_NUMBERS, 1),
 )
 SUMMARY = {
     "patients": schemas.whole(1),
@@ -53,7 +53,7 @@ SUMMARY = {
     "slopes": schemas.fields(
         location=_SLOPES, spread=_sometimes(_SLOPES), mass=_sometimes(_SLOPES)
     ),
-    "directions": schemas.array(vectors_json.PARTLY_NAMED, DIRECTIONS),
+    "directions": schemas.array(vectors_json.PARTLY_NAMED, 1),
 }
 SPREADS = {
     **{name: _sometimes(schema) for name, schema in SUMMARY.items()},  # those of a first pass

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -74,13 +75,20 @@ def _margin_at(knots: Array, heaps: Array, margins: Sequence[Margin], lattice: L
     knots = np.clip(np.r_[knots, inner[reached], heaps - half, heaps + half], *inner)
     knots = np.unique(lattice.below(knots) + half)
     if not half:
-        knots = np.sort(np.r_[knots, heaps])
+        knots = np.sort(np.r_[_merged(knots, np.r_[heaps, inner[reached]]), heaps])
     if reached.all() and all(len(margin.knots) == 1 for margin in margins):
         knots = knots[:1]  # two values, however far apart
     extremes = np.where(reached, limits, np.nan)
     found = Margin(knots, knots, lattice.step, lattice.low >= 0, extremes, reached)
     shares = _mixture(margins, knots, found.before_jump)
     return replace(found, shares=increasing(np.maximum.accumulate(shares), _MANY))
+
+
+def _merged(knots: Array, exact: Array) -> Array:
+    """Knots that differ by rounding error alone are one. The ``exact`` ones stay as they are."""
+    close = partial(np.isclose, rtol=1e-9, atol=1e-12 * np.ptp(knots))
+    free = knots[~close(knots[:, None], exact).any(axis=1)]
+    return np.union1d(free[~close(free, np.r_[np.nan, free[:-1]][: len(free)])], exact)
 
 
 def _mixture(margins: Sequence[Margin], y: Array, before_jump: Array | bool = False) -> Array:

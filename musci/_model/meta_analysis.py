@@ -26,8 +26,6 @@ from musci._model.priors import USUAL, Prior
 from musci._scores.lattice import Lattice
 
 PRIOR_SITES = 2.0  # the usual variances count as so many sites
-# An odd gamma or delta is far more often a few wild outcomes than a true difference.
-HEAVY_TAILED = np.array([kind not in ("spread", "mass") for kind in USUAL])
 HELD = 0.9  # the share of the sites' levels that the prior for one more site must hold
 _MULTIPLIERS = slice(1, 3)  # the columns of F for the scale and the signal
 _SWEEPS = 5
@@ -222,7 +220,6 @@ def pool(
         if 0 < sweep < _SWEEPS - 1:
             squares, degrees = np.stack([site.differing(*posterior) for site in sites], axis=1)
             oddness = (priors.DEGREES + squares / variances) / (priors.DEGREES + degrees)
-            oddness = np.where(HEAVY_TAILED, oddness, 1)
             total = (squares / oddness).sum(axis=0) + PRIOR_SITES * usual
             variances = np.minimum(
                 total / (degrees.sum(axis=0) + PRIOR_SITES), priors.MOST_VARIANCE

@@ -13,7 +13,7 @@ from musci._model.columns import Coordinates
 from musci._model.distribution import Coefficients
 from musci._model.knots import Margin
 from musci._model.likelihood import Sample, Shape
-from musci._model.meta_analysis import HEAVY_TAILED, Network, Reading, differences
+from musci._model.meta_analysis import Network, Reading, differences
 from musci._model.priors import FIXED, Fit, Prior
 from musci._patients import renumbered
 
@@ -84,12 +84,9 @@ def fit_borrowing(
     J = reading.through(np.eye(len(mean)), rates)
     F, kinds = differences(target.margin, shape, basis, theta[shape.slopes[0]])
     # It may be odd in any way that a source may, so those variances are estimated again.
-    fixed = J @ covariance @ J.T
-    fixed += (F * np.where(HEAVY_TAILED, 0, network.variances)[kinds]) @ F.T
-    free, families = HEAVY_TAILED[kinds], np.arange(len(network.variances))
-    values, vectors = np.linalg.eigh(fixed)
-    G = np.hstack([vectors * np.sqrt(np.maximum(values, 0) + 1e-10 * values[-1]), F[:, free]])
-    groups = np.r_[np.full(len(mean), FIXED), kinds[free]]
+    values, vectors = np.linalg.eigh(J @ covariance @ J.T)
+    G = np.hstack([vectors * np.sqrt(np.maximum(values, 0) + 1e-10 * values[-1]), F])
+    groups, families = np.r_[np.full(len(mean), FIXED), kinds], np.arange(len(network.variances))
     variances = network.predictive_variances(without=place)
     prior = Prior(mean, G, groups, variances, families, variances)
     start = mean if level is None else np.r_[level, mean[1:]]

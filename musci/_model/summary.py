@@ -17,7 +17,6 @@ from musci._model.priors import USUAL
 from musci._patients import patient_weights
 from musci._scores.lattice import Lattice
 
-DIRECTIONS = 2  # in which the slopes may move with h: the signal's strength, and its bend
 _NEAR_ENOUGH = 1.0  # Newton's decrement; the scores make up for stopping short of the mode
 _REFITS = 2
 _INFORMING_ROWS = 1000
@@ -52,7 +51,7 @@ class Summary:
     scores: Parameters
     precision: Array  # (h, h)
     multiples: Array  # (3, 3)
-    directions: Array  # (columns of B, at most DIRECTIONS)
+    directions: Array  # (columns of B, 1), or no column where h has nothing to move
     coupling: Array  # (3, directions, h)
 
     def quadratic(self, maps: list[Array]) -> tuple[Array, Array]:
@@ -193,12 +192,9 @@ def _cells(rows: Rows, margin: Margin, known: Lattice) -> tuple[Array, Array]:
 
 
 def _low_rank(moves: Array, cross_products: Array) -> tuple[Array, Array]:
-    """Directions and a coupling whose product is near ``moves``, which is (3, columns, h)."""
+    """A direction and a coupling whose product is near ``moves``, which is (3, columns, h)."""
     values, vectors = np.linalg.eigh(moves[0].T @ cross_products @ moves[0])
-    vectors = vectors[:, values > 1e-9][:, -DIRECTIONS:]
-    # Eigenvectors would be equations for a withheld cross-product; only their span is kept.
-    probes = np.vander(np.linspace(1, 2, len(vectors)), vectors.shape[1])
-    turn, signs = np.linalg.qr(vectors.T @ probes)
-    directions = moves[0] @ vectors @ (turn * np.where(np.diag(signs) < 0, -1, 1))
+    vectors = vectors[:, values > 1e-9][:, -1:]
+    directions = moves[0] @ vectors * np.where(vectors.sum(axis=0) < 0, -1, 1)  # one sign, always
     weighted = directions.T @ cross_products
     return directions, np.linalg.solve(weighted @ directions, weighted @ moves)

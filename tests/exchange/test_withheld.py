@@ -131,21 +131,6 @@ def overlapping(both):
     return with_columns(replace(ward(), y=np.random.default_rng(0).logistic(size=2000)), X)
 
 
-def test_a_withheld_cross_product_does_not_follow_from_the_directions():
-    """Eigenvectors would be orthogonal under the cross-products, which is an equation for one."""
-    rows = overlapping(3)
-    rows = replace(rows, y=rows.y + rows.X @ [2.0, 1.0])
-    summary = summaries(rows)[2].summary
-    assert np.isnan(summary.cross_products[0, 1])
-
-    def misfit(both):
-        gram = summary.cross_products.copy()
-        gram[0, 1] = gram[1, 0] = both - 900 * 800 / 2000
-        return abs(summary.directions[:, 0] @ gram @ summary.directions[:, 1])
-
-    assert min(range(11), key=misfit) != 3
-
-
 def test_the_weights_of_a_logistic_regression_do_not_count_a_small_cell():
     """Its total weight is a sum over four cells, whose weights follow from the estimates."""
     rows = overlapping(3)

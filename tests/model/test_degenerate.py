@@ -135,3 +135,12 @@ def test_more_columns_than_rows(stays, fitted, sites, binary):
     data = data.join(noise).assign(y=data["y"] > 8 if binary else data["y"])
     intervals = require_sense(fitted(data, "y ~ ."), noise[-50:].assign(x=0.0))
     assert data["y"].mean() / 3 < intervals["prediction"].median() < 3 * data["y"].mean()
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_sources_in_other_units_leave_the_target_its_own_fit(stays, fitted, seed):
+    """Without overlap, a knot of the network is one of the target's but for rounding error."""
+    data, rng = stays(target=60, sites=5, seed=seed)
+    y = (10 + data["x"] + rng.normal(size=len(data))) * np.where(data["site"], 24, 1)
+    results = fitted(data.assign(y=y))
+    assert_allclose(results.predict(NEW)["prediction"], 10 + NEW["x"], atol=1)
