@@ -90,7 +90,8 @@ def _estimate(rows: Rows, asked: Consultation) -> Estimate:
     tails = 1 + (settings.side == "both")
     slope = np.sqrt(2 * np.pi) * np.exp(ndtri(alpha / tails) ** 2 / 2) / tails
     size = _effective_size(fit, own.size, share, alpha)
-    alone = float(tabulate(calibration.calibrated(own, 1.0), served=False).at(alpha))
+    unaided = calibration.calibrated(own, 1.0) if borrowing else positions
+    alone = float(tabulate(unaided, served=False).at(alpha))
 
     def error(patients: float) -> float:
         return float(slope * coverage_error(alpha, patients)) if patients else np.nan
@@ -210,7 +211,7 @@ def _residuals(
             rows.X, observed, everyone, population, folds_for("propensity"), settings
         )
         low, high = fit.held_out.between(*fit.target.cells)
-        z = spread_over(low, high, weighting.values[observed], DRAWS)
+        z = spread_over(low, high, weighting.values[observed], DRAWS, mirrored=True)
         if seen.censored is not None:  # by the chance that it would have ended by now
             known = np.where(seen.censored, ndtr(low), 1.0)
         signed = {"both": np.abs(z), "upper": z, "lower": -z}[settings.side]
@@ -239,7 +240,8 @@ def _groups(rows: Rows, folds: Folds, fit: Fitted, whole: Residuals) -> list[Res
         curves = fit.model.curves_of(fit.model.coefficients.h, *predictors)
         weights = np.zeros(len(calibrating))
         weights[calibrating] = whole.weights
-        z = spread_over(*curves.between(*fit.target.cells), weights[rows.observed], DRAWS)
+        low, high = curves.between(*fit.target.cells)
+        z = spread_over(low, high, weights[rows.observed], DRAWS, mirrored=True)
         whole = replace(whole, values=z[calibrating[rows.observed]])
     return [whole.among(rows.strata[calibrating] == at) for at in range(rows.strata.max() + 1)]
 

@@ -20,18 +20,22 @@ _GRID = np.linspace(-7, 7, 141)
 _GRID_LEVELS = ndtr(_GRID)
 
 
-def spread_over(low: Array, high: Array, weights: Array, draws: int) -> Array:
+def spread_over(
+    low: Array, high: Array, weights: Array, draws: int, *, mirrored: bool = False
+) -> Array:
     """(rows, draws): evenly spaced quantiles of each row's range, on the scale of normal scores.
 
     They are quantiles of the distribution that they themselves make up, which is Turnbull's
     self-consistent estimate; for unfinished stays alone it is Kaplan and Meier's.
+    If ``mirrored``, reversing the outcome only negates the draws. Fits of format 2 were not.
     """
     ranged = low < high
     if not ranged.any():
         return low[:, None]
     z = np.repeat(np.where(ranged, 0.0, low)[:, None], draws, axis=1)
     low, high = low[ranged, None], high[ranged, None]
-    levels = (np.arange(draws) + staggered(low[:, 0], high[:, 0])[:, None]) / draws
+    offsets = (staggered(low[:, 0], high[:, 0]) - mirrored * _GOLDEN * (len(low) - 1) / 2) % 1
+    levels = (np.arange(draws) + offsets[:, None]) / draws
     size = effective_size(weights)
     masses = np.repeat(weights / weights.sum() * size / draws, draws)
     cdf = _GRID_LEVELS

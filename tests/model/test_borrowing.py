@@ -57,12 +57,11 @@ def test_sources_unlike_the_target_leave_its_coverage(fitted, error, sources):
 
 
 def test_the_guard_holds_whatever_the_model_says(monkeypatch):
-    monkeypatch.setattr(calibration, "MODEL_ROWS", 1e9)
     monkeypatch.setattr(calibration, "STRETCH", 1e9)
     size, levels = 400, np.array([0.05, 0.95])
     even, noisy = np.full(size, 1 / size), 3 * ndtri((np.arange(size) + 0.5) / size)
     own = calibration.Residuals(noisy[:, None], np.ones(size), even, even, even > 0, None, None)
-    ends = np.interp(ndtri(levels), SCORES, calibration.calibrated(own, True))
+    ends = np.interp(ndtri(levels), SCORES, calibration.calibrated(own, share=0.0))
     given_up = (ndtr(ends / 3) - levels) * [1, -1]
     assert_allclose(given_up, calibration.GUARD * np.sqrt(0.05 * 0.95 / size), rtol=0.2)
 

@@ -155,8 +155,13 @@ def test_three_large_bills_do_not_spoil_the_intervals(stays, fitted):
     data = drawn(stays, "costs", 0).drop(range(50, 100))
     wild = data.copy()
     wild.loc[data["x"][:50].nlargest(3).index, "y"] = [8000.0, 15000, 30000]
-    before, after = (fitted(rows).predict(GRID)["upper"].median() for rows in (data, wild))
-    assert after < 2.5 * before
+    y = LAWS["costs"][0]((np.arange(2000)[:, None] + 0.5) / 2000, GRID["x"].to_numpy())
+
+    def interval_score(rows):
+        _, lower, upper = fitted(rows).predict(GRID).to_numpy().T
+        return np.mean(upper - lower + 20 * abs(y - y.clip(lower, upper)))
+
+    assert interval_score(wild) < 2 * interval_score(data)
 
 
 def test_a_mass_follows_its_own_cause(stays, fitted):

@@ -90,6 +90,10 @@ def outcomes(sizes, events):
 
 def test_the_pooled_level_is_that_of_rma(monkeypatch, references, pooled):
     monkeypatch.setattr(meta_analysis, "PRIOR_SITES", 1e-9)
+    # metafor does not widen a new site's prior to hold the odd levels.
+    monkeypatch.setattr(
+        meta_analysis.Network, "predictive_variances", lambda network, without: network.variances
+    )
     theirs = references["rma"]
     sizes = theirs["sizes"].astype(int)
     data = {"site": np.repeat(np.arange(12), sizes), "y": outcomes(sizes, theirs["events"])}
