@@ -138,7 +138,7 @@ def _stretch(own: Residuals) -> float:
     """The factor by which the held-out errors are plainly larger than the model says, or one."""
     sizes = np.minimum(np.abs(own.quantiles(_EVEN)), _WILD)
     ratio = np.linalg.norm(sizes) / np.linalg.norm(normal_scores(_EVEN))
-    excess, size = np.log(max(ratio, 1)), own.size
+    excess, size = np.log(max(float(ratio), 1.0)), own.size
     surprise = 2 * size * excess**2
     return float(
         np.exp(excess * surprise / (surprise + STRETCH) / (1 + (STRETCH_ROWS / size) ** 2))

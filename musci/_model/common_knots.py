@@ -87,7 +87,7 @@ def _margin_at(knots: Array, heaps: Array, margins: Sequence[Margin], lattice: L
 def _merged(knots: Array, exact: Array) -> Array:
     """Knots that differ by rounding error alone are one. The ``exact`` ones stay as they are."""
     close = partial(np.isclose, rtol=1e-9, atol=1e-12 * np.ptp(knots))
-    free = knots[~close(knots[:, None], exact).any(axis=1)]
+    free = knots[~np.any(close(knots[:, None], exact), axis=1)]
     return np.union1d(free[~close(free, np.r_[np.nan, free[:-1]][: len(free)])], exact)
 
 
