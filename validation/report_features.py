@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -52,6 +53,7 @@ def worst_groups(results: Path) -> pd.DataFrame:
         cells = pd.read_csv(path, index_col=0)
         worst = cells.loc[["default", "cqr", BASELINE], "worst_group"].map("{:.3f}".format)
         name, group = path.stem.removeprefix("real_"), cells.loc["default", "group"]
+        group = re.sub(r"\d+\.\d+", lambda number: f"{float(number[0]):.3g}", group)
         rows.append({"data": name, "the default's worst group": group, **worst})
     return pd.DataFrame(rows)
 

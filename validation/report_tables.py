@@ -76,7 +76,9 @@ def paper_reproduction(results: Path) -> pd.DataFrame:
 def misleading_cells(results: Path) -> pd.DataFrame:
     cells = pd.read_csv(results / "misleading.csv").set_index(["method", "scenario", "score"])
     adaptive, target = cells.xs("adaptive"), cells.xs("target")
-    ratios = (adaptive / target.replace(np.inf, np.nan)).filter(["rmse", "median_width", "interval_score"])
+    ratios = (adaptive / target.replace(np.inf, np.nan)).filter(
+        ["rmse", "median_width", "interval_score"]
+    )
     return ratios.assign(coverage=adaptive["coverage"])
 
 
