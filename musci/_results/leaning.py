@@ -30,9 +30,9 @@ _PILE = 0.1  # the share of outcomes at the largest that looks like a limit
 
 def warnings(network: Network, estimate: Estimate) -> Iterator[str]:
     held_out, alpha = estimate.calibration, estimate.calibration.settings.alpha
+    yield from estimate.doubts
     if np.isinf(estimate.thresholds.at(alpha)):
         return
-    yield from estimate.doubts
     if estimate.reliance < 1:
         count, size = int(held_out.observed.sum()), held_out.size
         worth = f", which count as {size:.0f}" if round(size) != count else ""

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from musci import MusciError
+from musci import MusciError, MusciWarning
 
 pytestmark = pytest.mark.filterwarnings("ignore::musci.MusciWarning")
 NEW = pd.DataFrame({"x": [-1.0, 0.0, 1.0]})
@@ -144,3 +144,12 @@ def test_sources_in_other_units_leave_the_target_its_own_fit(stays, fitted, seed
     y = (10 + data["x"] + rng.normal(size=len(data))) * np.where(data["site"], 24, 1)
     results = fitted(data.assign(y=y))
     assert_allclose(results.predict(NEW)["prediction"], 10 + NEW["x"], atol=1)
+
+
+@pytest.mark.parametrize("outcomes", [8, 60])
+def test_setting_the_sources_aside_is_told_even_if_no_interval_is_left(stays, fitted, outcomes):
+    data, rng = stays(target=outcomes, sites=5)
+    y = (10 + data["x"] + rng.normal(size=len(data))) * np.where(data["site"], 24, 1)
+    with pytest.warns(MusciWarning, match="none of it was used"):
+        results = fitted(data.assign(y=y))
+    assert np.isinf(results.threshold) == (outcomes == 8)
