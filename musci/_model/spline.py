@@ -35,7 +35,9 @@ class Spline:
 
     @cached_property
     def lengths(self) -> Array:
-        return np.diff(self.places)
+        """Zero at a jump alone, though the log of two distinct knots may round to one number."""
+        least = np.spacing(np.abs(self.places[1:])) * (np.diff(self.knots) > 0)
+        return np.maximum(np.diff(self.places), least)
 
     def axis(self, y: Array) -> Array:
         return np.log(np.maximum(y, 0) + self.shift) if self.shift else y

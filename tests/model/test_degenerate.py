@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from musci import MusciError, MusciWarning
+from musci._model.spline import Spline
 
 pytestmark = pytest.mark.filterwarnings("ignore::musci.MusciWarning")
 NEW = pd.DataFrame({"x": [-1.0, 0.0, 1.0]})
@@ -153,3 +154,11 @@ def test_setting_the_sources_aside_is_told_even_if_no_interval_is_left(stays, fi
     with pytest.warns(MusciWarning, match="none of it was used"):
         results = fitted(data.assign(y=y))
     assert np.isinf(results.threshold) == (outcomes == 8)
+
+
+def test_knots_that_the_log_cannot_tell_apart_are_no_jump():
+    """Outcomes that crowd a limit, as in the paper's design, give knots one rounding apart."""
+    knots = np.array([25.0, np.nextafter(26.0, 0), 26.0, 26.0])
+    spline = Spline(knots, shift=2.6, anchor=0)
+    assert spline.places[1] == spline.places[2]
+    assert (spline.lengths > 0).tolist() == [True, True, False]
