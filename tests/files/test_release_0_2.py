@@ -2,7 +2,6 @@
 
 import pandas as pd
 import pytest
-from matplotlib.figure import Figure
 
 import musci
 from tests.files.release_0_2.freeze import FITS, HERE, numbers, require_stored
@@ -24,12 +23,14 @@ def test_a_fit_gives_what_it_did_and_again_once_it_is_saved_anew(tmp_path, name)
 
 @pytest.mark.parametrize("name", ["zero_or_one", "every_site"])
 def test_a_fit_is_reported(tmp_path, name):
+    pytest.importorskip("matplotlib")
     musci.load(HERE / f"{name}.json").report(tmp_path / "report.html")
     assert "</html>" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
 @pytest.mark.parametrize("name", ["one_target", "unfinished"])
 def test_a_fit_is_drawn(name):
+    figures = pytest.importorskip("matplotlib.figure")
     loaded, rows = musci.load(HERE / f"{name}.json"), NEW[NEW["site"] == "A"]
     kinds = {"distribution": {"new": rows[:1]}, "calibration": {"labelled": rows}}
     if name == "one_target":
@@ -37,4 +38,4 @@ def test_a_fit_is_drawn(name):
         kinds |= {kind: {"new": rows[:1]} for kind in ("intervals", "patient", "sensitivity")}
         kinds |= {"coverage": {"labelled": rows}}
     for kind, options in kinds.items():
-        assert loaded.plot(kind, Figure().subplots(), **options).has_data(), kind
+        assert loaded.plot(kind, figures.Figure().subplots(), **options).has_data(), kind
