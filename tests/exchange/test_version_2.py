@@ -7,14 +7,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 from musci import federate
-from musci._exchange.letters import REPLY, Reply, Request
+from tests.exchange.stored import ROWS, assert_read_back
 
 HERE = Path(__file__).parent
-ROWS = pd.read_csv(HERE / "release_0_1" / "rows.csv").query("site == 'A'")
-
-
-def content(document):
-    return {name: value for name, value in document.items() if name not in ("about", "checksum")}
 
 
 @pytest.mark.parametrize(
@@ -22,13 +17,7 @@ def content(document):
     [(1, 1, "one_round"), (3, 1, "levels"), (3, 2, "outline"), (3, 3, "moments")],
 )
 def test_every_number_of_a_message_is_read_back(rounds, number, kind):
-    study = HERE / "version_2" / f"rounds-{rounds}"
-    request, asked = Request.open(study / "outbox" / f"request-{number}-B.json")
-    assert content(request.write()) == content(asked)
-    answered = REPLY.read(study / "inbox" / f"reply-{number}-B.json")
-    assert answered["answer"]["kind"] == kind
-    again = Reply.read(answered, request).write(request, asked["checksum"])
-    assert content(again) == content(answered)
+    assert_read_back(HERE / "version_2" / f"rounds-{rounds}", number, "B", kind)
 
 
 @pytest.mark.filterwarnings("error:This study's requests")

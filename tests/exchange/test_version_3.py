@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 
 from musci import federate
-from musci._exchange.letters import REPLY, Reply, Request
-from tests.exchange.test_version_2 import ROWS, content
+from tests.exchange.stored import ROWS, assert_read_back
 
 HERE = Path(__file__).parent / "version_3"
 
@@ -16,13 +15,7 @@ HERE = Path(__file__).parent / "version_3"
     ("rounds", "number", "kind"), [(1, 1, "only_summary"), (3, 2, "spreads"), (3, 3, "summary")]
 )
 def test_every_number_of_a_message_is_read_back(rounds, number, kind):
-    study = HERE / f"rounds-{rounds}"
-    request, asked = Request.open(study / "outbox" / f"request-{number}-B.json")
-    assert content(request.write()) == content(asked)
-    answered = REPLY.read(study / "inbox" / f"reply-{number}-B.json")
-    assert answered["answer"]["kind"] == kind
-    again = Reply.read(answered, request).write(request, asked["checksum"])
-    assert content(again) == content(answered)
+    assert_read_back(HERE / f"rounds-{rounds}", number, "B", kind)
 
 
 @pytest.mark.filterwarnings("ignore::musci.MusciWarning")

@@ -12,36 +12,18 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 
 from musci import federate
-from musci._data.rows import Rows, Term
-from musci._model.columns import expansion_for
-from musci._sites.messages import Declined, SummaryRequest
+from musci._data.rows import Rows
+from musci._sites.messages import Declined, SummaryReply
 from musci._sites.screening import large_outcome
 from musci._sites.summaries import own_margin, spreads_of, summary_of
+from tests.exchange.wards import COUNT, old_summaries, summaries, ward, with_column, with_columns
 
 pytestmark = pytest.mark.filterwarnings("ignore::musci.MusciWarning")
-COUNT = 200
+in_both_formats = pytest.mark.parametrize("answers", [summaries, old_summaries])
 
 
-def ward(seed=0):
-    random = np.random.default_rng(seed)
-    X = np.column_stack([random.normal(60, 10, COUNT), random.random(COUNT) < 0.5])
-    y = np.ceil(X[:, 0] / 10 + 3 * X[:, 1] + random.gamma(2, 2, COUNT))
-    return with_columns(Rows(X, X, y, np.arange(2)), X)
-
-
-def with_columns(rows, X):
-    terms = np.arange(X.shape[1])
-    return replace(rows, X=X, H=X, terms=terms, structure=tuple(map(Term, terms[:, None])))
-
-
-def with_column(rows, column):
-    return with_columns(rows, np.column_stack([rows.X, column]))
-
-
-def summaries(rows, min_cell=11):
-    spreads = spreads_of(rows, min_cell).spreads
-    request = SummaryRequest(expansion_for([spreads], rows.X.shape[1]))
-    return spreads, request, summary_of(rows, request, min_cell)
+def means_in(reply):
+    return (reply.summary if isinstance(reply, SummaryReply) else reply).means
 
 
 def withheld(rows, min_cell=11):
@@ -84,20 +66,21 @@ def test_changing_what_is_withheld_leaves_the_files_as_they_are(sites, outcome, 
     assert reply["answer"]["means"]["age"] is not None
 
 
-def test_a_rare_value_of_a_short_scale_cannot_be_counted():
+@in_both_formats
+def test_a_rare_value_of_a_short_scale_cannot_be_counted(answers):
     """A mean and a variance are two equations for the counts of ones and twos."""
     alleles = np.r_[[2.0] * 3, [1.0] * 57, [0.0] * 140]
     rows = with_column(ward(), alleles)
 
     def twos(min_cell):
-        spreads = spreads_of(rows, min_cell).spreads
+        spreads = answers(rows, min_cell)[0]
         mean, variance = spreads.means[2], spreads.deviations[2] ** 2
         return COUNT * (variance + mean**2 - mean) / 2
 
     assert twos(1) == pytest.approx(3)
     assert twos(11) == pytest.approx(0, abs=1e-9)
     others = with_column(ward(), np.r_[[1.0] * 53, [2.0] * 7, [0.0] * 140])
-    assert pickle.dumps(summaries(rows)) == pickle.dumps(summaries(others))
+    assert pickle.dumps(answers(rows)) == pickle.dumps(answers(others))
 
 
 def test_a_request_does_not_depend_on_what_the_target_withholds(sites):
@@ -114,14 +97,15 @@ def test_a_request_does_not_depend_on_what_the_target_withholds(sites):
     assert request("zookeeper", 987654) == first
 
 
-def test_curves_do_not_tabulate_a_short_scale_against_a_category():
+@in_both_formats
+def test_curves_do_not_tabulate_a_short_scale_against_a_category(answers):
     rows = ward()
     grade = np.arange(COUNT) % 3.0
-    assert not withheld(with_column(rows, grade))
+    assert not np.isnan(means_in(answers(with_column(rows, grade))[2])).any()
     grade[np.flatnonzero((grade == 2) & (rows.X[:, 1] == 1))[2:]] = 1
-    _, request, reply = summaries(with_column(rows, grade))
+    _, request, reply = answers(with_column(rows, grade))
     curves = (request.expansion.parents == 2) & (request.expansion.degrees > 0)
-    assert np.array_equal(np.isnan(reply.summary.means), curves)
+    assert np.array_equal(np.isnan(means_in(reply)), curves)
 
 
 def overlapping(both):
@@ -269,11 +253,12 @@ def test_an_outcome_built_around_one_patient_is_declined():
     assert isinstance(summaries(replace(rows, y=y))[2], Declined)
 
 
-def test_the_spreads_and_the_summary_differ_by_no_repeated_visit():
+@in_both_formats
+def test_the_spreads_and_the_summary_differ_by_no_repeated_visit(answers):
     rows = replace(ward(), groups=np.r_[0, np.arange(COUNT - 1)])
-    spreads, request, reply = summaries(rows)
+    spreads, request, reply = answers(rows)
     units = request.expansion
-    assert_allclose(units.centre + reply.summary.means[:2] / units.gain, spreads.means, rtol=1e-12)
+    assert_allclose(units.centre + means_in(reply)[:2] / units.gain, spreads.means, rtol=1e-12)
 
 
 def test_rows_less_patients_are_not_a_count_of_repeated_visits(sites):
@@ -284,10 +269,11 @@ def test_rows_less_patients_are_not_a_count_of_repeated_visits(sites):
 
 
 @pytest.mark.parametrize(("unfinished", "shown"), [(0, COUNT), (10, None), (11, COUNT - 11)])
-def test_a_few_unfinished_stays_are_neither_counted_nor_flagged(unfinished, shown):
+@in_both_formats
+def test_a_few_unfinished_stays_are_neither_counted_nor_flagged(answers, unfinished, shown):
     rows = ward()
     censored = np.isin(np.arange(COUNT), np.argsort(-rows.y)[:unfinished])
-    reply = summaries(replace(rows, censored=censored))[2]
+    reply = answers(replace(rows, censored=censored))[2]
     assert reply.finished == shown
     assert (reply.cut_short is None) == (shown is None)
 
