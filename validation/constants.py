@@ -56,6 +56,7 @@ DESIGNS = {  # simulated, each with its number of target outcomes
     "a corrupt source": 10,
     "opposite slopes": 10,
     "little noise": 10,
+    "unrelated sources": 12,
 }
 # The studies that are judged by the log loss of an outcome above this value.
 THRESHOLDS = {"real, binary": 0, "deaths as zeros": 0, "a heap": 14}
@@ -92,6 +93,7 @@ def simulated(kind: str, count: int, seed: int) -> Iterator[Case]:
             * (rng.random(len(site)) > expit(z - 1.3)),
             "opposite slopes": np.where(site, -3, 3) * x + noise,
             "little noise": np.exp(x / 2 + z / 4 + noise / 25) + 0.2 * site * x,
+            "unrelated sources": 5 * np.where(site, x, z) + noise / 3,
             "a corrupt source": np.where(site == 1, 24 * z, x + noise),
             "a heap": np.where(abs(x + noise - 1) < 1, 14, np.exp(2.3 + (x + noise) / 3).round()),
         }[kind]

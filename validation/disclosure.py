@@ -81,7 +81,7 @@ def summarise(rows: pd.DataFrame) -> pd.DataFrame:
 
 
 def main(argv: list[str] | None = None) -> None:
-    parser = holdout.options(str(__doc__), replications=1)
+    parser = holdout.options(str(__doc__), replications=2)
     parser.add_argument("--small", default="ist_los", metavar="NAME", help="the set of small sites")
     args = parser.parse_args(argv)
     studies: dict[str, list[runner.Task]] = {"disclosure": [], "rounds": []}

@@ -48,7 +48,7 @@ def replicate(dataset: DataSet, target: str, replications: int, seed: int) -> pd
 
 
 def main(argv: list[str] | None = None) -> None:
-    parser = holdout.options(str(__doc__), replications=3, sets=["icu_los", "ist_los", "heart"])
+    parser = holdout.options(str(__doc__), replications=5, sets=["icu_los", "ist_los", "heart"])
     args = parser.parse_args(argv)
     tasks = [
         {"dataset": dataset, "target": t, "replications": args.replications, "seed": args.seed}

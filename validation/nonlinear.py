@@ -43,7 +43,7 @@ def replicate(replication: int, seed: int) -> pd.DataFrame:
 
 
 def main(argv: list[str] | None = None) -> None:
-    args = runner.options(str(__doc__), replications=10).parse_args(argv)
+    args = runner.options(str(__doc__), replications=20).parse_args(argv)
     tasks = [{"replication": number, "seed": args.seed} for number in range(args.replications)]
     table = holdout.summarise(runner.run(replicate, tasks, args), BASELINE)
     table = table.drop(columns=["sites", "worst_site"]).reset_index()

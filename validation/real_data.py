@@ -136,7 +136,7 @@ def distribution_row(rows: pd.DataFrame) -> dict[str, Any]:
 
 
 def main(argv: list[str] | None = None) -> None:
-    parser = holdout.options(str(__doc__), replications=5)
+    parser = holdout.options(str(__doc__), replications=10)
     parser.add_argument("--intervals-only", action="store_true", help="skip the distributions")
     args = parser.parse_args(argv)
     tasks = [

@@ -61,7 +61,7 @@ def replicate(
 
 
 def main(argv: list[str] | None = None) -> None:
-    parser = holdout.options(str(__doc__), replications=2)
+    parser = holdout.options(str(__doc__), replications=5)
     parser.add_argument("--columns", nargs="+", default=["conscious"], help="where a set has one")
     args = parser.parse_args(argv)
     shared = {"replications": range(args.replications), "seed": args.seed}

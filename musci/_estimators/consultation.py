@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from musci._estimators import learning
 from musci._learners.expansion import Expansion
 from musci._learners.predictors import Predictor
 from musci._model.columns import expansion_for
+from musci._model.common_knots import within_range
 from musci._model.distribution import Columns
 from musci._model.evidence import Recoded
 from musci._model.meta_analysis import Network, pool
@@ -22,7 +24,7 @@ from musci._sites.carrier import Carrier, InMemory, broadcast, own_reply, shared
 from musci._sites.messages import Reply, SpreadsReply, SpreadsRequest, SummaryReply, SummaryRequest
 from musci._sites.screening import columns_of
 from musci._sites.source import Source
-from musci._sites.summaries import column_spreads, declared
+from musci._sites.summaries import ALIKE, column_spreads, declared
 
 SECOND_PASS = 0.5  # it is made if more than this share of the sites have only two values
 
@@ -63,12 +65,13 @@ class Consultation:
         own = own_reply(self.carrier, Source(training, replace(self.settings, min_cell=1)), request)
         named: list[tuple[str | None, SummaryReply]] = [*self.summaries.items()]
         named = _in_order(named + ([(None, own)] if isinstance(own, SummaryReply) else []))
+        censored = any(reply.censored for _, reply in named)
 
         def make() -> Network:
             of_sources = _selection(self.request.expansion, expansion, self.common)
             of_target = _selection(request.expansion, expansion, len(expansion.centre))
             sites = [recoded(r, of_target if name is None else of_sources) for name, r in named]
-            return pool(sites, expansion, self.rows.structure, declared(self.rows))
+            return pool(sites, expansion, self.rows.structure, declared(self.rows), censored)
 
         return shared(self.carrier, [r for _, r in named], make), [name for name, _ in named]
 
@@ -81,6 +84,8 @@ def consult(rows: Rows, carrier: Carrier, settings: Settings) -> Consultation:
             rows, column, common = learning.with_column(rows, column), None, common + 1
             carrier = InMemory(taught, settings.n_jobs)
     request, replies = broadcast(carrier, _request(rows, carrier, settings))
+    given = [(site, reply) for site, reply in replies.items() if isinstance(reply, SummaryReply)]
+    replies |= dict.fromkeys({site for site, _ in given} - {s for s, _ in _in_order(given)}, ALIKE)
     columns = Columns(request.expansion.first(common), learner)
     asked = Consultation(carrier, settings, rows, columns, request, common, replies)
     return asked if column is None else asked.with_column(column)
@@ -130,8 +135,9 @@ def _request(rows: Rows, carrier: Carrier, settings: Settings) -> SummaryRequest
 def _in_order(
     named: Sequence[tuple[str | None, SummaryReply]],
 ) -> list[tuple[str | None, SummaryReply]]:
-    """By their contents, so that not even rounding depends on the sites' names."""
-    return sorted(named, key=lambda pair: (pair[1].patients, *pair[1].summary.estimates.h))
+    """Those that can be pooled, by their contents, so that not even rounding depends on names."""
+    usable = compress(named, within_range([reply.summary.margin for _, reply in named]))
+    return sorted(usable, key=lambda pair: (pair[1].patients, *pair[1].summary.estimates.h))
 
 
 def _selection(theirs: Expansion, ours: Expansion, common: int) -> Array:

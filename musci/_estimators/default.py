@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import compress
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -21,7 +22,7 @@ from musci._learners.folds import Folds
 from musci._model import calibration
 from musci._model.calibration import Residuals
 from musci._model.columns import Coordinates
-from musci._model.common_knots import joint_margin, lattice_of
+from musci._model.common_knots import joint_margin, lattice_of, within_range
 from musci._model.distribution import CumulativeModel, Curves
 from musci._model.knots import Margin
 from musci._model.meta_analysis import Network
@@ -128,29 +129,35 @@ def _fit(asked: Consultation, folds: Folds) -> Fitted:
     training = seen.take(fitting) if folds.split else seen
     own = own_margin(training, 1)
     margins = [reply.summary.margin for reply in asked.summaries.values()] + ([own] if own else [])
+    usable = within_range(margins)
+    margins, own = list(compress(margins, usable)), own if own and usable[-1] else None
     y = seen.scale.recorded(seen.y)
     cut = np.full(len(y), False) if seen.censored is None else seen.censored
     if not margins and cut.all():
         raise TooSmall
-    lattice = lattice_of(margins, declared(rows), y[~cut], y[cut].max(initial=-np.inf))
+    censored = bool(cut.any()) or any(reply.censored for reply in asked.summaries.values())
+    lattice = lattice_of(margins, declared(rows), y[~cut], censored)
     network, sites = (
         asked.pooled(training if folds.split else rows) if asked.summaries else (None, [])
     )
-    margin = _margin(network, own, lattice)
     B = expansion(rows.X)
     centre = B.mean(axis=0)
     B -= centre
-    weights = patient_weights(seen.groups, len(y)) * fitting
-    target = Target(
-        margin, B[rows.observed], margin.fenced(*lattice.cells(y, seen.censored)), weights
-    )
-    if network is None:
-        basis = Coordinates.of(expansion, rows.structure, centre, B.T @ B / len(B))
-        posterior = fit_alone(target, basis)
-    else:
+    weights, cells = patient_weights(seen.groups, len(y)) * fitting, lattice.cells(y, seen.censored)
+
+    def with_knots(of: Network | None) -> Target:
+        margin = _margin(of, own, lattice)
+        return Target(margin, B[rows.observed], margin.fenced(*cells), weights)
+
+    target, posterior = with_knots(network), None
+    if network is not None:
         place = sites.index(None) if None in sites else None
-        level = None if own is None else _logit_below(own, margin)
+        level = None if own is None else _logit_below(own, target.margin)
         posterior = fit_borrowing(target, network, place, centre, level)
+    if posterior is None:  # its few rows could not place the rises between the network's knots
+        basis = Coordinates.of(expansion, rows.structure, centre, B.T @ B / len(B))
+        posterior = fit_alone(target := with_knots(None), basis)
+    margin = target.margin
     knee = float(margin.fences[1]) if margin.spline.shift and margin.spline.segments else 0.0
     parts = margin.spline, posterior.coefficients, lattice, knee, rows.scale, asked.settings.side
     model = CumulativeModel(asked.columns, centre, *parts, *_follow_up(seen, asked))

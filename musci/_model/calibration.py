@@ -16,7 +16,7 @@ from musci._scores.distribution import SCORES
 
 MODEL_ROWS = 120.0  # the model's own levels count as so many of the target's outcomes
 GUARD = 1.5  # standard errors of the target's own level, by which the model may move it
-STRETCH = 2.0  # squared standard errors, at which half of an excess in the errors is believed
+STRETCH = 1.0  # squared standard errors, at which half of an excess in the errors is believed
 STRETCH_ROWS = 12.0  # outcomes, below which their errors' size is mostly chance
 SMOOTHING = 0.5  # the kernel's width, over the cube root of the size
 _KERNEL = normal_scores((np.arange(21) + 0.5) / 21)
@@ -62,12 +62,14 @@ class Residuals:
 
     def quantiles(self, levels: Array) -> Array:
         """A new patient's residual is below each with that chance."""
-        (scores, points), wanted = self._curve, normal_scores(levels)
+        (own, points), wanted = self._curve, normal_scores(levels)
+        scores = normal_scores(plotting_position(own, self.size))
         return np.interp(wanted, scores, points) + wanted - np.clip(wanted, scores[0], scores[-1])
 
-    def levels(self, points: Array) -> Array:
-        """The inverse of ``quantiles``."""
-        scores, known = self._curve
+    def levels(self, points: Array, share: float = 1.0) -> Array:
+        """The inverse of ``quantiles``, but with this ``share`` of the step to k / (n + 1)."""
+        own, known = self._curve
+        scores = normal_scores(own + share * (plotting_position(own, self.size) - own))
         return ndtr(
             np.interp(points, known, scores) + points - np.clip(points, known[0], known[-1])
         )
@@ -80,7 +82,7 @@ class Residuals:
         masses = np.bincount(places.ravel(), np.repeat(weights / values.shape[1], values.shape[1]))
         points, levels = _smoothed(points, np.cumsum(masses) - masses / 2, self.size)
         levels = np.sort(np.clip(levels + self.correction(points), levels[0], levels[-1]))
-        return normal_scores(plotting_position(levels, self.size)), points
+        return levels, points
 
     def correction(self, points: Array) -> Array:
         """The equation's second sum, which mends the weights where m is right."""
@@ -116,7 +118,8 @@ def calibrated(own: Residuals, share: float) -> Array:
     stretch, theirs = _stretch(own), own.quantiles(_LEVELS)
     points = np.union1d(stretch * SCORES, theirs)
     found, modelled = own.levels(points), ndtr(points / stretch)
-    levels = modelled + share * (found - modelled)
+    # The n + 1 correction pays for the levels' variance, which falls with the share's square.
+    levels = modelled + share * (own.levels(points, share) - modelled)
     reach = GUARD * np.sqrt(np.maximum(levels * (1 - levels), found * (1 - found)) / size)
     levels = np.maximum.accumulate(np.clip(levels, found - reach, found + reach))
     return increasing(np.interp(SCORES, normal_scores(levels), points))

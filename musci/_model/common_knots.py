@@ -15,13 +15,29 @@ from musci._scores.lattice import Lattice, unit_of
 _MANY = 1e4  # patients, as which a mixture of margins counts when it is made to increase
 
 
-def lattice_of(
-    margins: Sequence[Margin], known: Lattice, own: Array, longest: float = -np.inf
-) -> Lattice:
+def within_range(margins: Sequence[Margin]) -> list[bool]:
+    """False for a site with one value, which it wrongly took for a limit.
+
+    A site whose outcomes are all 1 takes them for events. The others may show a coding of 1 and 2.
+    """
+    sole = [len(m.knots) == 1 and (abs(m.extremes - m.knots) <= m.step).sum() == 1 for m in margins]
+    known = [
+        m.extremes if one else np.r_[m.extremes, m.knots]
+        for m, one in zip(margins, sole, strict=True)
+    ]
+    values = np.concatenate([np.empty(0), *known])
+    values = np.unique(values[~np.isnan(values)])
+    return [
+        not one or len(values) < 2 or bool(values[0] <= margin.knots[0] <= values[-1])
+        for margin, one in zip(margins, sole, strict=True)
+    ]
+
+
+def lattice_of(margins: Sequence[Margin], known: Lattice, own: Array, censored: bool) -> Lattice:
     """The values that the outcome can take, from the sites' margins and the target's ``own``.
 
     The lowest or the highest outcome is a limit if it is piled up at some site, or if there are
-    only two values. ``longest`` is the target's longest unfinished stay.
+    only two values. If some stays are ``censored``, a pile at the top is where follow-up ends.
     """
     step = known.step or unit_of(own, [margin.step for margin in margins])
     seen = Lattice(step).snapped(own)
@@ -30,14 +46,14 @@ def lattice_of(
     values = np.unique(np.r_[seen, extremes[~np.isnan(extremes)]])
     nonnegative = all(margin.nonnegative for margin in margins) and bool((own >= 0).all())
     limits = [max(known.low, 0.0) if nonnegative else known.low, known.high]
-    if len(values) == 1 and all(len(margin.knots) == 1 for margin in margins):
+    if not censored and len(values) == 1 and all(len(margin.knots) == 1 for margin in margins):
         if step == 1 and values[0] in (0, 1):  # an event that nobody, or everybody, has had
             return Lattice(step, 0.0, 1.0)
         return Lattice(step, values[0], values[0])
     everything = np.concatenate([values, *(margin.knots for margin in margins)])
-    ends = everything.min(), max(everything.max(), longest)
+    ends = [everything.min(), everything.max()]
     two = len(values) == 2 and all(len(margin.knots) == 1 for margin in margins)
-    for side, end in enumerate(ends):
+    for side, end in enumerate(ends[:1] if censored else ends):
         shared = piled[extremes[:, side] == end, side].any() or (seen == end).sum() >= PILE
         if shared or (two and end in values):
             limits[side] = float(end)

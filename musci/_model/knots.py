@@ -76,12 +76,10 @@ class Margin:
 
     @property
     def fences(self) -> tuple[float, float]:
-        """Outcomes beyond these are wild. On the log axis, the knots' range begins at zero."""
+        """Outcomes beyond these are wild."""
         first, last = self.knots[[0, -1]]
         if not self.spline.segments:
             return -np.inf, np.inf
-        if self.spline.shift:
-            return -np.inf, (1 + FENCE) * last
         return first - FENCE * (last - first), last + FENCE * (last - first)
 
     def fenced(self, low: Array, high: Array) -> tuple[Array, Array]:

@@ -190,11 +190,15 @@ class _Site:
 
 
 def pool(
-    summaries: Sequence[Recoded], expansion: Expansion, structure: Sequence[Term], known: Lattice
+    summaries: Sequence[Recoded],
+    expansion: Expansion,
+    structure: Sequence[Term],
+    known: Lattice,
+    censored: bool = False,
 ) -> Network:
     """By a Gauss-Newton step for theta and MacKay's rule for the variances, in turn."""
     margins = [site.summary.margin for site in summaries]
-    margin = pooled_margin(margins, lattice_of(margins, known, np.empty(0)))
+    margin = pooled_margin(margins, lattice_of(margins, known, np.empty(0), censored))
     mean, covariance = pooled_moments(summaries)
     basis = Coordinates.of(expansion, structure, mean, covariance)
     shape = Shape.of(margin.spline.segments, basis.narrow, margin.has_mass)

@@ -72,9 +72,10 @@ def fit_alone(target: Target, basis: Coordinates) -> Posterior:
 
 def fit_borrowing(
     target: Target, network: Network, place: int | None, centre: Array, level: float | None
-) -> Posterior:
-    """``place`` is the target's among the pooled sites, and ``centre`` the mean of its columns.
+) -> Posterior | None:
+    """None if the target's rows show that the sources say nothing of it.
 
+    ``place`` is the target's among the pooled sites, and ``centre`` the mean of its columns.
     ``level`` is its h at the anchor if covariates did nothing, or None if its rows cannot say.
     """
     basis, shape = network.basis, network.shape
@@ -96,9 +97,9 @@ def fit_borrowing(
     except np.linalg.LinAlgError:  # sources so unlike one another that their prior is absurd
         if level is None:
             raise
-        return fit_alone(target, basis)
-    if suspect and not _related(fit, (alone := fit_alone(target, basis)).fit):
-        return alone
+        return None
+    if suspect and not _related(fit, fit_alone(target, basis).fit):
+        return None
     # The estimate is a matrix-weighted mean of the sites' own. A site's influence is the trace of
     # its weight over the level and beta.
     theirs, ours = (

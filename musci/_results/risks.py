@@ -73,6 +73,13 @@ def warnings(network: Network, estimate: Estimate) -> Iterator[str]:
     model, outcome = estimate.calibration.model, network.recipe.outcome
     if predicted(model, outcome):
         yield from _few_events(network, estimate)
+    elif isinstance(model, CumulativeModel) and not model.spline.segments and not outcome.event:
+        if (low := model.lattice.low) < (high := model.lattice.high):
+            yield (
+                f"The outcome takes only the values {low:g} and {high:g}, so the prediction is "
+                "their mean, and a site that has only one of them may lend nothing. For a risk, "
+                f"write a comparison: {outcome.reported} == {high:g} ~ ..."
+            )
     elif not isinstance(model, Distribution) and zero_or_one(network):
         yield (
             "The outcome is 0 or 1, but with this score the prediction is no risk: it is only the "

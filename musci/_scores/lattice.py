@@ -65,6 +65,8 @@ def _divisor(values: Array) -> float:
         counts = np.round(sizes / step)
         if 2 * np.count_nonzero(counts) < len(counts) - 1:  # beside a wild value, the rest are zero
             break
+        if len(np.unique(counts)) < min(len(sizes), 3):  # near values far from zero are not one
+            continue
         step = counts @ sizes / (counts @ counts)
         for rounded in (float(f"{step:.3g}"), float(f"{step:.11g}")):
             if on_lattice(sizes, rounded).all():

@@ -120,6 +120,11 @@ class SummaryReply:
     # The request's columns as [1, the site's] times this, if the site coded its rows otherwise.
     recoding: Array | None = None
 
+    @property
+    def censored(self) -> bool:
+        """Whether some of its stays may be unfinished."""
+        return self.cut_short is not False or self.finished not in (None, self.patients)
+
 
 @dataclass(frozen=True)
 class SpreadsRequest:

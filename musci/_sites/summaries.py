@@ -27,7 +27,7 @@ from musci._sites.screening import (
     without_small_cells,
 )
 
-_ALIKE = Declined("too few of its outcomes differ from the rest")
+ALIKE = Declined("too few of its outcomes differ from the rest")
 _THIN = Declined("a few patients would dominate its summary")
 _FENCE = 5.0  # in log odds, beyond those of one row: an ordinary site seldom has an outcome there
 _NO_KNEE = 1e100
@@ -66,7 +66,7 @@ def spreads_of(observed: Rows, min_cell: int) -> SpreadsReply:
 def summary_of(observed: Rows, request: SummaryRequest, min_cell: int) -> SummaryReply | Declined:
     """Withheld columns are blanked before anything is fitted, so nothing sent depends on them."""
     if (margin := own_margin(observed, min_cell)) is None:
-        return _ALIKE
+        return ALIKE
     (W, terms), expansion, groups = columns_of(observed), request.expansion, observed.groups
     W, usable = screened(W, min_cell, groups)
     B, cell, rows, own = expansion(W), rows_for(min_cell, groups), observed, margin

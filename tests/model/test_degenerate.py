@@ -162,3 +162,43 @@ def test_knots_that_the_log_cannot_tell_apart_are_no_jump():
     spline = Spline(knots, shift=2.6, anchor=0)
     assert spline.places[1] == spline.places[2]
     assert (spline.lengths > 0).tolist() == [True, True, False]
+
+
+def test_a_target_set_apart_from_its_sources_is_fitted_as_if_alone(stays, fitted):
+    data, rng = stays(target=60, sites=5)
+    y = (10 + data["x"] + rng.normal(size=len(data))) * np.where(data["site"], 24, 1)
+    results = fitted(data.assign(y=y))
+    assert results.sites["weight"].iloc[0] == 1
+    alone = fitted(data.assign(y=y).query("site == 0"))
+    assert_allclose(results._record.model.spline.knots, alone._record.model.spline.knots)
+
+
+@pytest.mark.parametrize("outcomes", [0, 100])
+def test_the_end_of_follow_up_is_no_limit_of_the_stays(stays, fitted, outcomes):
+    data, _ = stays(target=100, sites=5)
+    days = np.ceil(data["y"].mask(data["site"] == 1, data["y"].clip(upper=7)))
+    data = only(data.assign(y=days.clip(upper=7), ended=days <= 7), outcomes)
+    results = fitted(data, "Surv(y, ended) ~ x")
+    assert results.probability(NEW, above=7).iloc[1] == pytest.approx(0.54, abs=0.2)
+
+
+@pytest.mark.parametrize("typo", [3.7, 370])
+def test_a_wild_outcome_is_fenced_however_far_the_rest_lie_from_zero(stays, fitted, typo):
+    data, rng = stays(target=50)
+    data = data.assign(y=37 + 0.3 * data["x"] + 0.3 * rng.normal(size=len(data)))
+    assert_allclose(fitted(first(data, typo)).predict(NEW), fitted(data).predict(NEW), atol=0.15)
+
+
+def test_a_site_without_events_is_not_read_backwards_under_a_coding_of_1_and_2(stays, fitted):
+    data, rng = stays(target=60, sites=9, rows=60)
+    events = (rng.random(len(data)) < 0.04) & (data["site"] % 3 > 0)
+    with pytest.warns(MusciWarning, match="write a comparison: y == 2"):
+        results = fitted(data.assign(y=1.0 + events))
+    assert results.probability(NEW, above=1).max() < 0.08
+    assert results.predict(NEW)["lower"].min() == 1
+
+
+def test_a_large_offset_does_not_make_the_outcomes_one_value(stays, fitted):
+    data, _ = stays()
+    moved = fitted(data.assign(y=data["y"] + 1.7e9)).predict(NEW) - 1.7e9
+    assert_allclose(moved["upper"], fitted(data).predict(NEW)["upper"], rtol=0.2)
