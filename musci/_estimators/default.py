@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from itertools import compress
 
@@ -16,17 +16,17 @@ from musci._estimators import learning
 from musci._estimators.consultation import Consultation, consult, held_out_column
 from musci._estimators.contributions import contributions
 from musci._estimators.doubly_robust import HeldOut, population_of
-from musci._estimators.estimate import Contribution, Estimate, TooSmall
+from musci._estimators.estimate import Contribution, Estimate, Fitted, TooSmall
 from musci._estimators.thresholds import Thresholds, alpha_grid, coverage_error, self_reliance
 from musci._learners.folds import Folds
 from musci._model import calibration
 from musci._model.calibration import Residuals
 from musci._model.columns import Coordinates
 from musci._model.common_knots import joint_margin, lattice_of, within_range
-from musci._model.distribution import CumulativeModel, Curves
+from musci._model.distribution import CumulativeModel
 from musci._model.knots import Margin
 from musci._model.meta_analysis import Network
-from musci._model.posterior import Posterior, Target, fit_alone, fit_borrowing
+from musci._model.posterior import Target, fit_alone, fit_borrowing
 from musci._nuisances.cdf import fit_cdf
 from musci._nuisances.censoring import DRAWS, cut_short, spread_over
 from musci._nuisances.missingness import Weights, population_weights
@@ -48,16 +48,6 @@ _UNRELATED = (
     "intervals rest on the target's rows alone. Check that the sites record the outcome and the "
     "covariates alike."
 )
-
-
-@dataclass(frozen=True)
-class Fitted:
-    model: CumulativeModel
-    held_out: Curves  # for the observed rows
-    posterior: Posterior
-    target: Target
-    network: Network | None
-    sites: list[str | None]  # those of the network; None is the target
 
 
 def estimate_distribution(rows: Rows, carrier: Carrier, settings: Settings) -> Estimate:
@@ -114,6 +104,7 @@ def _estimate(rows: Rows, asked: Consultation) -> Estimate:
         reliance=float(self_reliance(alpha, own.size)) if served else 1.0,
         own_share=share,
         doubts=[_UNRELATED] * (fit.network is not None and not borrowing),
+        fitted=fit,
     )
 
 

@@ -11,6 +11,9 @@ import numpy as np
 from musci._base import MusciError
 from musci._estimators.doubly_robust import DoublyRobust, HeldOut
 from musci._estimators.thresholds import Thresholds
+from musci._model.distribution import CumulativeModel, Curves
+from musci._model.meta_analysis import Network
+from musci._model.posterior import Posterior, Target
 from musci._sites.messages import Tilt
 
 
@@ -55,6 +58,18 @@ class Contribution:
 
 
 @dataclass(frozen=True)
+class Fitted:
+    """The default model at the target, and the meta-analysis behind it."""
+
+    model: CumulativeModel
+    held_out: Curves  # for the observed rows
+    posterior: Posterior
+    target: Target
+    network: Network | None
+    sites: list[str | None]  # those of the network; None is the target
+
+
+@dataclass(frozen=True)
 class Estimate:
     calibration: HeldOut
     thresholds: Thresholds
@@ -70,6 +85,7 @@ class Estimate:
     # The share of the target's own residuals in the calibration, if that is not its weight.
     own_share: float | None = None
     doubts: list[str] = field(default_factory=list)  # for the user
+    fitted: Fitted | None = None
 
 
 def target_only(calibration: DoublyRobust) -> Estimate:
