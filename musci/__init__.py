@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from musci._api.network_results import NetworkResults
     from musci._api.results import Results
     from musci._api.specification import MuSCI
+    from musci._api.validation import Validation
     from musci._files.datafiles import read_table
     from musci._learners.super_learner import SuperLearner
     from musci._scores.custom import Score
@@ -27,6 +28,7 @@ __all__ = [
     "Results",
     "Score",
     "SuperLearner",
+    "Validation",
     "compat",
     "datasets",
     "federate",
@@ -41,6 +43,7 @@ _HOMES = {
     "Results": "_api.results",
     "Score": "_scores.custom",
     "SuperLearner": "_learners.super_learner",
+    "Validation": "_api.validation",
     "load": "_api.loading",
     "read_table": "_files.datafiles",
 }

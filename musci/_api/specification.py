@@ -10,6 +10,7 @@ from typing import Any
 
 from musci._api.network_results import NetworkResults
 from musci._api.results import Results
+from musci._api.validation import Validation, validated
 from musci._base import MusciError, tell
 from musci._data import network, table
 from musci._data.formula import drafting
@@ -177,6 +178,28 @@ class MuSCI:
         for message in everyone._warnings():
             tell(message)
         return everyone
+
+    def validate(self, outcomes: int | None = 20, **options: Any) -> Validation:
+        """Judge the model on each site's own outcomes, by internal-external cross-validation.
+
+        Each site in turn keeps a few of its outcomes, chosen at random, and is judged on the rest.
+        So are two rivals: the site alone, and all sites' rows pooled as one site. With a
+        ``target``, only that site is judged.
+
+        Parameters
+        ----------
+        outcomes : int or None
+            How many outcomes a site keeps; with ``groups``, how many patients. 0 judges the model
+            for a site with none. None judges every outcome by cross-validation in ``folds`` parts.
+        **options
+            Those of :meth:`fit`. ``random_state`` also chooses the outcomes that are kept.
+
+        Returns
+        -------
+        Validation
+        """
+        model = self._formula, self._site, self._network, self._settings
+        return validated(*model, outcomes, options, self.fit)
 
 
 def _fit(

@@ -53,8 +53,16 @@ class Targets:
         rows = frame[site][wanted if cut is None else wanted | cut]
         return cls(network_of.labels, networks, reasons, rows)
 
+    @classmethod
+    def only(cls, network: Network) -> Targets:
+        name = network.target
+        return cls({name: network.labels[name]}, {name: network}, {}, pd.Series())
+
     def fit(
-        self, fit_one: Callable[[Network, Settings, Memory], Fitted], settings: Settings
+        self,
+        fit_one: Callable[[Network, Settings, Memory], Fitted],
+        settings: Settings,
+        what: str = "Fitting each site",
     ) -> dict[str, Turn[Fitted]]:
         """A worker takes one batch of targets, so it is sent the rows once and asks them once."""
         serial, memory = replace(settings, n_jobs=1), Memory()
@@ -63,7 +71,7 @@ class Targets:
             for batch in batches(list(self.networks.values()), settings.n_jobs)
         ]
         turns: dict[str, Turn[Fitted]] = {n: Turn(None, why, []) for n, why in self.reasons.items()}
-        for done in run(_fit_batch, tasks, settings.n_jobs, "Fitting each site"):
+        for done in run(_fit_batch, tasks, settings.n_jobs, what):
             turns |= done
         return {name: turns[name] for name in self.labels}
 

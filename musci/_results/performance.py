@@ -1,0 +1,146 @@
+"""A site's measures of performance, each with its uncertainty."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import minimize
+from scipy.special import expit, logit, stdtrit
+
+from musci._base import TINY, Array
+from musci._learners.linear import effective_size
+from musci._patients import by_patient
+from musci._results import risks
+from musci._results.cross_validation import RIVALS, Judged
+from musci._results.evaluation import interval_score, wilson
+
+UPPER = 0.975  # the level of the upper end of a 95% interval
+_SUREST = 1e-15  # as in evaluate()
+
+
+@dataclass(frozen=True)
+class Measure:
+    """A figure with its 95% confidence interval, and what a meta-analysis needs of it."""
+
+    estimate: float
+    low: float = np.nan
+    high: float = np.nan
+    variance: float = np.nan
+    size: float = np.nan  # the variance is about inversely proportional to this
+    scale: str = "identity"  # or "log" or "logit"
+
+
+def measures(site: Judged, of_risks: bool, signed: bool) -> dict[str, Measure]:
+    """``signed``: the outcome can be negative, so that a ratio of means has no meaning."""
+    sample, y, (centre, lower, upper) = _Sample(site), site.y, site.predicted["model"][:, :, None]
+    scores = {who: _scores(site, ends, of_risks) for who, ends in site.predicted.items()}
+    found = {}
+    for name, scale in {"coverage": "logit", "interval_score": "log", "log_loss": "log"}.items():
+        if name in scores["model"]:
+            found[name] = sample.mean(scores["model"][name], scale)
+            found |= {f"{name}_{who}": Measure(scores[who][name].mean()) for who in RIVALS}
+    score = "log_loss" if of_risks else "interval_score"
+    for who in RIVALS:
+        with np.errstate(invalid="ignore"):  # both may be infinite
+            found[f"difference_{who}"] = sample.mean(scores["model"][score] - scores[who][score])
+    if not of_risks:
+        found["width"] = Measure((upper - lower).mean())
+        tails = {"below": (y < lower, "upper"), "above": (y > upper, "lower")}
+        for name, (missed, open_if) in tails.items():
+            if site.description.side != open_if:
+                found[name] = sample.mean(missed, "logit")
+    if site.description.score == "distribution":  # or else the prediction is no mean
+        found |= {"observed": Measure(y.mean()), "expected": Measure(centre.mean())}
+        if signed:
+            found["observed_minus_expected"] = sample.mean(y - centre)
+        else:
+            found["observed_over_expected"] = sample.ratio(y, centre, of_risks)
+    if of_risks:
+        share = sample.size / len(y)
+        found["auc"] = auc(y[:, 0], centre[:, 0], share)
+        found["calibration_slope"] = calibration_slope(y[:, 0], centre[:, 0], share)
+    return found
+
+
+def _scores(site: Judged, predicted: Array, of_risks: bool) -> dict[str, Array]:
+    y, (centre, lower, upper), call = site.y, predicted[:, :, None], site.description
+    miss = np.maximum(lower - y, 0) + np.maximum(y - upper, 0)
+    found = {
+        "coverage": np.where(np.isnan(miss), np.nan, miss == 0),
+        "interval_score": interval_score(y, lower, upper, miss, call.alpha, call.side),
+    }
+    if of_risks:
+        found["log_loss"] = -np.log(np.maximum(np.where(y == 1, centre, 1 - centre), _SUREST))
+    return found
+
+
+class _Sample:
+    """Means over a site's rows, whose errors count patients, and only the finished stays."""
+
+    def __init__(self, site: Judged) -> None:
+        self._patients, self._finished = site.patients, site.finished
+        self.size = effective_size(np.ones(len(site.y)), site.patients) * site.finished
+
+    def mean(self, values: Array, scale: str = "identity") -> Measure:
+        """``values`` is (rows, draws)."""
+        if not np.isfinite(mean := float(values.mean())):
+            return Measure(mean, scale=scale)
+        variance = self._variance(values - mean)
+        ends = wilson(mean, self.size) if scale == "logit" else self._ends(mean, variance, scale)
+        return Measure(mean, *ends, variance, self.size, scale)
+
+    def ratio(self, y: Array, expected: Array, of_risks: bool) -> Measure:
+        if not (mean := float(expected.mean())) > 0:
+            return Measure(np.nan, scale="log")
+        ratio = float(y.mean()) / mean
+        variance = self._variance((y - ratio * expected) / mean)
+        if not of_risks:
+            return Measure(ratio, *self._ends(ratio, variance, "log"), variance, self.size, "log")
+        low, high = wilson(float(y.mean()), self.size)
+        return Measure(ratio, low / mean, high / mean, variance, self.size * mean, "log")
+
+    def _variance(self, errors: Array) -> float:
+        """The sandwich estimate, with what the draws of an unfinished stay leave unknown."""
+        totals = by_patient(errors.mean(axis=1), self._patients)
+        squares = totals @ totals / (1 - 1 / len(totals)) + errors.var(axis=1).sum()
+        return float(squares / len(errors) ** 2 / self._finished)
+
+    def _ends(self, mean: float, variance: float, scale: str) -> tuple[float, float]:
+        reach = stdtrit(max(self.size - 1, 1), UPPER) * np.sqrt(variance)
+        if scale == "identity":
+            return mean - reach, mean + reach
+        factor = np.exp(reach / max(mean, TINY))
+        return (mean / factor, mean * factor) if mean else (0.0, np.nan)
+
+
+def auc(y: Array, risk: Array, share: float = 1.0) -> Measure:
+    """The variance is Mann and Whitney's, times 4 A (1 - A) so that it shrinks toward the ends.
+
+    ``share`` is the effective number of patients for each row.
+    """
+    if np.isnan(area := risks.measures(y, risk, np.ones(len(y)))["auc"]):
+        return Measure(np.nan, scale="logit")
+    size = share * 3 * y.sum() * (1 - y).sum() / (len(y) + 1)
+    return Measure(area, *wilson(area, size), area * (1 - area) / size, size, "logit")
+
+
+def calibration_slope(y: Array, risk: Array, share: float = 1.0) -> Measure:
+    """By Firth's logistic regression on the log odds, which is finite even with one event."""
+    odds = logit(np.clip(risk, _SUREST, 1 - _SUREST))
+    if not np.ptp(y) or (spread := odds.std()) < 1e-6:
+        return Measure(np.nan)
+    X = np.column_stack([np.ones(len(y)), (odds - odds.mean()) / spread])
+
+    def information(theta: Array) -> Array:
+        return (X.T * expit(X @ theta) * expit(-X @ theta)) @ X
+
+    def loss(theta: Array) -> float:
+        deviance = np.logaddexp(0, X @ theta).sum() - y @ X @ theta
+        return float(deviance - np.linalg.slogdet(information(theta))[1] / 2)
+
+    theta = minimize(loss, [logit(y.mean()), 0.0]).x
+    slope, variance = theta[1] / spread, np.linalg.inv(information(theta))[1, 1] / spread**2 / share
+    reach = stdtrit(np.inf, UPPER) * np.sqrt(variance)
+    size = share * len(y) * y.var() * spread**2
+    return Measure(slope, slope - reach, slope + reach, variance, size)
