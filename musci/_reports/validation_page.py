@@ -44,8 +44,9 @@ def plot(tables: Tables, measures: Sequence[str], new_figure: Any) -> Figure:
     for ax, name in zip(axes, measures, strict=True):
         _forest(ax, tables, name)
     caption = (
-        "Bars are 95% intervals, and a triangle is a figure beyond the axis. A dashed line is the "
-        f"goal. The score is the {NAMES[tables.score].lower()}: left of zero, the rival does worse."
+        "Bars are 95% intervals, cut off at the edges; a triangle is a figure beyond them. A "
+        f"dashed line is the goal, or no difference in {NAMES[tables.score].lower()}: to the left "
+        "of that, the rival does worse."
     )
     figure.supxlabel(textwrap.fill(caption, int(14 * size[0])), fontsize="small")
     return figure
@@ -59,12 +60,18 @@ def _forest(ax: Axes, tables: Tables, name: str) -> None:
     ends = [
         np.quantile(v[np.isfinite(v)], q) for v, q in ((low, 0.1), (high, 0.9)) if any(v < np.inf)
     ]
-    first, last = canvas.limits(np.array([*ends, own["low"], own["high"], goal], dtype=float))
+    first, last = canvas.limits(
+        np.array(
+            [*ends, *own[["low", "high", "prediction_low", "prediction_high"]], goal], dtype=float
+        )
+    )
     ax.hlines(rows, low, high, color=canvas.SKY)
     ax.plot(middle, rows, "o", color=canvas.BLUE, ms=3.5, gid="sites")
     for beyond, edge, marker in ((middle < first, first, "<"), (middle > last, last, ">")):
         edges = np.full(beyond.sum(), edge)
-        ax.plot(edges, rows[beyond], marker, color=canvas.BLUE, ms=4, clip_on=False)
+        ax.plot(
+            edges, rows[beyond], marker, color=canvas.BLUE, ms=4, clip_on=False, in_layout=False
+        )
     if count > 1:
         ax.axhline(count - 0.5, color=canvas.GREY, lw=0.5)
         ax.hlines(count, own["low"], own["high"], color=canvas.BLACK)

@@ -124,15 +124,20 @@ def _of_coverage(tables: Tables) -> str:
 
 def _of_risks(tables: Tables) -> Iterator[str]:
     verdicts = {
-        "observed_over_expected": ("are too high", "are too low", "level"),
-        "calibration_slope": ("vary too much", "vary too little", "spread"),
+        "observed_over_expected": (
+            "are too high",
+            "are too low",
+            "level",
+            "ratio of observed to expected events",
+        ),
+        "calibration_slope": ("vary too much", "vary too little", "spread", "calibration slope"),
     }
-    for name, (under, over, what) in verdicts.items():
+    for name, (under, over, what, words) in verdicts.items():
         if (own := tables.overall.loc[name])["sites"]:
             verdict = f"The data show no error in the {what} of the risks"
             if own["high"] < 1 or own["low"] > 1:
                 verdict = f"The risks {under if own['high'] < 1 else over}"
-            yield _finding(verdict, f"the {NAMES[name].lower()}, ideally 1,", name, own)
+            yield _finding(verdict, f"the {words}, ideally 1,", name, own)
     sites = tables.sites
     if (own := tables.overall.loc["auc"])["sites"]:
         yield f"The AUC is {_estimate('auc', own)}.{_elsewhere('auc', own)}"

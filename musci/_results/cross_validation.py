@@ -217,7 +217,8 @@ def _curves(sites: list[Rows]) -> Expansion | None:
 def _as_one_site(sites: list[Rows]) -> Rows:
     """The rows that have an outcome. A patient's label counts within its site."""
     sites = [rows.take(rows.observed) for rows in sites]
-    first, arrays = sites[0], {}
+    first = sites[0]
+    arrays: dict[str, Any] = {}
     for name in ("X", "H", "y", "groups", "censored", "strata"):
         if getattr(first, name) is not None:
             arrays[name] = np.concatenate([getattr(rows, name) for rows in sites])

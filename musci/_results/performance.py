@@ -35,15 +35,23 @@ def measures(site: Judged, of_risks: bool, signed: bool) -> dict[str, Measure]:
     """``signed``: the outcome can be negative, so that a ratio of means has no meaning."""
     sample, y, (centre, lower, upper) = _Sample(site), site.y, site.predicted["model"][:, :, None]
     scores = {who: _scores(site, ends, of_risks) for who, ends in site.predicted.items()}
-    found = {}
+    score, found = "log_loss" if of_risks else "interval_score", {}
+
+    def least(rival: str | None = None) -> float:
+        """The log loss's variance if the risks are right. With no event, the rows show none."""
+        if not of_risks:
+            return 0.0
+        odds = _log_odds(centre[:, 0]) - (_log_odds(site.predicted[rival][0]) if rival else 0)
+        return float(np.mean(centre[:, 0] * (1 - centre[:, 0]) * odds**2) / sample.size)
+
     for name, scale in {"coverage": "logit", "interval_score": "log", "log_loss": "log"}.items():
         if name in scores["model"]:
-            found[name] = sample.mean(scores["model"][name], scale)
+            found[name] = sample.mean(scores["model"][name], scale, least() * (name == score))
             found |= {f"{name}_{who}": Measure(scores[who][name].mean()) for who in RIVALS}
-    score = "log_loss" if of_risks else "interval_score"
     for who in RIVALS:
         with np.errstate(invalid="ignore"):  # both may be infinite
-            found[f"difference_{who}"] = sample.mean(scores["model"][score] - scores[who][score])
+            gaps = scores["model"][score] - scores[who][score]
+        found[f"difference_{who}"] = sample.mean(gaps, least=least(who))
     if not of_risks:
         found["width"] = Measure((upper - lower).mean())
         tails = {"below": (y < lower, "upper"), "above": (y > upper, "lower")}
@@ -82,12 +90,15 @@ class _Sample:
         self._patients, self._finished = site.patients, site.finished
         self.size = effective_size(np.ones(len(site.y)), site.patients) * site.finished
 
-    def mean(self, values: Array, scale: str = "identity") -> Measure:
-        """``values`` is (rows, draws)."""
+    def mean(self, values: Array, scale: str = "identity", least: float = 0.0) -> Measure:
+        """``values`` is (rows, draws). The interval has at least the variance ``least``."""
         if not np.isfinite(mean := float(values.mean())):
             return Measure(mean, scale=scale)
         variance = self._variance(values - mean)
-        ends = wilson(mean, self.size) if scale == "logit" else self._ends(mean, variance, scale)
+        if scale == "logit":
+            ends = wilson(mean, self.size)
+        else:
+            ends = self._ends(mean, max(variance, least), scale)
         return Measure(mean, *ends, variance, self.size, scale)
 
     def ratio(self, y: Array, expected: Array, of_risks: bool) -> Measure:
@@ -127,7 +138,7 @@ def auc(y: Array, risk: Array, share: float = 1.0) -> Measure:
 
 def calibration_slope(y: Array, risk: Array, share: float = 1.0) -> Measure:
     """By Firth's logistic regression on the log odds, which is finite even with one event."""
-    odds = logit(np.clip(risk, _SUREST, 1 - _SUREST))
+    odds = _log_odds(risk)
     if not np.ptp(y) or (spread := odds.std()) < 1e-6:
         return Measure(np.nan)
     X = np.column_stack([np.ones(len(y)), (odds - odds.mean()) / spread])
@@ -144,3 +155,7 @@ def calibration_slope(y: Array, risk: Array, share: float = 1.0) -> Measure:
     reach = stdtrit(np.inf, UPPER) * np.sqrt(variance)
     size = share * len(y) * y.var() * spread**2
     return Measure(slope, slope - reach, slope + reach, variance, size)
+
+
+def _log_odds(risk: Array) -> Array:
+    return logit(np.clip(risk, _SUREST, 1 - _SUREST))

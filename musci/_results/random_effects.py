@@ -11,9 +11,11 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-from scipy.special import expit, logit, stdtrit
+from scipy.optimize import brentq
+from scipy.special import chdtri, expit, logit, ndtr, stdtrit
 
 from musci._base import Array
 from musci._results.evaluation import wilson
@@ -21,6 +23,12 @@ from musci._results.performance import UPPER, Measure
 
 FEWEST_SITES = 3  # for a prediction interval
 _ATTENUATION = 0.346  # a logit-normal's mean is expit(mu / sqrt(1 + this * tau^2)), nearly
+_SCALES: dict[str, tuple[Any, Any]] = {
+    "identity": (float, np.asarray),
+    "log": (np.log, np.exp),
+    "logit": (logit, expit),
+}
+_LEVELS = (np.arange(50) + 0.5) / 50  # of the confidence distribution of tau^2
 
 
 @dataclass(frozen=True)
@@ -43,40 +51,57 @@ def pool(measures: Sequence[Measure]) -> tuple[Overall, Array]:
         own = [(m.estimate, m.low, m.high) for m in used] or [(np.nan, np.nan, np.nan)]
         return Overall(count, *own[0], scale=scale), weights
     y, variances, sizes = np.array([(m.estimate, m.variance, m.size) for m in used]).T
-    within = np.average(variances * sizes, weights=sizes) / sizes
-    between = _paule_mandel(y, within)
-    weights[usable] = 1 / (within + between) if within.any() else 1.0
+    # If the sites' rows show no variance at all, a trace of it keeps the weights finite.
+    within = (np.average(variances * sizes, weights=sizes) or 1e-24) / sizes
+    between = _between(y, within, count - 1)
+    weights[usable] = 1 / (within + between)
+    weights /= (total := weights.sum())
     mean = float(np.average(y, weights=weights[usable]))
-    # Hartung and Knapp's variance, not let below the usual one, is this under Paule and Mandel's.
-    error = 1 / weights.sum() if within.any() else between / count
     rate = {"identity": 1.0, "log": mean, "logit": mean * (1 - mean)}[scale]
-    weights /= weights.sum()
     if rate < 1e-12:  # no site has an event, or a miss
         low, high = wilson(mean, sizes.sum()) if scale == "logit" else (0.0, np.nan)
         return Overall(count, mean, low, high, scale=scale), weights
-    error, between = error / rate**2, between / rate**2
-    if scale == "identity":
-        centre, typical, back = mean, mean, np.asarray
-    elif scale == "log":
-        between, centre = np.log1p(between), np.log(mean)
-        typical, back = centre - between / 2, np.exp
-    else:
-        centre, back = logit(mean), expit
-        typical = centre * np.sqrt(1 + _ATTENUATION * between)
-    sides = np.array([-1, 1])
-    low, high = back(centre + sides * stdtrit(count - 1, UPPER) * np.sqrt(error))
-    first, last = np.nan, np.nan
+    link, back = _SCALES[scale]
+    # Under Paule and Mandel's tau, this is Hartung and Knapp's error, not let below the usual one.
+    reach = stdtrit(count - 1, UPPER) / np.sqrt(total) / rate
+    ends = back(link(mean) + np.array([-reach, reach]))
+    others = np.full(2, np.nan)
     if count >= FEWEST_SITES:
-        first, last = back(typical + sides * stdtrit(count - 2, UPPER) * np.sqrt(between + error))
-    return Overall(count, mean, low, high, np.sqrt(between), first, last, scale), weights
+        others = back(_predicted(y, within, scale, link(mean), rate))
+    tau = np.sqrt(_on_scale(scale, link(mean), between / rate**2)[1])
+    return Overall(count, mean, ends[0], ends[1], tau, others[0], others[1], scale), weights
 
 
-def _paule_mandel(y: Array, within: Array) -> float:
-    from statsmodels.stats.meta_analysis import combine_effects  # slow to import
+def _between(y: Array, within: Array, q: float) -> float:
+    """The variance between sites at which the generalised Q is ``q``, or else zero."""
 
-    if not within.any() or not np.ptp(y):
-        return float(y.var(ddof=1))
-    unit = within.mean()
-    with np.errstate(all="ignore"):  # in figures that are not used
-        found = combine_effects(y / np.sqrt(unit), within / unit, "pm", maxiter=200)
-    return float(max(found.tau2, 0) * unit)
+    def excess(between: float) -> float:
+        weights = 1 / (within + between)
+        return float(weights @ (y - weights @ y / weights.sum()) ** 2 - q)
+
+    most = 2 * len(y) * y.var() / q
+    return float(brentq(excess, 0, most, xtol=1e-10 * most)) if most and excess(0) > 0 else 0.0
+
+
+def _on_scale(scale: str, centre: float, between: Any) -> tuple[Any, Any]:
+    """The mean and variance of the sites' transformed figures, from the linearised ones."""
+    if scale == "log":
+        return centre - np.log1p(between) / 2, np.log1p(between)
+    return centre * np.sqrt(1 + _ATTENUATION * between * (scale == "logit")), between
+
+
+def _predicted(y: Array, within: Array, scale: str, centre: float, rate: float) -> Array:
+    """Averaged over the confidence distribution of tau, after Nagashima, Noma and Furukawa (2019).
+
+    An interval at the estimate alone is far too short where that is zero by chance.
+    """
+    between = np.array([_between(y, within, q) for q in chdtri(len(y) - 1, _LEVELS)])
+    errors = 1 / (1 / (within + between[:, None])).sum(axis=1)
+    means, variances = _on_scale(scale, centre, between / rate**2)
+    spreads = np.sqrt(variances + _on_scale(scale, centre, errors / rate**2)[1])
+    bracket = (means - 3 * spreads).min() - 1e-9, (means + 3 * spreads).max() + 1e-9
+
+    def excess(value: float, level: float) -> float:
+        return float(ndtr((value - means) / spreads).mean() - level)
+
+    return np.array([brentq(excess, *bracket, (level,)) for level in (1 - UPPER, UPPER)])
