@@ -36,6 +36,8 @@ class Settings:
     n_jobs: int | None = None
     names: tuple[str, ...] = ()  # of the design's columns, for a learner that asks by name
     rounds: int | None = None  # 1 if each source may be asked only once
+    exact: bool = False
+    confidence: float | None = None  # it implies ``exact``
 
     def __post_init__(self) -> None:
         require_one_of("side", self.side, SIDES)
@@ -43,6 +45,11 @@ class Settings:
         require_fraction("alpha", self.alpha)
         if self.split is not None:
             require_fraction("split", self.split)
+        if self.exact not in (True, False):
+            raise MusciError(f"exact must be True or False; got {self.exact!r}.")
+        if self.confidence is not None:
+            require_fraction("confidence", self.confidence)
+        object.__setattr__(self, "exact", bool(self.exact) or self.confidence is not None)
         _require_whole("folds", self.folds, 2, MAX_FOLDS)
         _require_whole("random_state", self.random_state, 0, 2**32 - 1)
         _require_whole("min_cell", self.min_cell, 1, 10**6)
@@ -96,6 +103,8 @@ MODEL_OPTIONS = {
 FIT_OPTIONS = {
     "alpha": Option("the error rate: 0.05 for 95% intervals", Settings.alpha),
     "method": Option("how to borrow from the other sites", "adaptive", METHODS),
+    "exact": Option("guarantee the coverage in finite samples", Settings.exact),
+    "confidence": Option("guarantee it with this probability, such as 0.9"),
     "folds": Option("the number of folds for cross-fitting", Settings.folds),
     "split": Option("one split, such as 0.5, instead of folds", Settings.split),
     "random_state": Option("the random seed", Settings.random_state),

@@ -80,6 +80,8 @@ def start(
     split: float | None = None,
     random_state: int = DEFAULTS["random_state"],
     rounds: int | None = None,
+    exact: bool = DEFAULTS["exact"],
+    confidence: float | None = None,
 ) -> Status:
     """At the target, begin a study and write its first requests.
 
@@ -107,7 +109,7 @@ def start(
         The target sends nothing computed from fewer rows, and nor does any source.
     groups, missing, within : str, optional
         As for :class:`~musci.MuSCI`.
-    alpha, method, folds, split, random_state : optional
+    alpha, method, exact, confidence, folds, split, random_state : optional
         As for :meth:`~musci.MuSCI.fit`, but not ``method="pooled"``.
     rounds : int, optional
         1 to have each source answer only once, which the default score and method can do. By
@@ -124,6 +126,7 @@ def start(
     count = rounds_for(method, score, rounds)
     once = 1 if count < ROUNDS[method] else None
     settings = Settings(*model, alpha, folds, split, random_state, min_cell, rounds=once)
+    settings = replace(settings, exact=exact, confidence=confidence)
     sites, column = steps.site_list(target, sources), None if site is None else str(site)
     if column is not None:  # were it misspelt, other sites' rows would pass for the target's
         table.column(table.as_frame(data), column)

@@ -133,6 +133,8 @@ class MuSCI:
         alpha: float = DEFAULTS["alpha"],
         method: str = DEFAULTS["method"],
         *,
+        exact: bool = DEFAULTS["exact"],
+        confidence: float | None = None,
         folds: int = DEFAULTS["folds"],
         split: float | None = None,
         random_state: int = DEFAULTS["random_state"],
@@ -146,6 +148,13 @@ class MuSCI:
             The share of outcomes that the intervals may miss.
         method : {"adaptive", "target", "pooled", "fed1", "fed2", "fed3", "equal"}
             ``adaptive`` is this package's; the others are the paper's.
+        exact : bool
+            Guarantee a coverage of 1 - alpha in finite samples, whatever the sources send, for a
+            new patient who is exchangeable with the target's on record. It changes only the
+            intervals' ends, which are a little farther apart.
+        confidence : float, optional
+            The probability with which the coverage, given the data in hand, is to reach 1 - alpha.
+            It implies ``exact``.
         folds : int
             Cross-fitting folds.
         split : float, optional
@@ -164,6 +173,8 @@ class MuSCI:
         settings = replace(
             self._settings,
             alpha=alpha,
+            exact=exact,
+            confidence=confidence,
             folds=folds,
             split=split,
             random_state=random_state,

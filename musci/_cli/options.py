@@ -47,6 +47,8 @@ _TYPED: Group = {
     "groups": {"metavar": "COLUMN"},
     "within": {"metavar": "COLUMN"},
     "alpha": {"type": float, "metavar": "A"},
+    "exact": {"action": "store_true", "default": None},
+    "confidence": {"type": float, "metavar": "P"},
     "folds": {"type": int, "metavar": "K"},
     "split": {"type": float, "metavar": "P"},
     "random_state": {"type": int, "metavar": "N"},
@@ -59,7 +61,11 @@ def _group(options: Mapping[str, Option], without: Collection[str] = ()) -> Grou
     group = {}
     for name, option in options.items():
         if name not in without:
-            usual = "" if option.default is None else f" (default: {option.default})"
+            usual = (
+                ""
+                if option.default is None or option.default is False
+                else f" (default: {option.default})"
+            )
             typed = {"type": str.lower, "choices": option.choices} if option.choices else None
             text = (option.help + usual).replace("%", "%%")
             group[_FLAGS.get(name, name)] = {"dest": name, "help": text, **(typed or _TYPED[name])}

@@ -45,6 +45,9 @@ class Consultation:
     def summaries(self) -> dict[str, SummaryReply]:
         return {site: r for site, r in self.replies.items() if isinstance(r, SummaryReply)}
 
+    def without(self, site: str) -> Consultation:
+        return replace(self, replies={name: r for name, r in self.replies.items() if name != site})
+
     def with_column(self, column: Array, **model: Predictor) -> Consultation:
         """With a column that only the target has, from one of the user's models."""
         old, centre = self.columns.expansion, column.mean()
@@ -108,7 +111,8 @@ def _request(rows: Rows, carrier: Carrier, settings: Settings) -> SummaryRequest
         heard = [*broadcast(carrier, SpreadsRequest())[1].values()]
         # Set against a centre in the formula, this would describe a few missing patients.
         few = 0 < patients_in(~rows.observed, rows.groups) < settings.min_cell
-        if not few and any(isinstance(reply, SpreadsReply) for reply in heard):
+        # Under exact=True, nothing that the sources send may depend on the target's rows.
+        if not (few or settings.exact) and any(isinstance(reply, SpreadsReply) for reply in heard):
             heard.append(own_reply(carrier, Source(rows, settings), SpreadsRequest()))
     given = [reply for reply in heard if isinstance(reply, SpreadsReply)]
     expansion = expansion_for([r.spreads for r in given] or [column_spreads(rows, 1)], width)
@@ -163,7 +167,7 @@ def _learn(
     for name, column in zip(teachers, theirs, strict=True):
         sources[name] = learning.with_column(sources[name], column)
     taught = {name: Source(site, settings) for name, site in sources.items()} if teachers else {}
-    return learner, held_out_column(rows, learner(rows.X), own), taught
+    return learner, held_out_column(rows, learner(rows.X), own) if len(rows.y) else own, taught
 
 
 def held_out_column(rows: Rows, everyone: Array, observed: Array) -> Array:

@@ -51,21 +51,15 @@ _UNRELATED = (
 
 
 def estimate_distribution(rows: Rows, carrier: Carrier, settings: Settings) -> Estimate:
-    return _estimate(rows, consult(rows, carrier, settings))
+    return estimate_from(rows, consult(rows, carrier, settings))
 
 
-def _estimate(rows: Rows, asked: Consultation) -> Estimate:
+def estimate_from(rows: Rows, asked: Consultation) -> Estimate:
     settings, served = asked.settings, len(asked.summaries) >= FEWEST_SITES
     if patients_in(rows.observed, rows.groups) < FEWEST_OUTCOMES and not served:
         raise TooSmall
     folds = Folds.draw(rows, settings)
-    fit = _fit(asked, folds)
-    if settings.scale is not None and rows.observed.any():
-        seen = rows.take(rows.observed)
-        errors = seen.y - np.nan_to_num(seen.scale.modelled(fit.held_out.values(0.0)), neginf=0)
-        scale, sizes = learning.learn_scale(seen, errors, settings)
-        column = held_out_column(rows, np.log(scale(rows.X)), sizes)
-        fit = _fit(asked.with_column(column, scale=scale), folds)
+    fit = fit_target(rows, asked, folds)
     held_out, own = _residuals(rows, folds, fit, settings)
     borrowing = len(fit.posterior.influence) > 0
     served, alpha = served and borrowing, settings.alpha
@@ -110,8 +104,19 @@ def _estimate(rows: Rows, asked: Consultation) -> Estimate:
 
 def _without(rows: Rows, asked: Consultation, site: str) -> Estimate:
     """The whole fit, without one source's summary."""
-    others = {name: reply for name, reply in asked.replies.items() if name != site}
-    return _estimate(rows, replace(asked, replies=others))
+    return estimate_from(rows, asked.without(site))
+
+
+def fit_target(rows: Rows, asked: Consultation, folds: Folds) -> Fitted:
+    """The model, and again with the user's ``scale`` as a column if there is one."""
+    fit, settings = _fit(asked, folds), asked.settings
+    if settings.scale is None or not rows.observed.any():
+        return fit
+    seen = rows.take(rows.observed)
+    errors = seen.y - np.nan_to_num(seen.scale.modelled(fit.held_out.values(0.0)), neginf=0)
+    scale, sizes = learning.learn_scale(seen, errors, settings)
+    column = held_out_column(rows, np.log(scale(rows.X)), sizes)
+    return _fit(asked.with_column(column, scale=scale), folds)
 
 
 def _fit(asked: Consultation, folds: Folds) -> Fitted:
@@ -132,7 +137,7 @@ def _fit(asked: Consultation, folds: Folds) -> Fitted:
         asked.pooled(training if folds.split else rows) if asked.summaries else (None, [])
     )
     B = expansion(rows.X)
-    centre = B.mean(axis=0)
+    centre = B.mean(axis=0) if len(B) or network is None else network.mean
     B -= centre
     weights, cells = patient_weights(seen.groups, len(y)) * fitting, lattice.cells(y, seen.censored)
 

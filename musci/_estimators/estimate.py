@@ -8,7 +8,7 @@ from enum import Enum, auto
 
 import numpy as np
 
-from musci._base import MusciError
+from musci._base import Array, MusciError
 from musci._estimators.doubly_robust import DoublyRobust, HeldOut
 from musci._estimators.thresholds import Thresholds
 from musci._model.distribution import CumulativeModel, Curves
@@ -86,6 +86,7 @@ class Estimate:
     own_share: float | None = None
     doubts: list[str] = field(default_factory=list)  # for the user
     fitted: Fitted | None = None
+    calibrating: Array | None = None  # under exact=True, the rows whose ranks were taken
 
 
 def target_only(calibration: DoublyRobust) -> Estimate:

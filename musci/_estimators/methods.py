@@ -72,7 +72,7 @@ def cautions(method: str, target: Rows, carrier: Carrier, settings: Settings) ->
 
 
 def _scored(method: str, target: Rows, settings: Settings) -> Settings:
-    modelled = method == "adaptive" or target.censored is not None
+    modelled = method == "adaptive" or target.censored is not None or settings.exact
     return settings.scored("distribution" if modelled else "cqr")
 
 
@@ -83,6 +83,8 @@ def _modelled(method: str, target: Rows, settings: Settings) -> bool:
 def _mismatch(method: str, target: Rows, settings: Settings) -> str | None:
     """Choices that cannot be made valid together."""
     own = method in ("adaptive", "target")
+    if settings.exact and (reason := _inexact(own, target, settings)):
+        return f"{'exact=True' if settings.confidence is None else 'confidence='} {reason}"
     if target.censored is not None and not (own and _modelled(method, target, settings)):
         return (
             "Surv() needs score='distribution' with method='adaptive' or 'target': the other "
@@ -95,6 +97,17 @@ def _mismatch(method: str, target: Rows, settings: Settings) -> str | None:
         )
     if target.strata is not None and not own:
         return f"method={method!r} has one threshold for all, so it cannot serve within=."
+    return None
+
+
+def _inexact(own: bool, target: Rows, settings: Settings) -> str | None:
+    if target.censored is not None:
+        return (
+            "cannot serve Surv(): the rank of an unfinished stay is unknown, and finished stays "
+            "alone are too short. Fit without it, or on a period whose stays have all ended."
+        )
+    if not own or settings.score not in (None, "distribution"):
+        return "needs score='distribution' with method='adaptive' or 'target'."
     return None
 
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from musci._base import Array
+from musci._model.ranks import Ranks
 from musci._scores.distribution import Recalibration
 
 _ALPHAS = np.r_[1e-6, 1e-5, 5e-5, np.arange(1, 100) / 10_000, np.arange(10, 1000) / 1000]
@@ -17,11 +18,14 @@ class Thresholds:
     alphas: Array
     values: Array
     recalibration: Recalibration | None = None  # under score="distribution"
+    ranks: Ranks | None = None  # under exact=True, these give an interval's ends
 
     def at(self, alpha: Array | float) -> Array:
         """The threshold at the nearest tabulated alpha that is no larger."""
-        position = np.searchsorted(self.alphas, np.asarray(alpha) * (1 + 1e-9), side="right")
-        return np.r_[np.inf, self.values][position]
+        return np.r_[self.values, np.inf][self.index(alpha)]
+
+    def index(self, alpha: Array | float) -> Array:
+        return np.searchsorted(self.alphas, np.asarray(alpha) * (1 + 1e-9), side="right") - 1
 
 
 def alpha_grid(alpha: float) -> Array:

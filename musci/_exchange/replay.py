@@ -100,7 +100,7 @@ def replay(inbox: Inbox, frame: pd.DataFrame) -> tuple[Analysis, dict[str, Docum
         carrier = _aligned(inbox, sites)
     analysis = Analysis.start(study.formula, site_column, sites, carrier, study.settings)
     if study.version <= LAST_VERSION:
-        analysis.default = old_estimator.estimate_distribution
+        analysis.default, analysis.keeps_score = old_estimator.estimate_distribution, False
     # The paper's methods all ask the same question, and the target alone needs no answer.
     analysis.offered = ("target", *(m for m in ROUNDS if ROUNDS[m] == ROUNDS[study.method]))
     try:

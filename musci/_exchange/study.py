@@ -26,6 +26,9 @@ STUDY = Format(
         "method": schemas.one_of(ROUNDS),
         "population": schemas.one_of(POPULATIONS),
         "propensity": FAMILY,
+        "guarantee": schemas.since(
+            3, schemas.fields(confidence=schemas.optional(schemas.FRACTION))
+        ),
         "plan": PLAN,
         "sites": schemas.array(LABEL, 1 + MAX_SOURCES, 2),
         "data": schemas.DIGEST,
@@ -80,7 +83,7 @@ class Study:
             "plan": self.plan.write(),
             "sites": self.sites,
             "data": self.data,
-        }
+        } | ({"guarantee": {"confidence": self.settings.confidence}} if self.settings.exact else {})
 
     def save(self) -> None:
         """The record, then the requests: a repeated step can write those again from it."""
@@ -102,6 +105,7 @@ class Study:
         with STUDY.refusing(path):
             plan, propensity = Plan.read(found["plan"]), read_family(found["propensity"])
             settings = replace(plan.settings, population=found["population"], propensity=propensity)
+            settings = replace(settings, exact="guarantee" in found, **found.get("guarantee", {}))
         rest = {name: found[name] for name in ("sites", "data", "dropped", "requests", "version")}
         return cls(
             folder, found["study"], found["formula"], found["method"], plan, settings, **rest

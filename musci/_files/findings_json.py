@@ -10,7 +10,17 @@ from musci._estimators.estimate import Verdict
 from musci._files import schemas
 from musci._files.documents import Document
 from musci._files.vectors_json import MOST_COLUMNS, extended
-from musci._results.record import Effect, Gain, Group, Headline, Record, Risks, Status, Typical
+from musci._results.record import (
+    Effect,
+    Gain,
+    Group,
+    Headline,
+    Losses,
+    Record,
+    Risks,
+    Status,
+    Typical,
+)
 
 _ENDS = ("prediction", "lower", "upper")
 STATUS = schemas.fields(
@@ -48,11 +58,17 @@ _EFFECT = schemas.fields(
     predictions=schemas.array({"type": "number"}, MOST_COLUMNS, 1),
     missing=schemas.optional({"type": "number"}),
 )
+_LOSSES = dict.fromkeys(("own", "alone", "margin"), schemas.EXTENDED)
+_GAIN = schemas.fields(
+    own=schemas.EXTENDED,
+    alone=schemas.EXTENDED,
+    losses=schemas.since(3, schemas.fields(**_LOSSES, outcomes=schemas.whole())),
+)
 FIELDS = {
     "reliance": schemas.since(2, schemas.number(0, 1)),
     "unguarded": schemas.since(2, schemas.EXTENDED),
     "headline": schemas.since(2, _HEADLINE),
-    "gain": schemas.since(2, schemas.fields(own=schemas.EXTENDED, alone=schemas.EXTENDED)),
+    "gain": schemas.since(2, _GAIN),
     "effects": schemas.since(2, schemas.array(_EFFECT, MOST_COLUMNS)),
 }
 
@@ -74,7 +90,7 @@ def read(found: Document) -> dict[str, Any]:
         "reliance": float,
         "unguarded": float,
         "headline": _read_headline,
-        "gain": lambda gain: Gain(float(gain["own"]), float(gain["alone"])),
+        "gain": _read_gain,
         "effects": lambda effects: [_read_effect(effect) for effect in effects],
     }
     return {name: reader(found[name]) for name, reader in readers.items() if name in found}
@@ -90,8 +106,17 @@ def read_status(found: Document) -> Status:
 
 
 def _extended(pairs: list[tuple[str, Any]]) -> Document:
-    pairs = [pair for pair in pairs if pair != ("risks", None)]
+    pairs = [pair for pair in pairs if pair not in (("risks", None), ("losses", None))]
     return {name: extended(value) if isinstance(value, float) else value for name, value in pairs}
+
+
+def _read_gain(found: Document) -> Gain:
+    own, losses = found.get("losses"), None
+    if own:
+        losses = Losses(
+            float(own["own"]), float(own["alone"]), float(own["margin"]), own["outcomes"]
+        )
+    return Gain(float(found["own"]), float(found["alone"]), losses)
 
 
 def _read_risks(found: Document) -> Document:

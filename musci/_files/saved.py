@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import asdict
+from functools import partial
 
 import numpy as np
 
@@ -46,6 +47,8 @@ _DESCRIPTION = schemas.fields(
     learner=schemas.since(2, schemas.optional(schemas.text())),
     learner_share=schemas.since(2, schemas.optional(schemas.number(0, 1))),
     cross_fitted=schemas.since(2, schemas.array(schemas.one_of(LEARNER_ROLES), len(LEARNER_ROLES))),
+    exact=schemas.since(3, schemas.BOOLEAN),
+    confidence=schemas.since(3, schemas.optional(schemas.FRACTION)),
 )
 _SITE = schemas.fields(
     label=LABEL,
@@ -78,6 +81,7 @@ FIT = Format(
             "then": distributions_json.DISTRIBUTION,
             "else": {"if": {"required": ["knots"]}, "then": model_json.MODEL, "else": _BAND},
         },
+        "ranked_model": schemas.since(3, model_json.MODEL),
         "threshold_se": schemas.EXTENDED,
         "effective_size": schemas.number(0),
         "balance_terms": schemas.array(schemas.text(), MOST_COLUMNS),
@@ -126,7 +130,7 @@ def write_record(record: Record) -> Document:
     design = recipes_json.write_recipe(
         Recipe(record.outcome, record.design, groups=record.groups, within=record.within)
     )
-    names = recipes_json.column_names(record.design)
+    names, ranks = recipes_json.column_names(record.design), record.thresholds.ranks
     return FIT.seal(
         _ABOUT,
         description=asdict(record.description),
@@ -135,6 +139,7 @@ def write_record(record: Record) -> Document:
         text_values=record.seen,
         support={key: part for key, part in asdict(record.support).items() if part is not None},
         model=_write_model(model, names),
+        **({"ranked_model": _write_model(ranks.model, names)} if ranks else {}),
         threshold_se=extended(record.threshold_se),
         effective_size=float(record.effective_size),
         balance_terms=record.basis,
@@ -157,6 +162,12 @@ def read_record(found: Document) -> Record:
         raise MusciError("its text_values are not those of the formula's text columns.")
     alphas = np.array(found["thresholds"]["alphas"], dtype=float)
     modelled, strata = call.score == "distribution", found.get("strata", {})
+    if call.exact != ("ranked_model" in found):
+        raise MusciError("its guarantee and its ranked model do not go together.")
+    fixed = None
+    if call.exact:
+        fixed = model_json.read_model(found["ranked_model"], names, recipe.outcome.scale, call.side)
+    thresholds = partial(read_thresholds, alphas=alphas, recalibrated=modelled, fixed=fixed)
     return Record(
         description=call,
         outcome=recipe.outcome,
@@ -164,7 +175,7 @@ def read_record(found: Document) -> Record:
         seen=found["text_values"],
         support=Support(**found["support"]),
         model=_read_model(found["model"], names, call, recipe.outcome.scale),
-        thresholds=read_thresholds(found["thresholds"], alphas, modelled),
+        thresholds=thresholds(found["thresholds"]),
         threshold_se=float(found["threshold_se"]),
         effective_size=float(found["effective_size"]),
         sites=[_read_site(site, basis) for site in found["sites"]],
@@ -173,7 +184,7 @@ def read_record(found: Document) -> Record:
         notes=found["notes"],
         groups=recipe.groups,
         within=recipe.within,
-        strata={level: read_thresholds(own, alphas, modelled) for level, own in strata.items()},
+        strata={level: thresholds(own) for level, own in strata.items()},
         **findings_json.read(found),
     )
 

@@ -8,15 +8,12 @@ import pandas as pd
 
 from musci._data import table
 from musci._model.distribution import CumulativeModel
-from musci._reports import risk_words
+from musci._reports import borrowing, risk_words
 from musci._results import plain, risks
-from musci._results.notes import FEW_MISSES
-from musci._results.record import Gain, Headline, Record, Typical
+from musci._results.record import Headline, Record, Typical
 
 _SIDES = {"both": "prediction intervals", "lower": "lower bounds", "upper": "upper bounds"}
-_NO_CHANGE = 0.005  # of the width: less would be printed as 0%
 _COARSE = 50  # steps in an interval, from which on rounding adds next to no coverage
-_ROUNDING = 1e-9  # of the outcome: a constant one leaves widths of about this or less
 
 
 def title(record: Record) -> str:
@@ -46,7 +43,7 @@ def facts(record: Record) -> dict[str, str]:
             "This saved fit holds no typical interval: pass patients to predict()."
         )
     if record.gain:
-        found["Borrowing"] = _gain(record, record.gain)
+        found["Borrowing"] = borrowing.verdict(record, record.gain)
     return found | {"Coverage": _coverage(record)}
 
 
@@ -63,6 +60,10 @@ def _of_risks(record: Record) -> dict[str, str]:
         found["Patients"] = _patients(record, headline)
     if len(record.sites) > 1 and record.description.method != "target":
         found["Borrowing"] = risk_words.borrowing(record)
+        if record.gain and record.gain.losses:
+            found["Borrowing"] += f" {borrowing.verdict(record, record.gain)}"
+    if record.description.exact:
+        found["Coverage"] = _coverage(record)
     return found | {"Columns": risk_words.columns(record)}
 
 
@@ -151,49 +152,6 @@ def _unfinished(record: Record, headline: Headline, typical: Typical) -> str:
     )
 
 
-def _gain(record: Record, gain: Gain) -> str:
-    if math.isnan(gain.alone):
-        return (
-            'The target alone has no interval at all: method="target" cannot be fitted on its rows.'
-        )
-    if math.isinf(gain.own) and math.isinf(gain.alone):
-        some = "some patients have" if _bounded(record) else "there is"
-        return f"No gain to measure: with or without the other sites, {some} no finite interval."
-    side = record.description.side
-    what = "mean width" if side == "both" else f"mean {side} bound"
-    gap = gain.alone - gain.own
-    own, alone = (
-        plain.number(value, abs(gap) if side != "both" else 0) for value in (gain.own, gain.alone)
-    )
-    if math.isinf(gain.alone):
-        some = " for some patients" if record.outcome.event and _enough_alone(record) else ""
-        return (
-            f"The target alone has no finite interval{some}. With borrowing, the {what} is {own}."
-        )
-    if math.isinf(gain.own):
-        return f"No gain: some of these intervals are infinite. Alone, the {what} is {alone}."
-    figures = f"the {what} is {own}, against {alone}"
-    rounding = _ROUNDING * abs(record.headline.typical.prediction if record.headline else 0)
-    if abs(gap) <= max(_NO_CHANGE * gain.alone if side == "both" else 0, rounding):
-        return f"No gain over the target alone: {figures}."
-    if better := (gap > 0) == (side != "lower"):
-        change = f"{gap / gain.alone:.0%} narrower" if side == "both" else "tighter"
-    else:
-        change = f"{-gap / gain.alone:.0%} wider" if side == "both" and gain.alone else "looser"
-    text = f"{change} than from the target alone: {figures}."
-    if better:
-        return text[0].upper() + text[1:]
-    few = record.sites[0].effective_size * record.description.alpha < FEW_MISSES
-    uncorrected = few and record.description.score != "distribution"
-    return f"No gain. {text[0].upper()}{text[1:]}" + uncorrected * (
-        " On so few outcomes, though, the target alone tends to cover too little."
-    )
-
-
-def _enough_alone(record: Record) -> bool:
-    return record.description.alpha * (record.sites[0].effective_size + 1) >= 1
-
-
 def _coarse(record: Record) -> bool:
     """Whether one step of the outcome is a telling part of the typical interval."""
     if not (isinstance(record.model, CumulativeModel) and record.headline):
@@ -206,6 +164,15 @@ def _coverage(record: Record) -> str:
     call = record.description
     whom = "patients with a missing outcome" if call.population == "missing" else "whole population"
     each = f", in each group of {table.listing([record.within.column])}" if record.within else ""
+    if ranks := record.thresholds.ranks:
+        how = "on average over the records that the target might have had"
+        if call.confidence is not None:
+            how = f"with a probability of {100 * call.confidence:g}%"
+        return (
+            f"At least {_level(record)} is guaranteed{each}, {how}, whatever the sources sent. "
+            f"That is for new patients who are exchangeable with the {ranks.patients:,} on record "
+            "that calibrated it. It covers the intervals' ends, and not the prediction."
+        )
     text = (
         f"The aim is {_level(record)} of the target's {whom}{each}. That is an average over "
         "patients, and needs outcomes to be missing at random."

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -17,13 +18,14 @@ from musci._estimators.adaptive import adaptive
 from musci._estimators.default import estimate_distribution
 from musci._estimators.doubly_robust import DoublyRobust, calibrate, population_of
 from musci._estimators.estimate import Estimate, TooSmall, target_only, with_strata
+from musci._estimators.exact import estimate_exact
 from musci._estimators.federated import Federation, consult
 from musci._estimators.pooled import pooled
 from musci._learners.families import require_in_range
 from musci._learners.folds import Folds
 from musci._parallel import one_thread
 from musci._settings import FEDERATED, METHODS, Settings, require_one_of
-from musci._sites.carrier import Carrier, InMemory
+from musci._sites.carrier import Carrier, InMemory, Memory, Remembering
 
 FEWEST_MISSING = 5  # fewer rows do not describe a population
 
@@ -41,6 +43,8 @@ class Analysis:
     offered: tuple[str, ...] = METHODS  # the methods whose questions the carrier can put
     # A stored study is worked out by the model that it began with.
     default: Callable[[Rows, Carrier, Settings], Estimate] = estimate_distribution
+    keeps_score: bool = True  # a study of release 0.2.0 or earlier gives each method its own
+    _score: Any = None  # of the method that was fitted first
     _estimates: dict[str, Estimate] = field(default_factory=dict)
 
     @classmethod
@@ -73,19 +77,38 @@ class Analysis:
         if method not in self.offered:
             return f"The sites were not asked for what {method!r} needs; start a study for it."
         name = self.network.target
-        return methods.obstacle(method, self.target, self.carrier, self.settings, name)
+        return methods.obstacle(method, self.target, self.carrier, self._chosen(method), name)
 
     def cautions(self, *used: str) -> list[str]:
         """What keeping to the rules between sites has changed for these methods, each once."""
-        found = (methods.cautions(m, self.target, self.carrier, self.settings) for m in used)
+        found = (methods.cautions(m, self.target, self.carrier, self._chosen(m)) for m in used)
         return list(dict.fromkeys(message for messages in found for message in messages))
 
-    def alone(self, method: str) -> Estimate:
-        """The target's own estimate with ``method``'s score, so that only borrowing differs."""
-        settings = replace(self.settings, score=self._settings_for(method).score)
-        if settings.score == self._settings_for("target").score:
-            return self.estimate("target")
-        return replace(self, settings=settings, _estimates={}).estimate("target")
+    def keep_score_of(self, method: str) -> None:
+        """Later methods take this one's score if they can, so that only the method differs."""
+        if self.keeps_score and self._score is None:
+            self._score = self._settings_for(method).score
+
+    def with_score_of(self, method: str) -> Analysis:
+        """An analysis in which the target alone has ``method``'s score."""
+        score = self._settings_for(method).score
+        if score == self._settings_for("target").score:
+            return self
+        return replace(self, settings=replace(self.settings, score=score), _estimates={})
+
+    def each_without(self, method: str) -> Iterator[Estimate | None]:
+        """For each source in turn, the estimate without it; None if there would be none."""
+        whole, memory = self.estimate(method), Memory()
+        for site in (site for site in self.network.counts if site != self.network.target):
+            try:
+                if isinstance(self.carrier, InMemory) and method not in ("target", *FEDERATED):
+                    others = {name: s for name, s in self.carrier.sources.items() if name != site}
+                    carrier = Remembering(others, self.carrier.n_jobs, memory)
+                    yield replace(self, carrier=carrier, _estimates={}).estimate(method)
+                else:
+                    yield whole.without(site) if whole.without else whole
+            except MusciError:
+                yield None
 
     @cached_property
     def support(self) -> Support:
@@ -105,14 +128,19 @@ class Analysis:
         return np.where(usable, (means - mean) / spread, np.nan)
 
     def _settings_for(self, method: str) -> Settings:
-        return methods.settings_for(method, self.target, self.carrier, self.settings)
+        return methods.settings_for(method, self.target, self.carrier, self._chosen(method))
+
+    def _chosen(self, method: str) -> Settings:
+        allowed = self._score != "distribution" or method in ("adaptive", "target")
+        return self.settings.scored(self._score) if allowed else self.settings
 
     def _compute(self, method: str) -> Estimate:
         settings = self._settings_for(method)
         if settings.score == "distribution":
             carrier = self.carrier if method == "adaptive" else InMemory({})
             try:
-                return self.default(self.target, carrier, settings)
+                estimator = estimate_exact if settings.exact else self.default
+                return estimator(self.target, carrier, settings)
             except TooSmall:
                 raise MusciError(methods.too_small(self.target, self.network.target)) from None
         if method == "adaptive":
@@ -125,7 +153,7 @@ class Analysis:
 
     @cached_property
     def _calibration(self) -> DoublyRobust:
-        return self._calibrated(self._settings_for("target"))
+        return self._calibrated(self.settings.scored("cqr"))
 
     def _calibrated(self, settings: Settings) -> DoublyRobust:
         everyone = np.full(len(self.target.y), True)

@@ -17,7 +17,7 @@ from musci._estimators.thresholds import Thresholds
 def at_ceiling(thresholds: Thresholds, alphas: Sequence[float]) -> Iterator[str]:
     """A warning if any of ``alphas`` lies past the point where the threshold stops growing."""
     finite = thresholds.values[np.isfinite(thresholds.values)]
-    if not len(finite) or _is_tie(thresholds, finite.max()):
+    if thresholds.ranks or not len(finite) or _is_tie(thresholds, finite.max()):
         return
     start = thresholds.alphas[thresholds.values == finite.max()].max()
     if past := [a for a in alphas if a < start * (1 - 1e-9) and thresholds.at(a) == finite.max()]:

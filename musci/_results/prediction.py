@@ -18,7 +18,7 @@ from musci._data.formula.expressions import Factor
 from musci._data.outcome import Outcome
 from musci._data.rows import Rows
 from musci._estimators.thresholds import Thresholds
-from musci._results import leaning, plain, risks
+from musci._results import guarantee, leaning, plain, risks
 from musci._results.notes import infinite_bound
 from musci._results.record import Record
 from musci._scores.conformal import Band
@@ -26,6 +26,7 @@ from musci._scores.custom import CustomBand
 from musci._scores.distribution import Curves, Forecast
 
 _MOST_COLLAPSED = 0.05
+_MOST_COMPARED = 20_000  # rows; the patients on record are what limits that test
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,13 @@ class Part:
     band: Band | CustomBand | Curves
     thresholds: Thresholds
     so_far: Array | None = None
+    X: Array | None = None  # the design, for the ends under exact=True
+
+    @classmethod
+    def of(
+        cls, rows: Array | slice, model: Any, X: Array, own: Thresholds, so_far: Array | None = None
+    ) -> Part:
+        return cls(rows, model.band(X), own, so_far, X if own.ranks else None)
 
     @cached_property
     def forecast(self) -> Forecast | None:
@@ -47,6 +55,9 @@ class Part:
     def interval(self, alpha: float, outcome: Outcome) -> Array:
         """Prediction, lower and upper, on the reported scale."""
         threshold = float(self.thresholds.at(alpha))
+        if self.forecast and (ranks := self.thresholds.ranks) and self.X is not None:
+            mean = self.forecast.interval(alpha, threshold)[0]
+            return np.vstack([mean, ranks.ends(self.X, int(self.thresholds.index(alpha)))])
         if self.forecast:
             return self.forecast.interval(alpha, threshold)
         assert not isinstance(self.band, Curves)
@@ -115,8 +126,13 @@ def prepare(record: Record, frame: pd.DataFrame, ongoing: bool = False) -> Predi
         so_far = (
             None if cut is None else np.where(cut, record.outcome.modelled(frame), np.nan)[complete]
         )
-        parts = list(_parts(record, design.matrix(values, len(index)), strata, so_far))
+        matrix = design.matrix(values, len(index))
+        parts = list(_parts(record, matrix, strata, so_far))
         doubts = _doubts(record.support, columns, values)
+        if ranks := record.thresholds.ranks:
+            every = len(index) // _MOST_COMPARED + 1
+            X = np.array([own[::every] for own in matrix.columns]).reshape(-1, len(index[::every]))
+            doubts += guarantee.unlike(ranks, X.T, matrix.names)
         doubts += leaning.of_long_stayers(record.model, record.outcome.scale, so_far)
     return Predictions(record, parts, complete, frame.index, doubts)
 
@@ -144,14 +160,14 @@ def _parts(
     for X in matrix.blocks():
         start, end = end, end + len(X)
         if strata is None and so_far is None:
-            yield Part(slice(start, end), record.model.band(X), record.thresholds)
+            yield Part.of(slice(start, end), record.model, X, record.thresholds)
             continue
         times = np.full(len(X), np.nan) if so_far is None else so_far[start:end]
         kinds = 2 * (0 if strata is None else strata[start:end]) + ~np.isnan(times)
         for kind in np.unique(kinds):
             rows, thresholds = np.flatnonzero(kinds == kind), thresholds_of(record, kind // 2)
-            band = record.model.band(X[rows])
-            yield Part(start + rows, band, thresholds, times[rows] if kind % 2 else None)
+            waited = times[rows] if kind % 2 else None
+            yield Part.of(start + rows, record.model, X[rows], thresholds, waited)
 
 
 def warn_of(predictions: Predictions, frame: pd.DataFrame, alphas: list[float]) -> None:
@@ -174,9 +190,12 @@ def warn_of(predictions: Predictions, frame: pd.DataFrame, alphas: list[float]) 
             )
     if risks.given(record):  # its interval is 0 to 1 at the widest
         alphas = []
-    if unbounded := [a for a in alphas if np.isinf(record.thresholds.at(a))]:
-        messages.append(infinite_bound(max(unbounded)))
-    messages += leaning.beyond_the_target(record.thresholds, alphas, record.description.alpha)
+    call, unbounded = record.description, [a for a in alphas if np.isinf(record.thresholds.at(a))]
+    if call.exact:
+        messages += [guarantee.too_few(max(unbounded), call.confidence)] if unbounded else []
+    else:
+        messages += [infinite_bound(max(unbounded))] if unbounded else []
+        messages += leaning.beyond_the_target(record.thresholds, alphas, call.alpha)
     if alphas and (empty := predictions.collapsed(max(alphas))) > _MOST_COLLAPSED * len(frame):
         messages.append(
             f"{empty:,} intervals shrank to a point at alpha = {max(alphas):g}, so coverage is "

@@ -61,6 +61,8 @@ class Description:
     learner: str | None = None  # the name of the user's
     learner_share: float | None = None  # of the variation in the network model's predictions
     cross_fitted: list[str] = field(default_factory=list)  # the roles that the user's learners have
+    exact: bool = False
+    confidence: float | None = None
 
 
 @dataclass(frozen=True)
@@ -110,11 +112,22 @@ class Headline:
 
 
 @dataclass(frozen=True)
-class Gain:
-    """The mean width of the intervals, or the mean bound if they have one side."""
+class Losses:
+    """The mean held-out interval score of the target's outcomes, or the log loss of risks."""
 
     own: float
-    alone: float  # under method="target"; NaN if that cannot be fitted
+    alone: float
+    margin: float  # half the width of a 95% interval for their difference
+    outcomes: int
+
+
+@dataclass(frozen=True)
+class Gain:
+    """Beside the target alone, with the same score."""
+
+    own: float  # these two: the mean width, or the mean bound if the intervals have one side
+    alone: float  # NaN if the target alone cannot be fitted
+    losses: Losses | None = None  # a fit saved by release 0.2.0 has none
 
 
 @dataclass(frozen=True)

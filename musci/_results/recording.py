@@ -10,7 +10,7 @@ import numpy as np
 from musci._data import table
 from musci._data.checks.support import Support
 from musci._estimators.estimate import Contribution, Estimate, Verdict
-from musci._results import notes, risks, statuses
+from musci._results import guarantee, notes, risks, statuses
 from musci._results.analysis import Analysis
 from musci._results.record import Description, Record, SiteRecord, Status
 from musci._scores.distribution import Distribution
@@ -40,6 +40,8 @@ def record_of(analysis: Analysis, method: str) -> Record:
         None if settings.learner is None else type(settings.learner).__name__,
         model.learner_share(analysis.target.X) if isinstance(model, Distribution) else None,
         [role for role in LEARNER_ROLES if getattr(settings, role) is not None],
+        settings.exact,
+        None if settings.confidence is None else float(settings.confidence),
     )
     unbounded = bool(np.isinf(estimate.thresholds.at(settings.alpha)))
     sites = [_target_record(analysis, estimate)] + [
@@ -50,6 +52,7 @@ def record_of(analysis: Analysis, method: str) -> Record:
     said = [
         *analysis.cautions(method),
         *notes.warnings(network, estimate, method, analysis.widened),
+        *guarantee.of_fit(network, estimate),
     ]
     return Record(
         description,

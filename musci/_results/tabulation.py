@@ -11,10 +11,13 @@ import pandas as pd
 from musci._base import Array, tell
 from musci._estimators.doubly_robust import population_of
 from musci._estimators.estimate import Estimate
+from musci._results import evaluation, held_out
 from musci._results.analysis import Analysis
 from musci._results.prediction import Part
 from musci._results.record import Record
 from musci._settings import METHODS
+
+_HELD_OUT = ("coverage", "interval_score")
 
 
 def sites(record: Record) -> pd.DataFrame:
@@ -56,6 +59,7 @@ def comparison(analysis: Analysis) -> pd.DataFrame:
         if reason := analysis.obstacle(method):
             return {"note": reason}
         estimate = analysis.estimate(method)
+        score = estimate.calibration.settings.score
         threshold = float(estimate.thresholds.at(settings.alpha))
         _, lower, upper = population_intervals(analysis, estimate)
         return {
@@ -65,10 +69,20 @@ def comparison(analysis: Analysis) -> pd.DataFrame:
             "target_weight": estimate.target.weight,
             "width": np.mean(upper - lower),
             "note": "",
-        }
+            "score": score if isinstance(score, str) else type(score).__name__,
+        } | _held_out(analysis, method)
 
     columns = ["threshold", "threshold_se", "effective_size", "target_weight", "width", "note"]
+    columns += ["score", *_HELD_OUT]
     return pd.DataFrame(map(row, METHODS), pd.Index(METHODS, name="method"), columns)
+
+
+def _held_out(analysis: Analysis, method: str) -> dict[str, float]:
+    alpha, side = analysis.settings.alpha, analysis.settings.side
+    if not analysis.target.observed.any():
+        return {}
+    found = evaluation.tabulate(held_out.cases(analysis, method, alpha), None, None, alpha, side)
+    return {name: found.at["all", name] for name in _HELD_OUT}
 
 
 def population_intervals(analysis: Analysis, estimate: Estimate) -> Array:
@@ -79,25 +93,25 @@ def population_intervals(analysis: Analysis, estimate: Estimate) -> Array:
     values = np.empty((3, len(strata)))
     for at in np.unique(strata):
         thresholds = estimate.strata[at][0] if estimate.strata else estimate.thresholds
-        band = estimate.calibration.model.band(rows.X[strata == at])
-        part = Part(strata == at, band, thresholds)
+        part = Part.of(strata == at, estimate.calibration.model, rows.X[strata == at], thresholds)
         values[:, part.rows] = part.interval(settings.alpha, analysis.network.recipe.outcome)
     return values
 
 
 def leave_one_out(record: Record, analysis: Analysis) -> pd.DataFrame:
-    estimate, alpha = analysis.estimate(record.description.method), record.description.alpha
+    def figures(estimate: Estimate) -> tuple[Array, Array, Array]:
+        centre, lower, upper = population_intervals(analysis, estimate)
+        return estimate.thresholds.at(record.description.alpha), centre, upper - lower
 
-    def threshold(site: str) -> float:
-        without = estimate.without(site) if estimate.without else estimate
-        return float(without.thresholds.at(alpha))
-
-    whole = float(estimate.thresholds.at(alpha))
-    values = [
-        threshold(site) for site in analysis.network.counts if site != analysis.network.target
-    ]
-    changes = [0.0 if value == whole else value - whole for value in values]
-    return pd.DataFrame({"threshold": values, "change": changes}, _index(record)[1:])
+    method, rows = record.description.method, []
+    whole = figures(analysis.estimate(method))
+    for estimate in analysis.each_without(method):
+        own = figures(estimate) if estimate else (np.array(np.nan),) * 3
+        with np.errstate(invalid="ignore"):  # an end that stays infinite has not moved
+            moves = [np.where(a == b, 0.0, a - b) for a, b in zip(own, whole, strict=True)]
+        rows.append([own[0], moves[0], *map(np.mean, [*own[1:], *np.abs(moves[1:])])])
+    columns = ["threshold", "change", "prediction", "width", "prediction_change", "width_change"]
+    return pd.DataFrame(rows, _index(record)[1:], columns, dtype=float)
 
 
 def _index(record: Record) -> pd.Index:

@@ -24,17 +24,24 @@ class DiagnosticsMixin(AttributesMixin):
         DataFrame
             For each method its ``threshold``, ``threshold_se``, ``effective_size``,
             ``target_weight``, and the mean ``width`` over the population calibrated for.
-            ``adaptive`` and ``pooled`` have their own score models, so compare them by width.
-            Only ``score="distribution"`` gives risks; judge those with :meth:`evaluate`.
-            A method that cannot be used has NaN, and a ``note`` that says why.
+            A method that cannot be used has NaN, and a ``note`` that says why. ``score`` is the
+            fit's own, unless the method cannot use it. Narrow intervals may simply miss, so
+            compare by the held-out ``coverage`` and ``interval_score`` of :meth:`evaluate`.
         """
         return tabulation.comparison(self._rows_at_hand("compare()"))
 
     def leave_one_out(self) -> pd.DataFrame:
-        """The ``threshold`` with each source left out in turn, and the ``change`` that makes.
+        """The whole fit again, with each source left out in turn.
 
-        Under ``score="distribution"`` and under ``pooled``, the model is fitted again without the
-        source. Otherwise the score model stays as it is.
+        In an exchange the other sites' replies stay as they were sent.
+
+        Returns
+        -------
+        DataFrame
+            For each source, the ``threshold`` without it and the ``change`` that makes. Then, over
+            the population calibrated for and in the outcome's units: the mean ``prediction`` and
+            ``width`` without it, and ``prediction_change`` and ``width_change``, the mean distances
+            by which a patient's two move. A source that would leave no fit has NaN.
         """
         return tabulation.leave_one_out(self._record, self._rows_at_hand("leave_one_out()"))
 
@@ -90,7 +97,7 @@ class DiagnosticsMixin(AttributesMixin):
             analysis = self._rows_at_hand("evaluate() without labelled rows")
             frame, cases = (
                 analysis.network.target_frame,
-                held_out.cases(record, analysis, alpha),
+                held_out.cases(analysis, self.method, alpha),
             )
         else:
             predictions, frame = self._labelled(labelled, [alpha])

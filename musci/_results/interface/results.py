@@ -21,6 +21,7 @@ class Results(AnswersMixin, DiagnosticsMixin):
 
     @classmethod
     def _of(cls, analysis: Analysis, method: str) -> Self:
+        analysis.keep_score_of(method)
         record, network = record_of(analysis, method), analysis.network
         doubts = learner_checks.after_fit(
             analysis.settings, record.model, network.rows, network.target
@@ -31,8 +32,15 @@ class Results(AnswersMixin, DiagnosticsMixin):
         return cls(record, analysis)
 
     def with_method(self, method: str) -> Self:
-        """The results of another method on the same folds, reusing what is already fitted."""
-        return self._of(self._rows_at_hand("with_method()"), method)
+        """The results of another method on the same folds, reusing what is already fitted.
+
+        They have this fit's score. If the method cannot use it, a warning names theirs.
+        """
+        analysis = self._rows_at_hand("with_method()")
+        found = self._of(analysis, method)
+        if (score := found._record.description.score) != (own := self._record.description.score):
+            tell(f"With method={method!r} these results have score={score!r}, and not {own!r}.")
+        return found
 
     @cached_property
     def _headline(self) -> Headline | None:

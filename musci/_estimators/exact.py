@@ -1,0 +1,128 @@
+"""Under exact=True: the default's estimate, with interval ends from split conformal prediction."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from musci._base import Array
+from musci._data.rows import Rows
+from musci._estimators.consultation import Consultation, consult
+from musci._estimators.default import estimate_from, fit_target
+from musci._estimators.estimate import Estimate
+from musci._estimators.thresholds import Thresholds, alpha_grid
+from musci._learners.folds import Folds
+from musci._model import ranks
+from musci._model.distribution import CumulativeModel
+from musci._model.ranks import Ranks
+from musci._patients import renumbered
+from musci._settings import Settings
+from musci._sites.carrier import Carrier
+
+RESERVED_GAPS = 10  # calibration takes every patient until it can leave out so many gaps
+FITTING_SHARE = 0.5  # of the rest
+
+
+def estimate_exact(rows: Rows, carrier: Carrier, settings: Settings) -> Estimate:
+    return _estimate(rows, carrier, consult(rows, carrier, settings))
+
+
+def _estimate(rows: Rows, carrier: Carrier, asked: Consultation) -> Estimate:
+    settings, usual = asked.settings, estimate_from(rows, asked)
+    fitting, calibrating = _split(rows, asked)
+    model = _fixed_model(rows.take(fitting), carrier, asked)
+    model = ranks.for_outcomes(model, rows.scale.recorded(rows.y[calibrating]))
+
+    def guaranteed(own: Thresholds, group: Array) -> Thresholds:
+        return _thresholds(model, rows.take(calibrating & group), own, settings)
+
+    whole = guaranteed(usual.thresholds, calibrating)
+    strata = [
+        (guaranteed(own, rows.strata == at), size) for at, (own, size) in enumerate(usual.strata)
+    ]
+    return replace(
+        usual,
+        thresholds=whole,
+        threshold_se=usual.target.threshold_se,
+        effective_size=float(calibrating.sum()),
+        without=partial(_without, rows, carrier, asked),
+        strata=strata,
+        reliance=1.0,
+        calibrating=calibrating,
+    )
+
+
+def held_out_ends(own: Ranks, rows: Rows, alpha: float, settings: Settings) -> Array:
+    """(2, rows): the interval that each of the calibrating ``rows`` would get from the others."""
+    y = rows.scale.recorded(rows.y)
+    scores = ranks.scores_of(own.model, rows.X, y)
+    order = np.lexsort(scores[::-1])
+    gaps = ranks.excluded(len(y) - 1, np.array([alpha]), settings.confidence)
+    ends, last = np.empty((2, len(y))), len(y) - 1
+    # Rows between these ranks leave the same order statistics behind them.
+    edges = np.array(
+        [0, 1, *gaps // 2, *gaps, *(len(y) - gaps + gaps // 2), *(len(y) - gaps), last]
+    )
+    edges = np.unique(edges.clip(0, last))
+    for first, places in zip(edges, np.split(order, edges[1:]), strict=True):
+        cuts = ranks.cuts_for(scores[:, np.delete(order, first)], gaps, settings.side)
+        ends[:, places] = own.ends_of(rows.X[places], cuts[..., 0])
+    return ends
+
+
+def _without(rows: Rows, carrier: Carrier, asked: Consultation, site: str) -> Estimate:
+    return _estimate(rows, carrier, asked.without(site))
+
+
+def _split(rows: Rows, asked: Consultation) -> tuple[Array, Array]:
+    """The rows that fit and those that calibrate, one of each patient. Chance alone decides."""
+    settings, seen = asked.settings, np.flatnonzero(rows.observed)
+    patients = np.arange(len(seen)) if rows.groups is None else renumbered(rows.groups[seen])
+    rng, size = np.random.default_rng(settings.random_state), patients.max(initial=-1) + 1
+    order, shuffled = rng.permutation(size), rng.permutation(len(seen))
+    untaught = settings.learner is not None and asked.common == rows.X.shape[1]
+    if settings.split is not None:
+        spent = round(settings.split * size)
+    elif not asked.summaries or settings.scale is not None or untaught:
+        spent = size // 2
+    else:
+        groups = 1 if rows.strata is None else rows.strata.max() + 1
+        spent = int(FITTING_SHARE * max(size - groups * RESERVED_GAPS / settings.alpha, 0))
+    fitting, calibrating = np.full((2, len(rows.y)), False)
+    fitting[seen] = order[patients] < spent
+    calibrating[seen[shuffled[np.unique(patients[shuffled], return_index=True)[1]]]] = True
+    return fitting, calibrating & ~fitting
+
+
+def _fixed_model(rows: Rows, carrier: Carrier, asked: Consultation) -> CumulativeModel:
+    """From the sources and these ``rows``, and nothing else of the target's."""
+    settings = replace(asked.settings, split=None)
+    if asked.summaries and settings.learner is None:
+        asked = replace(asked, rows=rows, settings=settings)
+    else:  # the learner, or the units of the columns, came from all of the target's rows
+        again = consult(rows, carrier, settings)
+        asked = replace(again, replies={site: again.replies[site] for site in asked.replies})
+    return fit_target(rows, asked, Folds.draw(rows, settings)).model
+
+
+def _thresholds(
+    model: CumulativeModel, rows: Rows, usual: Thresholds, settings: Settings
+) -> Thresholds:
+    y, alphas, lattice = rows.scale.recorded(rows.y), alpha_grid(settings.alpha), model.lattice
+    scores, moments = np.empty((2, 0)), np.zeros((4, len(model.centre)))
+    if len(y):
+        scores, B = ranks.scores_of(model, rows.X, y), ranks.columns_of(model, rows.X)
+        scores = scores[:, np.lexsort(scores[::-1])]
+        moments = np.array([B.mean(axis=0), B.var(axis=0), B.min(axis=0), B.max(axis=0)])
+    gaps = ranks.excluded(len(y), alphas, settings.confidence)
+    cuts = ranks.cuts_for(scores, gaps, settings.side)
+    limits = (
+        lattice.low if (y >= lattice.low).all() else rows.scale.limits[0],
+        lattice.high if (y <= lattice.high).all() else rows.scale.limits[1],
+    )
+    ends = {"lower": -cuts[0, 0], "upper": cuts[1, 0]}
+    values = ends.get(settings.side, (ends["lower"] + ends["upper"]) / 2)
+    found = Ranks(model, cuts, len(y), moments, limits)
+    return Thresholds(alphas, np.where(gaps > 0, values, np.inf), usual.recalibration, found)
