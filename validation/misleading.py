@@ -112,8 +112,8 @@ def replicate(scenario: Scenario, score: str, replications: range, seed: int) ->
         new, mean, weights = pd.DataFrame(X).add_prefix("x"), X @ slopes, 1 - observed_chance(X)
         mean += POSITIVE * scenario.lognormal
         model = musci.MuSCI("y ~ .", data, site="site", target=0, **runner.scoring(score))
-        adaptive = model.fit(ALPHA, random_state=replication)
-        for results in (adaptive, adaptive.with_method("target")):
+        for method in ("adaptive", "target"):
+            results = model.fit(ALPHA, method, random_state=replication)
             _, lower, upper = results.predict(new).to_numpy().T - mean
             miss = shortfall(grid, lower) + shortfall(-grid[::-1], -upper)
             figures = {

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from scipy.stats import gmean
 
 from validation.real_data import BASELINE
 
@@ -29,6 +30,19 @@ def _beside(path: Path, keys: list[str], coverages: dict[str, str], judged: str)
     table = own[[]].assign(**titled, score_ratio=own["score_ratio"], unbounded=own["unbounded"])
     styles = dict.fromkeys(titled, ".3f") | {"score_ratio": ".2f", "unbounded": ".0%"}
     return _styled(table.reset_index(), styles)
+
+
+def guarantee(results: Path) -> pd.DataFrame:
+    cells = pd.read_csv(results / "guarantee.csv").query("method != 'default'")
+    overall = cells.groupby(["outcomes", "method"], as_index=False).agg(
+        coverage=("coverage", "mean"), score_ratio=("score_ratio", gmean)
+    )
+    cells = pd.concat([cells, overall.assign(set="all")])
+    cells["title"] = [f"`{c.method}`, {c.outcomes} outcomes" for c in cells.itertuples()]
+    cells["text"] = [f"{c.coverage:.3f}; {c.score_ratio:.2f}" for c in cells.itertuples()]
+    table = cells.pivot(index="set", columns="title", values="text")
+    table = table.loc[cells["set"].unique(), sorted(table, key=lambda t: (t[1] == "c", len(t)))]
+    return table.fillna("").reset_index().rename(columns=_TITLES)
 
 
 def distributions(results: Path) -> pd.DataFrame:
@@ -111,6 +125,7 @@ def repeated_rows(results: Path) -> pd.DataFrame:
 
 
 TABLES = (
+    guarantee,
     distributions,
     worst_groups,
     small_targets,

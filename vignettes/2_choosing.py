@@ -93,28 +93,28 @@ by_learner.round(2)
 #
 # ## The method decides what is borrowed
 #
-# `compare()` runs every method on the same rows. All but `adaptive`, the default, are from the
-# paper that musci builds on, and use the score `cqr`, so their thresholds are in other units.
+# `compare()` runs every method on the same rows. `target` is the default's model on the target's
+# rows alone. The rest are from the paper that musci builds on, and use the score `cqr`, so their
+# thresholds are in other units.
 
 # %%
 results = fits["default"]
-methods = results.compare().drop(columns="note")
-methods["coverage"] = [
-    results.with_method(method).evaluate(unseen)["coverage"].item() for method in methods.index
-]
+methods = results.compare()[["score", "threshold", "target_weight", "width"]].copy()
+with warnings.catch_warnings(action="ignore"):  # of the change of score
+    for method in methods.index:
+        judged = results.with_method(method).evaluate(unseen).iloc[0]
+        methods.loc[method, ["coverage", "interval_score"]] = judged[["coverage", "interval_score"]]
 methods.round(3)
 
 # %%
 ax = results.plot("patient")
 
 # %% [markdown]
-# - `target` borrows nothing. Its 132 outcomes leave much to luck, and here its intervals are
-#   narrow because they cover too little.
+# - `target` borrows nothing. With 132 outcomes of its own it does nearly as well as `adaptive`.
 # - `pooled` treats all hospitals as one. They differ in their typical stay, so its intervals are
 #   much wider.
-# - `fed1`, `fed2`, `fed3` and `equal` average thresholds that all rest on the target's own model.
-#   They stay close to `target`, in width, coverage and *effective size*: the number of rows that
-#   the threshold is worth.
+# - `fed1`, `fed2`, `fed3` and `equal` average thresholds that all rest on a model of the target
+#   alone. They stay close to one another, and here are narrow because they cover too little.
 # - `adaptive` takes its model from all the hospitals, as far as they prove alike, and checks it on
 #   the target's outcomes. It covers about 90%, and is much narrower than `pooled`.
 

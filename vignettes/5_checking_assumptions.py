@@ -50,7 +50,7 @@ results = musci.MuSCI(formula, geriatric, **where).fit()
 print(results.summary())
 
 # %% [markdown]
-# With 658 outcomes of its own, this target has no width to gain from borrowing.
+# With 658 outcomes of its own, this target has little to gain from borrowing.
 
 # %%
 ax = results.plot("balance")
@@ -68,8 +68,8 @@ ax = results.plot("balance")
 #
 # ## Influence
 #
-# The *threshold* says how far the intervals reach. `leave_one_out` fits the model again without
-# each source in turn.
+# `leave_one_out` fits the model again without each source in turn. The *threshold* says how far the
+# intervals reach, and `prediction_change` how many days a patient's prediction moves on average.
 
 # %%
 influence = results.leave_one_out()

@@ -13,8 +13,8 @@ from musci._api.results import Results
 from musci._files import atomic
 from musci._reports import network_page
 from musci._reports.network_summary import NetworkSummary, site_table
-from musci._results import headlines
 from musci._results.everyone import BaseNetworkResults
+from musci._results.gain import of_borrowing
 from musci._results.record import Record
 from musci._results.turns import Turn
 
@@ -87,5 +87,5 @@ class NetworkResults(BaseNetworkResults[Results]):
 def _to_save(fit: Results) -> Record:
     if fit._analysis is None:
         return fit._record
-    gain = headlines.gain(fit._analysis, fit.method)
+    gain = of_borrowing(fit._analysis, fit.method)
     return replace(fit._record, headline=fit._headline, gain=gain)

@@ -40,7 +40,8 @@ def _estimate(rows: Rows, carrier: Carrier, asked: Consultation) -> Estimate:
 
     whole = guaranteed(usual.thresholds, calibrating)
     strata = [
-        (guaranteed(own, rows.strata == at), size) for at, (own, size) in enumerate(usual.strata)
+        (guaranteed(own, np.asarray(rows.strata == at)), size)
+        for at, (own, size) in enumerate(usual.strata)
     ]
     return replace(
         usual,
@@ -111,11 +112,11 @@ def _thresholds(
     model: CumulativeModel, rows: Rows, usual: Thresholds, settings: Settings
 ) -> Thresholds:
     y, alphas, lattice = rows.scale.recorded(rows.y), alpha_grid(settings.alpha), model.lattice
-    scores, moments = np.empty((2, 0)), np.zeros((4, len(model.centre)))
+    scores, moments = np.empty((2, 0)), np.zeros((3, len(model.centre)))
     if len(y):
         scores, B = ranks.scores_of(model, rows.X, y), ranks.columns_of(model, rows.X)
         scores = scores[:, np.lexsort(scores[::-1])]
-        moments = np.array([B.mean(axis=0), B.var(axis=0), B.min(axis=0), B.max(axis=0)])
+        moments = np.array([B.mean(axis=0), B.var(axis=0), np.ptp(B, axis=0)])
     gaps = ranks.excluded(len(y), alphas, settings.confidence)
     cuts = ranks.cuts_for(scores, gaps, settings.side)
     limits = (

@@ -131,6 +131,7 @@ def write_record(record: Record) -> Document:
         Recipe(record.outcome, record.design, groups=record.groups, within=record.within)
     )
     names, ranks = recipes_json.column_names(record.design), record.thresholds.ranks
+    ranked = {"ranked_model": _write_model(ranks.model, names)} if ranks else {}
     return FIT.seal(
         _ABOUT,
         description=asdict(record.description),
@@ -139,7 +140,6 @@ def write_record(record: Record) -> Document:
         text_values=record.seen,
         support={key: part for key, part in asdict(record.support).items() if part is not None},
         model=_write_model(model, names),
-        **({"ranked_model": _write_model(ranks.model, names)} if ranks else {}),
         threshold_se=extended(record.threshold_se),
         effective_size=float(record.effective_size),
         balance_terms=record.basis,
@@ -149,7 +149,7 @@ def write_record(record: Record) -> Document:
         thresholds={"alphas": record.thresholds.alphas.tolist()}
         | write_thresholds(record.thresholds),
         strata={level: write_thresholds(own) for level, own in record.strata.items()},
-        **findings_json.write(record),
+        **findings_json.write(record) | ranked,
     )
 
 

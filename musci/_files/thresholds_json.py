@@ -21,7 +21,7 @@ _RECALIBRATION = schemas.fields(
     outcomes=schemas.number(0),
 )
 _CUTS = ("lower_residual", "lower_outcome", "upper_residual", "upper_outcome")
-_MOMENTS = ("means", "variances", "least", "most")
+_MOMENTS = ("means", "variances", "ranges")
 _RANKS = schemas.fields(
     **dict.fromkeys(_CUTS, schemas.array(schemas.EXTENDED, _MOST_ALPHAS, 1)),
     **dict.fromkeys(_MOMENTS, schemas.array(schemas.number(), MOST_COLUMNS)),

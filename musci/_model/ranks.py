@@ -25,7 +25,7 @@ class Ranks:
     model: CumulativeModel  # fitted without the calibrating rows
     cuts: Array  # (lower and upper, residual and outcome, alphas)
     patients: int
-    moments: Array  # (mean, variance, least and most, columns of B) of the calibrating rows
+    moments: Array  # (mean, variance and range, columns of B) of the calibrating rows
     limits: tuple[float, float]  # of an open end
 
     def ends(self, X: Array, at: int) -> Array:
@@ -44,10 +44,10 @@ class Ranks:
 
         Each column of B gets a two-sample z test, with Yates's and Bonferroni's corrections.
         """
-        B, (mean, variance, least, most) = columns_of(self.model, X), self.moments
+        B, (mean, variance, reach) = columns_of(self.model, X), self.moments
         gap, share = B.mean(axis=0) - mean, len(B) / (len(B) + self.patients)
         pooled = share * B.var(axis=0) + (1 - share) * (variance + share * gap**2)
-        reach = np.maximum(most, B.max(axis=0)) - np.minimum(least, B.min(axis=0))
+        reach = np.maximum(reach, np.ptp(B, axis=0))
         inverse = 1 / len(B) + 1 / self.patients
         limit = norm.isf(FALSE_ALARM / 2 / max(len(gap), 1)) * np.sqrt(pooled * inverse)
         differs = np.abs(gap) > limit + reach * inverse / 2 + 1e-9 * np.abs(mean)
@@ -90,6 +90,7 @@ def scores_of(model: CumulativeModel, X: Array, y: Array) -> Array:
 def cuts_of(scores: Array, below: Array | int, above: Array | int) -> Array:
     """Those of the sorted ``scores`` that leave out so many gaps. An end with none is open."""
     padded = np.column_stack([[-FAR, -np.inf], scores, [FAR, np.inf]])
+    padded[1, np.abs(padded[0]) < FAR] = 0  # not needed, and a saved fit should not hold it
     return np.array([padded[:, below], padded[:, -1 - np.asarray(above)]])
 
 

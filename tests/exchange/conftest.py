@@ -9,6 +9,7 @@ import pytest
 import musci
 from musci import federate
 from musci._files.documents import Format, checksum
+from musci._settings import FIT_OPTIONS
 
 FORMULA = "np.log1p(los) ~ age + sex + severity"
 
@@ -58,7 +59,7 @@ class Consortium:
         return federate.results(self.study, self.rows("H01"))
 
     def in_memory(self, formula=FORMULA, *, min_cell=11, **choices):
-        fit = {n: choices.pop(n) for n in ("method", "alpha", "split", "folds") if n in choices}
+        fit = {n: choices.pop(n) for n in FIT_OPTIONS if n in choices}
         return musci.MuSCI(
             formula, self.data, site="hospital", target="H01", min_cell=min_cell, **choices
         ).fit(**fit)

@@ -44,6 +44,7 @@ def assert_same(found, expected):
         {"method": "fed3", "score": "local_asr", "side": "lower"},
         {"method": "equal", "folds": 2, "cdf": families.Binomial(families.links.Probit())},
         {"method": "target"},
+        {"formula": "los ~ age + sex", "confidence": 0.8},
     ],
     ids=lambda choices: "-".join(choices),
 )
@@ -81,7 +82,8 @@ def test_with_nothing_withheld_it_is_the_default_fit(sites, method):
     sites.start(method=method)
     found = sites.results()
     assert_same(found, sites.in_memory(method=method, min_cell=1))
-    assert_same(found.with_method("target"), sites.in_memory(method="target"))
+    score = "distribution" if method == "adaptive" else "cqr"
+    assert_same(found.with_method("target"), sites.in_memory(method="target", score=score))
 
 
 @pytest.mark.parametrize(

@@ -122,3 +122,30 @@ def test_more_columns_than_rows_do_not_blow_up(fitted):
     data = data.assign(site=np.maximum(np.arange(150) - 30, 0) // 20)
     data["y"] = np.exp(1.5 + 0.4 * data["x0"] + 0.6 * rng.normal(size=150)).mask(data.index < 30)
     assert fitted(data, "y ~ .").predict()["upper"].median() < 100
+
+
+@pytest.mark.filterwarnings("ignore::musci.MusciWarning")
+@pytest.mark.parametrize("score", ["distribution", "cqr"])
+def test_leaving_a_source_out_is_fitting_without_its_rows(stays, fitted, score):
+    data, _ = stays(target=30, sites=4, rows=80)
+    data.loc[data["site"] == 2, ["x", "y"]] *= 2
+    data.loc[:9, "y"] = np.nan
+    whole, rest = fitted(data, score=score), fitted(data.query("site != 2"), score=score)
+    found, moved = whole.leave_one_out().loc[2], rest.predict() - whole.predict()
+    assert found["threshold"] == pytest.approx(rest.threshold)
+    assert found["prediction_change"] == pytest.approx(moved["prediction"].abs().mean())
+    assert found["prediction_change"] > 0
+
+
+@pytest.mark.filterwarnings("ignore::musci.MusciWarning")
+def test_a_sources_weight_is_the_share_of_its_slope_that_reaches_the_target(stays, fitted):
+    data, _ = stays(target=20, sites=4, rows=150)
+    data = data.drop(data.index[data["site"] == 1][25:])
+    whole, ends = fitted(data), pd.DataFrame({"x": [-0.8, 0.8]})
+
+    def moved(site):
+        tilted = data["y"] * np.exp(0.1 * (1 + data["x"]) * (data["site"] == site))
+        medians = [r.quantiles(0.5, ends) for r in (fitted(data.assign(y=tilted)), whole)]
+        return np.log(medians[0] / medians[1]).to_numpy().ravel() @ [-1, 1] / 0.16
+
+    assert whole.sites["weight"].tolist() == pytest.approx(list(map(moved, range(4))), abs=0.2)

@@ -12,7 +12,7 @@ from sklearn.linear_model import Ridge
 
 import musci
 from musci._reports import opening
-from musci._results.record import Gain
+from musci._results.record import Gain, Losses
 
 pytestmark = pytest.mark.filterwarnings("ignore::musci.MusciWarning")
 
@@ -55,30 +55,32 @@ def test_it_opens_with_the_typical_interval_and_who_got_none(fit, data):
 def test_the_gain_is_over_the_target_alone_with_the_same_score(fit, data, score):
     data = data.query("hospital <= 'H03'")
     results = fit(data, score=score)
-    widths = fit(data, score=score or "distribution").compare()["width"][["adaptive", "target"]]
-    assert figures("mean width is #, against #", results) == about(widths)
-    assert "Borrowing" not in said(results.with_method("target"))
+    alone = results.with_method("target")
+    assert alone._record.description.score == (score or "distribution")
+    scores = [own.evaluate()["interval_score"].item() for own in (results, alone)]
+    assert figures("interval score is #, against #", results) == about(scores)
+    compared = results.compare()
+    assert compared.loc[["adaptive", "target"], "interval_score"].tolist() == pytest.approx(scores)
+    assert compared["score"].tolist() == [score or "distribution"] * 2 + [score or "cqr"] * 5
+    assert "Borrowing" not in said(alone)
 
 
 @pytest.mark.parametrize(
-    ("side", "own", "alone", "words"),
+    ("gain", "words"),
     [
-        ("both", 8, 10, "20% narrower than from the target alone"),
-        ("both", 11, 10, "No gain. 10% wider than"),
-        ("both", 10, 10.01, "No gain over the target alone"),
-        ("both", 0, 0, "No gain over the target alone"),
-        ("both", 8, np.inf, "The target alone has no finite interval"),
-        ("both", 8, np.nan, "The target alone has no interval at all"),
-        ("both", np.inf, np.inf, "No gain to measure"),
-        ("both", np.inf, 8, "No gain: some of these intervals are infinite"),
-        ("upper", 8, 10, "Tighter than from the target alone: the mean upper bound is 8"),
-        ("lower", 8, 10, "No gain. Looser than from the target alone: the mean lower bound is 8"),
+        (Gain(12, 10, Losses(16, 20, 2, 50)), "It helps. The held-out interval score is 16,"),
+        (Gain(8, 10, Losses(24, 20, 2, 50)), "It does harm here."),
+        (Gain(8, 10, Losses(16, 20, 5, 50)), "The target's 50 outcomes cannot tell"),
+        (Gain(0, 0, Losses(0, 0, 0, 50)), "It makes no difference."),
+        (Gain(8, 10), "The mean width is 8, against 10 from the target alone. That does not tell"),
+        (Gain(8, np.inf), "The target alone has no finite interval"),
+        (Gain(8, np.nan), "The target alone has no interval at all"),
+        (Gain(np.inf, np.inf), "No gain to measure"),
+        (Gain(np.inf, 8), "Some of these intervals are infinite"),
     ],
 )
-def test_the_gain_is_stated_honestly(results, side, own, alone, words):
-    call = replace(results._record.description, side=side)
-    record = replace(results._record, description=call, gain=Gain(own, alone))
-    assert opening.facts(record)["Borrowing"].startswith(words)
+def test_the_gain_is_stated_honestly(results, gain, words):
+    assert opening.facts(replace(results._record, gain=gain))["Borrowing"].startswith(words)
 
 
 class Noisy(Ridge):
@@ -112,7 +114,7 @@ def test_the_model_is_described_as_it_was_fitted(fit, results):
     assert "Transform" not in said(free)
     assert "Transform log1p(los) changes nothing" in said(results)
     assert "folds" not in said(results)
-    assert "5 folds" in said(results.with_method("target"))
+    assert "5 folds" in said(results.with_method("fed2"))
     assert "7 of 7 sources answered. A site's weight is its share in the target's" in said(results)
     assert "shapes the model" not in said(results)
     assert not re.search("shapes the model|level and slopes", said(results.with_method("fed2")))

@@ -71,9 +71,8 @@ def test_balance_before_and_after(fit, network):
 def test_leaving_a_source_out_is_a_fit_without_it(fit, data, method):
     results = fit(data, method=method)
     expected = fit(data[data["site"] != "B"], method=method).threshold
-    assert_allclose(
-        results.leave_one_out().loc["B"], [expected, expected - results.threshold], atol=1e-9
-    )
+    found = results.leave_one_out().loc["B", ["threshold", "change"]]
+    assert_allclose(found, [expected, expected - results.threshold], atol=1e-9)
 
 
 def test_leaving_out_the_only_source_leaves_the_target(fit, network):
@@ -98,7 +97,7 @@ def test_sensitivity_starts_from_the_ordinary_interval_and_widens(fit, data):
 def test_compare_is_each_method_fitted_on_its_own(fit, data):
     table = fit(data, random_state=4).compare()
     for method, row in table.iterrows():
-        results = fit(data, method=method, random_state=4)
+        results = fit(data, method=method, score=row["score"], random_state=4)
         intervals = results.predict()
         assert row["threshold"] == results.threshold
         assert row["width"] == pytest.approx((intervals["upper"] - intervals["lower"]).mean())

@@ -82,10 +82,11 @@ def test_choosing(run):
     assert scores["with boosting"] == pytest.approx(1, abs=0.05)
     assert scores["age only"] > 1.3
 
-    measures = v.methods[["width", "effective_size", "coverage"]]
-    ratios = measures / measures.loc["target"]
-    assert measures.loc["target", "coverage"] < 0.87 < measures.loc["adaptive", "coverage"]
-    assert (abs(ratios.loc[["fed1", "fed2", "fed3", "equal"]] - 1) < 0.05).all(axis=None)
+    measures, federated = v.methods[["width", "coverage"]], ["fed1", "fed2", "fed3", "equal"]
+    ratios, scores = measures / measures.loc["fed1"], v.methods["interval_score"]
+    assert 1 < scores["target"] / scores["adaptive"] < 1.1
+    assert measures.loc[federated, "coverage"].max() < 0.87 < measures.loc["adaptive", "coverage"]
+    assert (abs(ratios.loc[federated] - 1) < 0.05).all(axis=None)
     assert ratios.loc["pooled", "width"] > 1.2 * ratios.loc["adaptive", "width"] > 1.2
     assert measures.loc["adaptive", "coverage"] == pytest.approx(0.9, abs=0.03)
     sites = v.results.sites

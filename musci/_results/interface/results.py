@@ -10,6 +10,7 @@ from musci._base import tell
 from musci._learners import learner_checks
 from musci._results import effects, headlines
 from musci._results.analysis import Analysis
+from musci._results.gain import of_borrowing
 from musci._results.interface.answers import AnswersMixin
 from musci._results.interface.diagnostics import DiagnosticsMixin
 from musci._results.record import Effect, Headline, Record
@@ -60,5 +61,5 @@ class Results(AnswersMixin, DiagnosticsMixin):
         """The record with all that a summary shows, which takes a fit of the target alone."""
         if self._analysis is None:
             return self._record
-        gain = headlines.gain(self._analysis, self.method)
+        gain = of_borrowing(self._analysis, self.method)
         return replace(self._record, headline=self._headline, gain=gain, effects=self._effects)
