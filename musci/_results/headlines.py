@@ -1,20 +1,16 @@
-"""The answer in the outcome's units: the typical interval, and what borrowing gained."""
+"""The answer in the outcome's units: the typical interval, and who got one."""
 
 from __future__ import annotations
-
-import warnings
 
 import numpy as np
 import pandas as pd
 
-from musci._base import Array, MusciError
+from musci._base import Array
 from musci._data import gaps
 from musci._data.network import Network
 from musci._data.rows import Rows
-from musci._estimators.estimate import Estimate
-from musci._results import prediction, risks, tabulation
-from musci._results.analysis import Analysis
-from musci._results.record import Gain, Group, Headline, Record, Risks, Typical
+from musci._results import prediction, risks
+from musci._results.record import Group, Headline, Record, Risks, Typical
 
 
 def headline(record: Record, network: Network) -> Headline:
@@ -52,29 +48,6 @@ def headline(record: Record, network: Network) -> Headline:
         groups,
         spread,
     )
-
-
-def gain(analysis: Analysis, method: str) -> Gain | None:
-    """Against the target alone, if anything is borrowed. Nobody asked for that fit's warnings."""
-    if method == "target" or len(analysis.network.counts) == 1:
-        return None
-    estimate = analysis.estimate(method)
-    if risks.predicted(estimate.calibration.model, analysis.network.recipe.outcome):
-        return None  # a risk has no width
-    own = _size(analysis, estimate)
-    with warnings.catch_warnings(action="ignore"):
-        try:
-            return Gain(own, _size(analysis, analysis.alone(method)))
-        except MusciError:  # too few outcomes, or a learner that fails on so few
-            return Gain(own, np.nan)
-
-
-def _size(analysis: Analysis, estimate: Estimate) -> float:
-    _, lower, upper = tabulation.population_intervals(analysis, estimate)
-    side = analysis.settings.side
-    if np.isinf(estimate.thresholds.at(analysis.settings.alpha)):  # even if bounds= holds it in
-        return -np.inf if side == "lower" else np.inf
-    return float(np.mean(upper - lower if side == "both" else upper if side == "upper" else lower))
 
 
 def _intervals(record: Record, rows: Rows, ongoing: bool = False) -> pd.DataFrame:

@@ -10,6 +10,7 @@ from musci._base import tell
 from musci._learners import learner_checks
 from musci._results import effects, headlines
 from musci._results.analysis import Analysis
+from musci._results.gain import of_borrowing
 from musci._results.interface.answers import AnswersMixin
 from musci._results.interface.diagnostics import DiagnosticsMixin
 from musci._results.record import Effect, Headline, Record
@@ -21,6 +22,7 @@ class Results(AnswersMixin, DiagnosticsMixin):
 
     @classmethod
     def _of(cls, analysis: Analysis, method: str) -> Self:
+        analysis.keep_score_of(method)
         record, network = record_of(analysis, method), analysis.network
         doubts = learner_checks.after_fit(
             analysis.settings, record.model, network.rows, network.target
@@ -31,8 +33,15 @@ class Results(AnswersMixin, DiagnosticsMixin):
         return cls(record, analysis)
 
     def with_method(self, method: str) -> Self:
-        """The results of another method on the same folds, reusing what is already fitted."""
-        return self._of(self._rows_at_hand("with_method()"), method)
+        """The results of another method on the same folds, reusing what is already fitted.
+
+        They have this fit's score. If the method cannot use it, a warning names theirs.
+        """
+        analysis = self._rows_at_hand("with_method()")
+        found = self._of(analysis, method)
+        if (score := found._record.description.score) != (own := self._record.description.score):
+            tell(f"With method={method!r} these results have score={score!r}, and not {own!r}.")
+        return found
 
     @cached_property
     def _headline(self) -> Headline | None:
@@ -52,5 +61,5 @@ class Results(AnswersMixin, DiagnosticsMixin):
         """The record with all that a summary shows, which takes a fit of the target alone."""
         if self._analysis is None:
             return self._record
-        gain = headlines.gain(self._analysis, self.method)
+        gain = of_borrowing(self._analysis, self.method)
         return replace(self._record, headline=self._headline, gain=gain, effects=self._effects)
