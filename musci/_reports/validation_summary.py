@@ -143,9 +143,9 @@ def _of_risks(tables: Tables) -> Iterator[str]:
         yield f"The AUC is {_estimate('auc', own)}.{_elsewhere('auc', own)}"
     if (alike := sites["calibration_slope"].isna() & sites["rows"].notna()).any():
         yield (
-            f"There is no calibration slope at {_named(sites, alike)}, where the outcomes or the "
-            "risks are all alike. Without both outcomes there is no AUC either. Such sites count "
-            "in every other figure."
+            f"The calibration slope is undefined at {_named(sites, alike)}, where the outcomes "
+            "or the risks are all alike. Without both outcomes there is no AUC either. Such sites "
+            "count in every other figure."
         )
 
 
@@ -231,7 +231,8 @@ def _sites(tables: Tables) -> pd.DataFrame:
 
 def _notes(tables: Tables) -> Iterator[str]:
     call = tables.call
-    yield f"Formula: {call.formula}; method {call.method}, seed {call.random_state}."
+    exact = f", confidence {call.confidence:g}" if call.confidence else ", exact" * call.exact
+    yield f"Formula: {call.formula}; method {call.method}{exact}, seed {call.random_state}."
     yield (
         f"The score is the {NAMES[tables.score].lower()}, and lower is better. 'Alone' is the "
         "model of the site's kept outcomes only. 'Pooled' treats all sites' rows as one site."

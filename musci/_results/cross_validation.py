@@ -139,13 +139,14 @@ class CrossValidation:
         ]
 
     def _require_enough(self, rows: Rows, judged: Array) -> None:
-        ended = judged if rows.censored is None else judged & ~rows.censored
+        ended = rows.observed if rows.censored is None else ~rows.censored
+        what = "an outcome" if rows.censored is None else "a finished stay"
+        few = f"Fewer than {FEWEST_JUDGED} patients with every covariate and {what}"
         if patients_in(ended, rows.groups) < FEWEST_JUDGED:
-            what = "an outcome" if rows.censored is None else "a finished stay"
-            kept = f" once {self.outcomes:,} are kept" if self.outcomes else ""
+            raise MusciError(f"{few} are on record.")
+        if patients_in(ended & judged, rows.groups) < FEWEST_JUDGED:
             raise MusciError(
-                f"Fewer than {FEWEST_JUDGED} patients with {what} are left to judge by{kept}."
-                + " Keep fewer outcomes, or cross-validate." * bool(kept)
+                f"{few} are left once {self.outcomes} are kept. Keep fewer, or cross-validate."
             )
 
     def _analysis(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.optimize import minimize
@@ -36,22 +37,16 @@ def measures(site: Judged, of_risks: bool, signed: bool) -> dict[str, Measure]:
     sample, y, (centre, lower, upper) = _Sample(site), site.y, site.predicted["model"][:, :, None]
     scores = {who: _scores(site, ends, of_risks) for who, ends in site.predicted.items()}
     score, found = "log_loss" if of_risks else "interval_score", {}
-
-    def least(rival: str | None = None) -> float:
-        """The log loss's variance if the risks are right. With no event, the rows show none."""
-        if not of_risks:
-            return 0.0
-        odds = _log_odds(centre[:, 0]) - (_log_odds(site.predicted[rival][0]) if rival else 0)
-        return float(np.mean(centre[:, 0] * (1 - centre[:, 0]) * odds**2) / sample.size)
-
+    least = partial(_least_variance, site, of_risks, sample.size)
     for name, scale in {"coverage": "logit", "interval_score": "log", "log_loss": "log"}.items():
         if name in scores["model"]:
-            found[name] = sample.mean(scores["model"][name], scale, least() * (name == score))
+            floor = least() if name == "log_loss" else 0.0
+            found[name] = sample.mean(scores["model"][name], scale, floor)
             found |= {f"{name}_{who}": Measure(scores[who][name].mean()) for who in RIVALS}
     for who in RIVALS:
         with np.errstate(invalid="ignore"):  # both may be infinite
             gaps = scores["model"][score] - scores[who][score]
-        found[f"difference_{who}"] = sample.mean(gaps, least=least(who))
+            found[f"difference_{who}"] = sample.mean(gaps, least=least(who))
     if not of_risks:
         found["width"] = Measure((upper - lower).mean())
         tails = {"below": (y < lower, "upper"), "above": (y > upper, "lower")}
@@ -81,6 +76,21 @@ def _scores(site: Judged, predicted: Array, of_risks: bool) -> dict[str, Array]:
     if of_risks:
         found["log_loss"] = -np.log(np.maximum(np.where(y == 1, centre, 1 - centre), _SUREST))
     return found
+
+
+def _least_variance(site: Judged, of_risks: bool, size: float, rival: str | None = None) -> float:
+    """Of a mean score, or of its difference from a rival's, if the rows show no event or miss.
+
+    For risks it is the variance were they right. For intervals it is that of one miss at each
+    end, or else the narrower of two would seem sure to be the better.
+    """
+    ours, theirs, call = site.predicted["model"], site.predicted[rival or "model"], site.description
+    if of_risks:
+        odds = _log_odds(ours[0]) - (_log_odds(theirs[0]) if rival else 0)
+        return float(np.mean(ours[0] * (1 - ours[0]) * odds**2) / size)
+    ends = {"both": [1, 2], "lower": [1], "upper": [2]}[call.side]
+    penalties = (ours[ends] - theirs[ends]) * len(ends) / call.alpha
+    return float(np.square(penalties).mean(axis=1).sum() / size**2)
 
 
 class _Sample:

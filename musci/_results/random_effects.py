@@ -59,7 +59,9 @@ def pool(measures: Sequence[Measure]) -> tuple[Overall, Array]:
     mean = float(np.average(y, weights=weights[usable]))
     rate = {"identity": 1.0, "log": mean, "logit": mean * (1 - mean)}[scale]
     if rate < 1e-12:  # no site has an event, or a miss
-        low, high = wilson(mean, sizes.sum()) if scale == "logit" else (0.0, np.nan)
+        # With no event, the upper end for a ratio is inversely proportional to those expected.
+        most = 1 / sum(1 / m.high for m in used)
+        low, high = wilson(mean, sizes.sum()) if scale == "logit" else (0.0, most)
         return Overall(count, mean, low, high, scale=scale), weights
     link, back = _SCALES[scale]
     # Under Paule and Mandel's tau, this is Hartung and Knapp's error, not let below the usual one.

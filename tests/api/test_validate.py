@@ -40,7 +40,8 @@ def model(data, formula="y ~ x", **options):
 
 def hidden(built, outcomes):
     """Which of the first site's rows are judged; under cross-validation, in the first fold."""
-    return CrossValidation("", "", "", outcomes)._folds(built._network.rows["A"], Settings()) == 0
+    rows = built._network.rows["A"]
+    return CrossValidation("", "", "", outcomes)._folds(rows, Settings(folds=2)) == 0
 
 
 @pytest.fixture
@@ -73,7 +74,8 @@ def checked(data):
         ("y", 0, {}),
         ("y", None, {}),
         ("died", 20, {}),
-        ("y", 12, {"groups": "patient", "within": "ward", "learner": LinearRegression()}),
+        ("y", 12, {"groups": "patient", "within": "ward"}),
+        ("y", 20, {"learner": LinearRegression()}),
         ("Surv(time, ended)", 20, {}),
     ],
 )
@@ -83,9 +85,8 @@ def test_the_judged_outcomes_change_no_prediction(predictions, outcome, outcomes
     judged, changed = np.flatnonzero(hidden(built, outcomes)), data.copy()
     changed.loc[judged, ["y", "time"]] *= 7
     changed.loc[judged, "died"], changed.loc[judged, "ended"] = 1 - data["died"][judged], 1.0
-    first, second = (
-        own.validate(outcomes).sites for own in (built, model(changed, formula, **options))
-    )
+    both = built, model(changed, formula, **options)
+    first, second = (own.validate(outcomes, folds=2).sites for own in both)
     assert first["observed"].item() != second["observed"].item()
     rows = judged if outcomes is None else slice(None)
     np.testing.assert_array_equal(predictions[0][..., rows], predictions[1][..., rows])
@@ -98,20 +99,22 @@ def test_the_judged_outcomes_change_no_prediction(predictions, outcome, outcomes
     ("outcome", "score", "options"),
     [
         ("y", "interval_score", {"side": "upper", "missing": "keep"}),
+        ("y", "interval_score", {"exact": True}),
         ("died", "log_loss", {}),
         ("Surv(time, ended)", "interval_score", {}),
     ],
 )
 def test_the_figures_are_those_of_fits_by_hand(outcome, score, options):
-    data, formula = hospitals(), f"{outcome} ~ x"
+    data, formula, options = hospitals(), f"{outcome} ~ x", dict(options)
+    settings = {"alpha": 0.2, "exact": options.pop("exact", False)}
     data["x"] = data["x"].mask((data.index % 9 == 0) & ("missing" in options))
     built = model(data, formula, **options)
     judged, blanked = np.flatnonzero(hidden(built, 30)), data.copy()
     blanked.loc[judged, ["y", "died", "time", "ended"]] = np.nan
-    own = built.validate(30, alpha=0.2).sites.loc["A"]
+    own = built.validate(30, **settings).sites.loc["A"]
 
     def by_hand(rows):
-        fit = model(rows, formula, **options).fit(alpha=0.2)
+        fit = model(rows, formula, **options).fit(**settings)
         return fit.evaluate(data.loc[judged]).loc["all"]
 
     # The curves are centred on all of the site's rows here, and on the kept ones by hand.
