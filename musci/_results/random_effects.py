@@ -69,7 +69,8 @@ def pool(measures: Sequence[Measure]) -> tuple[Overall, Array]:
     ends = back(link(mean) + np.array([-reach, reach]))
     others = np.full(2, np.nan)
     if count >= FEWEST_SITES:
-        others = back(_predicted(y, within, scale, link(mean), rate))
+        first, last = back(_predicted(y, within, scale, link(mean), rate))
+        others = np.array([min(first, ends[0]), max(last, ends[1])])  # no surer than the mean
     tau = np.sqrt(_on_scale(scale, link(mean), between / rate**2)[1])
     return Overall(count, mean, ends[0], ends[1], tau, others[0], others[1], scale), weights
 
