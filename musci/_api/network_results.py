@@ -5,18 +5,21 @@ from __future__ import annotations
 import os
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from musci._api.results import Results
 from musci._files import atomic
-from musci._reports import network_page
-from musci._reports.network_summary import NetworkSummary, site_table
-from musci._results import headlines
+from musci._reports import network_page, network_plots, network_summary
+from musci._reports.network_summary import NetworkSummary
+from musci._results import digest, headlines
 from musci._results.everyone import BaseNetworkResults
 from musci._results.record import Record
 from musci._results.turns import Turn
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class NetworkResults(BaseNetworkResults[Results]):
@@ -24,8 +27,8 @@ class NetworkResults(BaseNetworkResults[Results]):
 
     It is a mapping from the label of each site that was served to that site's :class:`Results`,
     which have the very numbers of a fit with that ``target``. A site that cannot be served stops
-    nothing: :attr:`sites` gives the reason. A warning that several sites share appears once, with
-    its sites, and a figure that differs among them becomes a range.
+    nothing: :attr:`sites` gives the reason. Each kind of warning appears once, with the number of
+    sites and patients that it concerns, and :attr:`sites` has each site's own in full.
 
     Examples
     --------
@@ -46,42 +49,77 @@ class NetworkResults(BaseNetworkResults[Results]):
         get an interval. ``prediction``, ``lower`` and ``upper`` are its typical interval, in the
         outcome's units. ``own_weight`` is its own ``weight`` in its :attr:`Results.sites`.
         ``left_out`` counts the rows that its fit could not use. ``reason`` says why a site was not
-        served, and is empty for the others. For a yes-or-no outcome, ``prediction`` is the median
-        risk, ``risk_low`` and ``risk_high`` hold the middle 90% of the patients, and ``events``
-        counts those on record.
+        served, and is empty for the others. ``warnings`` has the site's own, one to a line. For a
+        yes-or-no outcome, ``prediction`` is the median risk, ``risk_low`` and ``risk_high`` hold
+        the middle 90% of the patients, and ``events`` counts those on record.
         """
         return self._table.copy()
 
     def summary(self) -> NetworkSummary:
-        """The warnings and a row for each site: text in a terminal, HTML in a notebook."""
-        return NetworkSummary(self._first._record, self._table, self._warnings())
+        """The warnings and a row for each site: text in a terminal, HTML in a notebook.
+
+        Its ``as_html()`` and ``as_latex()`` give it as a fragment for a document.
+        """
+        own, without = network_summary.site_warnings(self), network_summary.without_result(self)
+        return NetworkSummary(self._first._record, self._table, self._warnings(), own, without)
+
+    def plot(self, kind: str = "sites", ax: Axes | None = None) -> Axes:
+        """Draw the sites side by side. It needs matplotlib.
+
+        Parameters
+        ----------
+        kind : {"sites", "weights", "coverage", "effects"}
+            ``sites`` is each site's typical interval or risk, and ``weights`` how much it relies
+            on its own outcomes. ``coverage`` is its cross-validated coverage, or for a risk its
+            observed and expected share of events; a saved fit cannot give it. ``effects`` is what
+            each covariate does at the site with the most outcomes.
+        ax : matplotlib Axes, optional
+            By default, those of a new figure.
+
+        Returns
+        -------
+        matplotlib Axes
+        """
+        return network_plots.plot(self, kind, ax)
 
     def report(self, path: str | os.PathLike[str]) -> None:
-        """Write the summary, with each site's typical interval or risk drawn, as one HTML page.
+        """Write the summary and, if matplotlib is installed, the plots as one HTML page.
 
         For one site's plots, use that site's :meth:`Results.report`.
         """
         atomic.check_destination(path)
-        atomic.write_text(path, network_page.render(self.summary()))
+        atomic.write_text(path, network_page.render(self, self.summary()))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write every site's fit to one file for :func:`load`, as :meth:`Results.save` does.
 
-        It leaves out each site's table of what the covariates do, which would take longer to work
-        out than all the fits. A site's own :meth:`Results.save` keeps that too.
+        It keeps what the covariates do only for the site with the most outcomes, since the rest
+        would take longer than all the fits. A site's own :meth:`Results.save` keeps its own.
         """
         from musci._files import saved, saved_network  # jsonschema is slow to import
 
         saved.require_savable(self._first._record, path)  # before the summaries' work
         turns: dict[str, Turn[Any]] = dict(self._turns)
+        largest = network_plots.largest(self)
         records = {
-            name: replace(turns[name], fit=_to_save(fit)) for name, fit in self._fits.items()
+            name: replace(turns[name], fit=fit._described if fit is largest else _to_save(fit))
+            for name, fit in self._fits.items()
         }
         saved_network.save(self._labels, turns | records, path)
 
     @cached_property
     def _table(self) -> pd.DataFrame:
-        return site_table(self)
+        return network_summary.site_table(self)
+
+    def _warnings(self) -> list[str]:
+        said = {name: [f"No fit. {why}"] for name, why in self._reasons.items()}
+        said |= {name: self._turns[name].warnings for name in self._fits}
+        predicted = {
+            name: found.served
+            for name, fit in self._fits.items()
+            if digest.concern_all(said[name]) and (found := fit._headline)  # it costs a prediction
+        }
+        return digest.merged(said, self._labels, predicted, self._first._record)
 
 
 def _to_save(fit: Results) -> Record:

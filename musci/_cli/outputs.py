@@ -1,13 +1,14 @@
-"""Check where a command will write before it works, and print a table."""
+"""Check where a command will write before it works, and print a table and warnings."""
 
 from __future__ import annotations
 
 import os
 import sys
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
-from musci._base import MusciError
+from musci._base import MusciError, tell
 from musci._files.atomic import check_destination
 
 if TYPE_CHECKING:
@@ -15,6 +16,8 @@ if TYPE_CHECKING:
 
     from musci import NetworkResults, Results
     from musci._results.record import Record
+
+_NO_RESULT = "Its rows get no result."  # then comes the reason, which the summary has
 
 
 def check_destinations(outputs: Mapping[str, str | None], inputs: Mapping[str, str | None]) -> None:
@@ -59,11 +62,49 @@ def refuse_all_blank(intervals: pd.DataFrame, covariates: pd.DataFrame, again: s
     if not lacking.any():  # their sites could not be served, and a warning has said why
         raise MusciError("No interval was written: no row to predict is of a site that was served.")
     counts = ", ".join(f"{name!r} in {count:,}" for name, count in lacking.items() if count)
+    rows = "the one row" if len(intervals) == 1 else f"each of the {len(intervals):,} rows"
     raise MusciError(
-        f"No interval was written: each of the {len(intervals):,} rows to predict lacks a "
+        f"No interval was written: {rows} to predict lacks a "
         f"covariate ({counts}). To give such rows intervals, {again} with --missing keep, or with "
         "a formula that leaves those columns out."
     )
+
+
+@contextmanager
+def held_warnings() -> Iterator[list[str]]:
+    """Print at the end, also after an error, those that are still in the list."""
+    from musci._results.digest import listening
+
+    heard: list[str] = []
+    try:
+        with listening() as heard:
+            yield heard
+    finally:
+        for message in heard:
+            tell(message)
+
+
+def in_summary(results: Results | NetworkResults, message: str, own_rows: bool) -> bool:
+    """Whether the summary says it. It counts the fit's own rows that lack a covariate."""
+    from musci._results.warning_kinds import recognised
+
+    said = results._warnings() if isinstance(results, Mapping) else results._record.warnings
+    notice = recognised(message)
+    if own_rows and notice.kind:
+        known = {(other.kind, other.patients) for other in map(recognised, said)}
+        if notice.kind == "lacking" or (
+            notice.patients and (notice.kind, notice.patients) in known
+        ):
+            return True
+    return message in said or (own_rows and message.replace(_NO_RESULT, "No fit.") in said)
+
+
+def one_screen() -> bool:
+    """Whether standard output and standard error go to the same terminal, pipe or file."""
+    try:
+        return os.path.sameopenfile(sys.stdout.fileno(), sys.stderr.fileno())
+    except (OSError, ValueError):
+        return False
 
 
 def print_data(text: str) -> None:

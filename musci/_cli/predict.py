@@ -20,7 +20,7 @@ from musci._cli.options import (
     given_flags,
     read_options,
 )
-from musci._cli.outputs import record_of, refuse_all_blank
+from musci._cli.outputs import held_warnings, in_summary, one_screen, record_of, refuse_all_blank
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -68,6 +68,18 @@ def run(args: argparse.Namespace) -> int:
     inputs = {"the data": args.data, "the --new file": args.new, "the saved fit": args.load}
     added_columns.check_outputs(args, inputs, plots=args.target is not None)
 
+    with held_warnings() as heard:
+        results, table, added = _work(args, inputs)
+        if not args.output or one_screen():  # the summary will follow them there
+            own_rows = not (args.load or args.new)
+            heard[:] = [text for text in heard if not in_summary(results, text, own_rows)]
+    added_columns.deliver(args, results, table, added)
+    return 0
+
+
+def _work(
+    args: argparse.Namespace, inputs: Mapping[str, str | None]
+) -> tuple[Results | NetworkResults, Table, pd.DataFrame]:
     import musci
     from musci._files.datafiles.reading import load_table
 
@@ -91,8 +103,7 @@ def run(args: argparse.Namespace) -> int:
         refuse_all_blank(added, rows[results.columns], "fit again")
     if args.load and args.alpha not in (None, results.alpha):
         tell(f"The intervals have alpha {args.alpha:g}; the summary is of the fit as it was saved.")
-    added_columns.deliver(args, results, table, added)
-    return 0
+    return results, table, added
 
 
 def _check_combination(args: argparse.Namespace) -> None:

@@ -1,73 +1,83 @@
-"""The summary of every site as one HTML page, with each typical interval or risk drawn."""
+"""The summary and the plots of every site as one HTML page that needs no other file."""
 
 from __future__ import annotations
 
+import base64
+import io
+import warnings
 from collections.abc import Iterator
 from html import escape
+from typing import Any
 
-import numpy as np
-
-from musci._base import VERSION
+from musci._base import VERSION, MusciError
+from musci._reports import network_plots
 from musci._reports.network_summary import NetworkSummary
-from musci._reports.risk_words import SHARE
+from musci._reports.plots import canvas
+from musci._results.everyone import BaseNetworkResults
 
 # The policy forbids scripts and the network, whatever the user's text holds.
 _HEAD = """<meta charset="utf-8">
-<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">
+<meta http-equiv="Content-Security-Policy"
+ content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
 <meta name="viewport" content="width=device-width, initial-scale=1">
 <style>
 body { font: 16px/1.5 system-ui, sans-serif; max-width: 58rem; margin: 2rem auto; padding: 0 1rem;
        color: #111; background: #fff; overflow-wrap: break-word }
 h1 { font-size: 1.6rem }
+h2 { font-size: 1.2rem; margin: 2.2rem 0 0; break-after: avoid }
+img { display: block; width: 40rem; max-width: 100%; margin: 1rem 0 }
 .rows { overflow-x: auto }
 table { border-collapse: collapse; margin: 1rem 0; font-size: .9rem; width: 100% }
-th, td { padding: .1rem .6rem; border-bottom: 1px solid #ddd; text-align: right }
+tbody, thead { border-bottom: 1px solid #ddd }
+th, td { padding: .1rem .6rem; text-align: right }
 td { white-space: nowrap; font-variant-numeric: tabular-nums }
 thead th { vertical-align: bottom }
-th:first-child { text-align: left }
-th:last-child { width: 34%; min-width: 10rem }
-th span { float: left }
-svg { display: block; width: 100%; height: 14px; overflow: visible }
-line { stroke: #0072B2; stroke-width: 3 }
+th:first-child { text-align: left; position: sticky; left: 0; background: #fff }
+details { white-space: normal; max-width: calc(100vw - 4rem); position: sticky; left: .6rem }
+details p { margin: .2rem 0 .4rem 1rem }
+summary { cursor: pointer; color: #A34700; font-size: .85rem }
 .notice { border-left: 4px solid #D55E00; background: #f5f5f5; padding: .5rem 1rem;
           font-size: .9rem }
 ul, footer { color: #444; font-size: .9rem }
 </style>"""
 _PRIVACY = "This page shows no patient's row, but a site's figures may rest on very few patients."
-_BARS = "A bar is the typical interval, and its dot the typical prediction; an open end is dashed."
-_RISK_BARS = f"A bar holds the middle {SHARE} of the patients' risks, and its dot is the median."
+_WIDTH = 5.6  # inches; a wider picture's words could not be read on a phone
 
 
-def render(summary: NetworkSummary) -> str:
+def render(everyone: BaseNetworkResults[Any], summary: NetworkSummary) -> str:
     title = escape(summary._title())
-    table = f"<div class='rows'><table>{''.join(_rows(summary))}</table></div>"
-    table += f"<p>{_PRIVACY} {_RISK_BARS if summary._of_risks else _BARS}</p>"
+    table = f"<h2>The sites</h2><div class='rows'>{summary._html()}</div>"
     return (
         f'<!doctype html>\n<html lang="en">\n<head>\n{_HEAD}\n<title>{title}</title>\n</head>\n'
-        f"<body>\n<h1>{title}</h1>\n{summary._around(table)}\n"
-        f"<footer>Made by musci {VERSION}.</footer>\n</body>\n</html>\n"
+        f"<body>\n<h1>{title}</h1>\n{summary._around(table)}\n{''.join(_sections(everyone))}\n"
+        f"<footer><p>{_PRIVACY} Made by musci {VERSION}.</p></footer>\n</body>\n</html>\n"
     )
 
 
-def _rows(summary: NetworkSummary) -> Iterator[str]:
-    cells = summary._cells()
-    first, last = ("risk_low", "risk_high") if summary._of_risks else ("lower", "upper")
-    ends = summary._sites[[first, "prediction", last]].to_numpy(dtype=float)
-    finite = ends[np.isfinite(ends)]
-    low, high = (finite.min(), finite.max()) if len(finite) else (np.nan, np.nan)
-    headings = "".join(f"<th>{name}</th>" for name in cells)
-    left, right = (escape(summary._figure(end)) for end in (low, high))
-    axis = f"<span>{left}</span>{right}" if len(finite) else ""
-    yield f"<thead><tr><th>{escape(str(summary._sites.index.name))}</th>{headings}"
-    yield f"<th>{axis}</th></tr></thead>\n"
-    for (site, *row), own in zip(cells.itertuples(), ends, strict=True):
-        bar = ""
-        if not np.isnan(own).any():
-            start, dot, end = np.clip(100 * (own - low) / (high - low or 1), 0, 100)
-            dashes = ' stroke-dasharray="4 3"' * bool(np.isinf(own).any())
-            bar = (
-                f'<svg aria-hidden="true"><line x1="{start:.1f}%" x2="{end:.1f}%" y1="7" y2="7"'
-                f'{dashes}/><circle cx="{dot:.1f}%" cy="7" r="4"/></svg>'
-            )
-        figures = "".join(f"<td>{escape(cell)}</td>" for cell in row)
-        yield f"<tr><th>{escape(site)}</th>{figures}<td>{bar}</td></tr>\n"
+def _sections(everyone: BaseNetworkResults[Any]) -> Iterator[str]:
+    try:
+        canvas.require_matplotlib()
+    except MusciError:
+        yield "<p>This page has no plots, because matplotlib is not installed.</p>"
+        return
+    for name, kind in network_plots.kinds(everyone).items():
+        try:
+            content = f"<p>{escape(kind.caption)}</p>\n{_picture(everyone, name, kind)}"
+        except MusciError as error:  # one plot that cannot be drawn should not cost the page
+            content = f"<p>Not drawn: {escape(str(error))}</p>"
+        yield f"<h2>{escape(kind.heading)}</h2>\n{content}\n"
+
+
+def _picture(everyone: BaseNetworkResults[Any], name: str, kind: network_plots.Kind) -> str:
+    from matplotlib import style
+    from matplotlib.figure import Figure  # not pyplot, which would keep it and may open a window
+
+    # Text stays text, so that the browser finds a font for any script. The salt fixes the ids.
+    settings, picture = {"svg.fonttype": "none", "svg.hashsalt": "musci"}, io.BytesIO()
+    with style.context(["default", settings]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from")
+        figure = Figure((_WIDTH, kind.height(everyone)), layout="constrained")
+        network_plots.plot(everyone, name, figure.add_subplot())
+        figure.savefig(picture, format="svg", metadata={"Date": None})
+    data = base64.b64encode(picture.getvalue()).decode("ascii")
+    return f'<img alt="{escape(kind.heading)}" src="data:image/svg+xml;base64,{data}">'

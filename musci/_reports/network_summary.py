@@ -1,8 +1,9 @@
-"""The summary of a fit for every site, as text and as HTML."""
+"""The summary of a fit for every site, as text, HTML and LaTeX."""
 
 from __future__ import annotations
 
 import textwrap
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 from html import escape
@@ -11,16 +12,26 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from musci._data import table
+from musci._data.checks.notices import Notice
 from musci._reports import opening, risk_words
-from musci._results import plain, risks
+from musci._results import digest, plain, risks
 from musci._results.everyone import BaseNetworkResults
 from musci._results.interface import Results
 from musci._results.record import Record
+from musci._results.warning_kinds import KINDS
 
 _WIDTH = 88
 _COUNTS = ["observed", "left_out", "predicted"]
 _ENDS = ["prediction", "lower", "upper"]
 _SIDES = {"both": "prediction intervals", "lower": "lower bounds", "upper": "upper bounds"}
+_LATEX = str.maketrans(
+    {sign: f"\\{sign}" for sign in "&%$#_{}"}
+    | {sign: f"{{{sign}}}" for sign in "[]*"}  # after \\ or \item they would be read as options
+    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
+    | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "`": r"\textasciigrave{}"}
+    | {'"': "''", "\n": " ", "\r": " "}
+)
 
 
 def site_table(everyone: BaseNetworkResults[Any]) -> pd.DataFrame:
@@ -33,7 +44,43 @@ def site_table(everyone: BaseNetworkResults[Any]) -> pd.DataFrame:
     if all(risks.given(fit._record) for fit in everyone._fits.values()):
         counts, ends = [*counts, "events"], [*ends, "risk_low", "risk_high"]
     found = pd.DataFrame(rows, index, [*counts, *ends, "own_weight", "reason"])
+    found["warnings"] = ["\n".join(own) for own in site_warnings(everyone)]
     return found.astype(dict.fromkeys(counts, "Int64"))
+
+
+def site_warnings(everyone: BaseNetworkResults[Any]) -> list[list[Notice]]:
+    """For each site. One of no kind that every fit gave is about the call, and not the site."""
+    said = {name: digest.own(turn.warnings) for name, turn in everyone._turns.items()}
+    common = set.intersection(*(set(said[name]) for name in everyone._fits))
+    common = common if len(everyone) > 1 else set()
+    return [[text for text in own if text.kind or text not in common] for own in said.values()]
+
+
+def without_result(everyone: BaseNetworkResults[Any]) -> str:
+    """How many of the patients to be predicted got nothing, and why."""
+    headlines = [found for fit in everyone._fits.values() if (found := fit._headline)]
+    lacking = sum(found.wanted - found.served for found in headlines)
+    columns = sum((Counter(found.lacking) for found in headlines), Counter[str]())
+    if exact := everyone._wanted is not None:
+        places = everyone._places(everyone._wanted)
+        unserved = sum(len(places.get(name, ())) for name in everyone._reasons)
+    else:  # a saved fit has counted only their complete rows
+        others = everyone._first._record.sites
+        unserved = sum(s.counts.missing or 0 for s in others if s.label not in everyone)
+    names = table.listing([name for name, _ in columns.most_common()], 3)
+    causes = {
+        f"for lack of a covariate ({names})": lacking,
+        "because their site could not be served": unserved,
+    }
+    if not (found := {why: many for why, many in causes.items() if many}):
+        return ""
+    record = everyone._first._record
+    what = "prediction" if risks.given(record) else "interval"
+    start = "At least " * (not exact and bool(everyone._reasons))
+    start += f"{plain.count(lacking + unserved, digest.unit(record))} got no {what}"
+    if len(found) == 1:
+        return f"{start}, {next(iter(found))}."
+    return f"{start}: {', and '.join(f'{many:,} {why}' for why, many in found.items())}."
 
 
 def _row(fit: Results) -> dict[str, Any]:
@@ -54,6 +101,8 @@ class NetworkSummary:
     _record: Record  # of any site, for what all share
     _sites: pd.DataFrame
     _warnings: list[str]
+    _own: list[list[Notice]]  # each site's warnings
+    _without: str  # who got no result
 
     def __repr__(self) -> str:
         def wrapped(lines: list[str]) -> list[str]:
@@ -63,19 +112,81 @@ class NetworkSummary:
         parts = [
             [title, "=" * len(title), textwrap.fill(self._lead(), _WIDTH)],
             wrapped(warnings),
-            [self._cells().to_string()],
+            self._lines(),
             wrapped(self._notes()),
         ]
         return "\n\n".join("\n".join(part) for part in parts if part)
 
-    def _repr_html_(self) -> str:
-        title, table = escape(self._title()), self._cells().to_html(border=0, escape=True)
-        return f"<div class='musci-summary'><p><b>{title}</b></p>{self._around(table)}</div>"
+    def as_html(self) -> str:
+        """The summary as a fragment of HTML. A site's warnings unfold beneath its row."""
+        title = escape(self._title())
+        return f"<div class='musci-summary'><p><b>{title}</b></p>{self._around(self._html())}</div>"
 
-    def _around(self, table: str) -> str:
+    _repr_html_ = as_html
+
+    def as_latex(self) -> str:
+        """The summary as a fragment of LaTeX, for a document that uses the package longtable."""
+        cells = self._cells().reset_index(names="")
+        rows = [[str(self._sites.index.name), *cells.columns[1:]], *cells.to_numpy().tolist()]
+        # A heading takes a line for each word, so that the table fits the page.
+        heading = [r"\shortstack[r]{" + r"\\".join(map(_latex, n.split())) + "}" for n in rows[0]]
+        body, columns = [list(map(_latex, row)) for row in rows[1:]], "l" + "r" * len(rows[0][1:])
+        if any(labels := self._labels()):
+            heading, columns = [*heading, "warnings"], columns + r"p{0.2\linewidth}"
+            body = [[*row, _latex(own)] for row, own in zip(body, labels, strict=True)]
+        grid = [
+            r"{\small\setlength{\tabcolsep}{3pt}",
+            rf"\begin{{longtable}}{{{columns}}}",
+            r"\hline",
+            " & ".join(heading) + r" \\ \hline \endhead",
+            *(" & ".join(row) + r" \\" for row in body),
+            r"\hline",
+            r"\end{longtable}}",
+        ]
+        before = [self._lead(), *(f"Warning: {text}" for text in self._warnings)]
+        parts = [rf"\textbf{{{_latex(self._title())}}}", *map(_latex, before), "\n".join(grid)]
+        return "\n\n".join([*parts, *map(_latex, self._notes())]) + "\n"
+
+    def _labels(self) -> list[str]:
+        """Each site's warnings in a word or two. Rows left out have a column to themselves."""
+
+        def label(notice: Notice) -> str:
+            return KINDS[notice.kind].label if notice.kind else "other"
+
+        return [
+            ", ".join(dict.fromkeys(label(notice) for notice in own if notice.kind != "left out"))
+            for own in self._own
+        ]
+
+    def _lines(self) -> list[str]:
+        lines, labels = self._cells().to_string().split("\n"), self._labels()
+        if not any(labels):
+            return lines
+        column = ["warnings", *labels]
+        return [f"{line}  {own}".rstrip() for line, own in zip(lines, column, strict=True)]
+
+    def _html(self) -> str:
+        cells = self._cells()
+        headings = "".join(f"<th>{escape(str(n))}</th>" for n in [self._sites.index.name, *cells])
+        rows = []
+        for (site, *row), label, own, reason in zip(
+            cells.itertuples(), self._labels(), self._own, self._sites["reason"], strict=True
+        ):
+            figures = "".join(f"<td>{escape(cell)}</td>" for cell in row)
+            rows.append(f"<tbody><tr><th>{escape(site)}</th>{figures}</tr>")
+            if label or reason:
+                texts = "".join(f"<p>{escape(text)}</p>" for text in own or [reason])
+                rows.append(
+                    f"<tr class='own'><td colspan='{len(row) + 1}' style='text-align: left'>"
+                    f"<details><summary>{label or 'reason'}</summary>{texts}</details></td></tr>"
+                )
+            rows.append("</tbody>\n")
+        return f"<table><thead><tr>{headings}</tr></thead>\n{''.join(rows)}</table>"
+
+    def _around(self, middle: str) -> str:
         warnings = "".join(f"<p class='notice'>{escape(text)}</p>" for text in self._warnings)
         notes = "".join(f"<li>{escape(text)}</li>" for text in self._notes())
-        return f"<p>{escape(self._lead())}</p>{warnings}{table}<ul>{notes}</ul>"
+        return f"<p>{escape(self._lead())}</p>{warnings}{middle}<ul>{notes}</ul>"
 
     @property
     def _of_risks(self) -> bool:
@@ -92,10 +203,14 @@ class NetworkSummary:
 
     def _lead(self) -> str:
         sites, served = self._sites, int((self._sites["reason"] == "").sum())
-        lead = f"{served:,} of the {len(sites):,} sites were served"
+        lead = f"{served:,} of {plain.count(len(sites), 'site')} {'was' if served == 1 else 'were'}"
+        lead += " served"
         got, typical = ("a risk", "risk") if self._of_risks else ("an interval", "prediction")
         if sites["predicted"].notna().any():
-            lead += f", and {sites['predicted'].sum():,} rows got {got}"
+            many = plain.count(int(sites["predicted"].sum()), digest.unit(self._record))
+            lead += f", and {many} got {got}"
+        if self._without:
+            lead += f". {self._without.removesuffix('.')}"
         if len(known := sites["prediction"].dropna()) > 1:
             lead += (
                 f". The typical {typical} runs from {self._figure(known.min())} at "
@@ -103,7 +218,8 @@ class NetworkSummary:
             )
         if self._of_risks:
             events = plain.count(int(sites["events"].sum()), "event")
-            lead += f". These sites have {events} among {sites['observed'].sum():,} outcomes"
+            outcomes = plain.count(int(sites["observed"].sum()), "outcome")
+            lead += f". These sites have {events} among {outcomes}"
         return f"{lead}."
 
     def _cells(self) -> pd.DataFrame:
@@ -135,7 +251,7 @@ class NetworkSummary:
             **typical,
             "own weight": written("own_weight", ".0%"),
         }
-        return pd.DataFrame(cells, [str(label) for label in sites.index])
+        return pd.DataFrame(cells, [" ".join(str(label).split()) for label in sites.index])
 
     def _notes(self) -> list[str]:
         record, call = self._record, self._record.description
@@ -153,7 +269,13 @@ class NetworkSummary:
             f"Own weight is the share of a site's {weighed} that rests on its own outcomes; the "
             "rest is borrowed.",
             risk_words.columns(record) if self._of_risks else promise,
+            *["The column 'warnings' of the results' sites table has each site's warnings in full."]
+            * any(self._own),
         ]
+
+
+def _latex(text: str) -> str:
+    return text.translate(_LATEX)
 
 
 def figure(value: float, spread: float = 0.0) -> str:
@@ -161,9 +283,4 @@ def figure(value: float, spread: float = 0.0) -> str:
 
 
 def _interval(lower: float, upper: float) -> str:
-    if np.isnan(lower):
-        return "-"
-    low, high = (figure(end, upper - lower) for end in (lower, upper))
-    if np.isinf(lower):
-        return "unbounded" if np.isinf(upper) else f"at most {high}"
-    return f"at least {low}" if np.isinf(upper) else f"{low} to {high}"
+    return "-" if np.isnan(lower) else plain.interval(lower, upper)

@@ -11,6 +11,7 @@ import numpy as np
 from musci._base import Array
 from musci._data import table
 from musci._data.back_transform import Scale
+from musci._data.checks.notices import Notice
 from musci._data.network import Network
 from musci._disclosure import MIN_CELL
 from musci._estimators.estimate import Estimate
@@ -35,12 +36,14 @@ def warnings(network: Network, estimate: Estimate) -> Iterator[str]:
         return
     if estimate.reliance < 1:
         count, size = int(held_out.observed.sum()), held_out.size
-        worth = f", which count as {size:.0f}" if round(size) != count else ""
+        shown = math.floor(10 * size + 1e-6) / 10  # rounded up, it could seem to be enough
+        worth = f", with an effective size of {shown:g}" * (shown != count)
         partly = "partly " * (estimate.reliance > 0)
-        yield (
-            f"The target has {count:,} outcome{'s' * (count != 1)}{worth}: too few to calibrate "
-            f"its own intervals, so the other sites {partly}stand in for it. Its coverage is "
-            f"{partly}{_AVERAGE}. With {_enough(alpha)} it would stand alone."
+        yield Notice(
+            f"The target has {plain.count(count, 'outcome')}{worth}. It needs {_enough(alpha)} to "
+            f"calibrate its own intervals, so the other sites {partly}stand in for it. Its "
+            f"coverage is {partly}{_AVERAGE}.",
+            "few outcomes",
         )
     if (within := network.recipe.within) is not None:
         levels = network.recipe.design.levels[within.source]
@@ -48,10 +51,11 @@ def warnings(network: Network, estimate: Estimate) -> Iterator[str]:
         if small := [
             levels[at] for at in present if self_reliance(alpha, estimate.strata[at][1]) < 1
         ]:
-            yield (
+            yield Notice(
                 f"In {within.column} = {table.listing(small)}, the target has fewer than "
                 f"{_enough(alpha)} effective outcomes. Those intervals lean on the network and on "
-                "the target's other groups, and their coverage within the group is not assured."
+                "the target's other groups, and their coverage within the group is not assured.",
+                "small groups",
             )
     yield from _unfinished_tail(estimate)
     yield from _pile_at_top(estimate)
@@ -63,10 +67,11 @@ def of_risks(estimate: Estimate) -> Iterator[str]:
     held_out, weight = estimate.calibration, estimate.target.weight
     if held_out.size < _FEWEST_FOR_RISKS and weight < 1:
         count = plain.count(int(held_out.observed.sum()), "outcome")
-        yield (
+        yield Notice(
             f"The target has {count}: too few to check its risks, which take {1 - weight:.0%} of "
             "their weight from the other sites. They suit a hospital like those of the network, "
-            "and may be too high or too low at this one."
+            "and may be too high or too low at this one.",
+            "few for risks",
         )
 
 
@@ -77,23 +82,28 @@ def beyond_the_target(thresholds: Thresholds, alphas: Sequence[float], fitted: f
     if known is None or not (far := [a for a in served if not self_reliance(a, known.outcomes)]):
         return []
     return [
-        f"The target has too few outcomes for alpha = {max(far):.3g}, so the other sites stand in "
-        f"for it. That coverage is {_AVERAGE}."
+        Notice(
+            f"The target has too few outcomes for alpha = {max(far):.3g}, so the other sites stand "
+            f"in for it. That coverage is {_AVERAGE}.",
+            "far alpha",
+        )
     ]
 
 
 def of_quantiles(known: Recalibration, levels: Sequence[float]) -> Iterator[str]:
     tails = {level: min(level, 1 - level) * (1 + 1e-9) for level in levels}
     if unknown := [f"{p:g}" for p, tail in tails.items() if tail < known.least_tail]:
-        yield (
+        yield Notice(
             f"There are too few outcomes to place the quantiles at {', '.join(unknown)}, so they "
-            f"are unbounded. A level must be at least {known.least_tail:.3g} from both 0 and 1."
+            f"are unbounded. A level must be at least {known.least_tail:.3g} from both 0 and 1.",
+            "no quantiles",
         )
     served = [p for p, tail in tails.items() if tail >= known.least_tail]
     if far := [f"{p:g}" for p in served if tails[p] * (known.outcomes + 1) < 1]:
-        yield (
+        yield Notice(
             f"The target has too few outcomes for the quantiles at {', '.join(far)}, so the other "
-            f"sites stand in for it. Their calibration is {_AVERAGE}."
+            f"sites stand in for it. Their calibration is {_AVERAGE}.",
+            "far quantiles",
         )
 
 
@@ -104,9 +114,10 @@ def of_chances(known: Recalibration, model: Any, value: float) -> Iterator[str]:
             "sources to stand in for it. They are the model's own, and may be far off."
         )
     if value > (horizon := _horizon(model)):
-        yield (
+        yield Notice(
             f"No site has followed enough stays beyond about {horizon:.3g}, so chances at "
-            f"{value:g} rest on the model's tail alone."
+            f"{value:g} rest on the model's tail alone.",
+            "tail",
         )
 
 
@@ -115,10 +126,12 @@ def of_long_stayers(model: Any, scale: Scale, so_far: Array | None) -> Iterator[
     if so_far is None or not isinstance(model, Distribution):
         return
     if count := int((scale.reported(so_far) > model.longest).sum()):
-        yield (
+        yield Notice(
             f"For {plain.count(count, 'unfinished stay')}, the time so far is over "
             f"{plain.number(model.longest)}, and few stays on record are longer. What remains of "
-            "such a stay is a guess from the model's tail, and its interval may not cover."
+            "such a stay is a guess from the model's tail, and its interval may not cover.",
+            "long stays",
+            count,
         )
 
 
@@ -127,13 +140,21 @@ def past_follow_up(model: Any, values: Array, what: str) -> Iterator[str]:
         return
     short = f"no site has followed enough stays beyond about {horizon:.3g}"
     if count := int(np.isposinf(values).sum()):
-        yield (
-            f"Follow-up is too short to place {count:,} {what}: {short}, so they are infinite, and "
-            "a mean prediction is a guess. side='lower' and the lower quantiles still serve."
+        yield Notice(
+            f"Follow-up is too short to place {plain.count(count, what.removesuffix('s'))}: "
+            f"{short}, so {'it is' if count == 1 else 'they are'} infinite, and a mean prediction "
+            "is a guess. side='lower' and the lower quantiles still serve.",
+            "no end",
+            int(np.isposinf(np.atleast_2d(values)).any(axis=0).sum()),
+            what,
         )
     stopped = np.isclose(values, model.lattice.nearest(np.array(horizon), -1))
     if what == "quantiles" and stopped.any():
-        yield f"Some of these quantiles stop at {horizon:.3g} and may truly be later: {short}."
+        yield Notice(
+            f"Some of these quantiles stop at {horizon:.3g} and may truly be later: {short}.",
+            "stopped",
+            int(stopped.any(axis=0).sum()),
+        )
 
 
 def _unfinished_tail(estimate: Estimate) -> Iterator[str]:
@@ -142,10 +163,12 @@ def _unfinished_tail(estimate: Estimate) -> Iterator[str]:
     if seen.censored is None or not seen.censored.any() or not isinstance(bands, Curves):
         return
     if (finished := int((~seen.censored).sum())) < _FEWEST_FINISHED:
-        yield (
-            f"Only {finished} of the target's stays are finished, so its own rows cannot check "
+        yield Notice(
+            f"{f'Only {finished}' if finished else 'None'} of the target's stays "
+            f"{'are' if finished > 1 else 'is'} finished, so its own rows cannot check "
             "these intervals. If they are the patients who happen to be on the ward, add those "
-            "who were admitted in the same period and have left: long stays are overrepresented."
+            "who were admitted in the same period and have left: long stays are overrepresented.",
+            "few finished",
         )
     elif settings.side != "lower" and cut_short(seen, MIN_CELL):
         known, position = estimate.thresholds.recalibration, estimate.thresholds.at(settings.alpha)
@@ -154,10 +177,11 @@ def _unfinished_tail(estimate: Estimate) -> Iterator[str]:
         ends = bands.values(float(position))
         last = float(seen.scale.reported(seen.y.max()))
         if ((ends > last) & (ends <= bands.model.follow_up)).mean() > _MOST_UNSEEN:
-            yield (
+            yield Notice(
                 f"Follow-up at the target ends at {last:.3g}, before "
                 "many of its stays do. Upper ends beyond that rest on the model and on the other "
-                "sites; the target's rows cannot check them, and they may cover less than stated."
+                "sites; the target's rows cannot check them, and they may cover less than stated.",
+                "follow-up",
             )
 
 
@@ -169,10 +193,11 @@ def _pile_at_top(estimate: Estimate) -> Iterator[str]:
     if not isinstance(model, Distribution) or len(values) < 2 or values[-1] >= model.lattice.high:
         return
     if counts[-1] >= max(_FEWEST_FINISHED, _PILE * counts.sum(), 2 * counts[-2]):
-        yield (
+        yield Notice(
             f"{counts[-1]:,} of the target's outcomes equal its largest, {values[-1]:g}. If none "
             f"can be larger, pass bounds=(None, {values[-1]:g}), or chances near it will be off. "
-            "If that is where follow-up ends, use Surv()."
+            "If that is where follow-up ends, use Surv().",
+            "pile",
         )
 
 

@@ -4,10 +4,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
+from musci._base import Array
 from musci._data import gaps, table
+from musci._data.checks.notices import Notice
+from musci._data.checks.support import Support, of_unseen
+from musci._data.design import Values, take
 from musci._data.network import Network
 from musci._data.rows import Rows
 from musci._estimators.doubly_robust import DoublyRobust
@@ -23,10 +28,11 @@ FEW_MISSES = 5  # calibration scores expected above the threshold
 
 
 def infinite_bound(alpha: float) -> str:
-    return (
-        f"Too few outcomes for alpha = {alpha:g}: a finite bound needs "
-        f"{math.ceil(1 / alpha - 1 - 1e-9):,} effective calibration rows, so the interval is "
-        "unbounded. Raise alpha, or observe more of the target's outcomes."
+    needed = plain.count(math.ceil(1 / alpha - 1 - 1e-9), "effective calibration row")
+    return Notice(
+        f"Too few outcomes for alpha = {alpha:g}: a finite bound needs {needed}, so the interval "
+        "is unbounded. Raise alpha, or observe more of the target's outcomes.",
+        "unbounded",
     )
 
 
@@ -39,16 +45,26 @@ def warnings(network: Network, estimate: Estimate, method: str, widened: bool) -
     yield from risks.warnings(network, estimate)
     if total := sum(counts.left_out or 0 for counts in network.counts.values()):
         rare = ", or a level too rare to share" if settings.min_cell > 1 else ""
-        yield (
-            f"{total:,} rows, {own.left_out:,} of them at the target, were left out of the fit "
-            f"for a missing covariate{rare}. The sites table has each site's count."
-            + (f" {gaps.blame(network.lacking)}" if network.lacking else "")
+        yield Notice(
+            f"{plain.count(total, 'row')}, {own.left_out:,} of them at the target, "
+            f"{'was' if total == 1 else 'were'} left out of the fit for a missing covariate{rare}. "
+            "The sites table has each site's count."
+            + (f" {gaps.blame(network.lacking)}" if network.lacking else ""),
+            "rare level" if rare else "left out",
+            None if rare else own.left_out,
+            "" if rare else next(map(repr, network.lacking), ""),
         )
     if widened and network.recipe.outcome.event is None:  # unfinished stays need no missing one
-        count = f"only {own.missing} missing outcomes" if own.missing else "no missing outcome"
-        if lost := int((network.target_missing & ~network.target_complete).sum()):
-            count = f"{lost + (own.missing or 0):,} missing outcomes, but {lost:,} lack a covariate"
-        yield f"The target has {count}, so the intervals are calibrated for its whole population."
+        lost = int((network.target_missing & ~network.target_complete).sum())
+        count = plain.count(lost + (own.missing or 0), "missing outcome")
+        if lost:
+            count += f", but {lost:,} {'lacks' if lost == 1 else 'lack'} a covariate"
+        else:
+            count = f"only {count}" if own.missing else "no missing outcome"
+        yield Notice(
+            f"The target has {count}, so the intervals are calibrated for its whole population.",
+            "widened",
+        )
     if np.isinf(estimate.thresholds.at(settings.alpha)) and not risk:
         yield infinite_bound(settings.alpha)
     outcomes = calibration.observed.sum()
@@ -60,15 +76,16 @@ def warnings(network: Network, estimate: Estimate, method: str, widened: bool) -
             if weighting.unsupported > _UNSUPPORTED_SHARE
             else "the patients to be predicted are like only a few of those with an outcome"
         )
-        yield (
+        yield Notice(
             f"Extreme propensities: {share}, and the "
-            f"{outcomes:,} calibration outcomes count as "
-            f"{calibration.size:,.0f}. The intervals rest on few rows there, and may not cover."
+            f"effective size of the {plain.count(int(outcomes), 'calibration outcome')} is "
+            f"{calibration.size:,.0f}. The intervals rest on few rows there, and may not cover.",
+            "propensities",
         )
     yield from leaning.of_risks(estimate) if risk else leaning.warnings(network, estimate)
     if outcomes:
         yield from _unstable(network, estimate)
-        yield from _uninformative(network, calibration.rows)
+        yield from _uninformative(network, calibration.rows, method)
 
 
 def _unstable(network: Network, estimate: Estimate) -> Iterator[str]:
@@ -83,11 +100,12 @@ def _unstable(network: Network, estimate: Estimate) -> Iterator[str]:
         place = f"row {table.row_name(index, at)}" if at < len(index) else "a source"
         check = f"Check it ({network.recipe.outcome.source} is {calibration.rows.y[at]:g} there)"
         if isinstance(calibration.model, CumulativeModel):  # which no transform changes
-            yield f"One outcome, in {place}, dwarfs the rest. {check}."
+            yield Notice(f"One outcome, in {place}, dwarfs the rest. {check}.", "wild")
         else:
-            yield (
+            yield Notice(
                 f"One outcome, in {place}, dwarfs the rest and can widen every interval. "
-                f"{check}, or transform the outcome."
+                f"{check}, or transform the outcome.",
+                "wild",
             )
     if not isinstance(calibration, DoublyRobust):
         return
@@ -95,14 +113,15 @@ def _unstable(network: Network, estimate: Estimate) -> Iterator[str]:
     final = calibration.weighting.values[observed] @ (calibration.final_scores <= threshold)
     held_out = calibration.weights @ (calibration.scores <= threshold)
     if final < held_out - max(alpha, 3 * np.sqrt(alpha / calibration.size)):
-        yield (
+        yield Notice(
             f"The folds' models disagree so much that their average covers only {final:.0%} of "
             "the observed outcomes. Do not use these intervals: transform the outcome, or fit "
-            "with split=0.5."
+            "with split=0.5.",
+            "unstable",
         )
 
 
-def _uninformative(network: Network, rows: Rows) -> Iterator[str]:
+def _uninformative(network: Network, rows: Rows, method: str) -> Iterator[str]:
     constant = np.ptp(rows.X[rows.observed], axis=0) == 0
     for at in np.flatnonzero(constant):
         name, value = network.names[at], rows.X[0, at]
@@ -110,18 +129,32 @@ def _uninformative(network: Network, rows: Rows) -> Iterator[str]:
             (site.X[:, at] == value).all() for site in network.rows.values()
         ):
             yield f"The term {name} is {value:g} in every row. Is it written as you meant?"
-    if constant.any():
-        typical = rows.X[rows.observed.argmax(), constant]
-        unlearned = (network.rows[network.target].X[:, constant] != typical).any(axis=0)
-        if unlearned.any():
-            names = table.listing(
-                map(plain.term, np.array(network.names)[constant][unlearned].tolist())
-            )
-            yield (
-                f"{'Each of ' * int(unlearned.sum() > 1)}{names} is the same in all the target's "
-                "rows with an outcome, and varies only among the rest. The intervals of the "
-                "patients who differ in it could not be checked against any like them."
-            )
+    unseen = {} if method == "pooled" else _unseen(network)
+    named = np.any(list(unseen.values()), axis=0)
+    X, typical = network.rows[network.target].X, rows.X[rows.observed.argmax()]
+    for at in np.flatnonzero(constant):  # such as a cell of an interaction
+        if ((differing := X[:, at] != typical[at]) & ~named).any():
+            term, marks = plain.term(network.names[at]), np.isin(X[:, at], (0, 1)).all()
+            coded = marks and not typical[at] and term not in network.recipe.design.columns
+            unseen[term if coded else f"{term} other than {typical[at]:g}"] = differing
+    yield from of_unseen(unseen)
+
+
+def _unseen(network: Network) -> dict[str, Array]:
+    """What ``predict()`` will find, among the target's complete rows."""
+    design, frame = network.recipe.design, network.target_frame
+    complete = network.target_complete
+    if not network.target_missing[complete].any():
+        return {}
+    support = Support.of(design, frame[complete & ~network.target_missing])
+    columns = take(design.read(frame)[0], complete)
+    values: Values = {
+        plain.expression(source): value
+        for source, value in design.evaluate(columns, frame.index[complete]).items()
+        if source in support.levels
+    }
+    levels = {plain.expression(source): own for source, own in support.levels.items()}
+    return replace(support, levels=levels).unseen(columns, values)
 
 
 def remarks(
@@ -138,8 +171,9 @@ def remarks(
     uncorrected = method != "adaptive" and isinstance(calibration, DoublyRobust)
     if uncorrected and calibration.size * calibration.settings.alpha < FEW_MISSES:
         yield (
-            f"The paper's methods make no small-sample correction, and on {calibration.size:.0f} "
-            "effective rows they tend to cover too little. method='adaptive' corrects for that."
+            f"The paper's methods make no small-sample correction, and on "
+            f"{plain.count(round(calibration.size), 'effective row')} they tend to cover too "
+            "little. method='adaptive' corrects for that."
         )
     if estimate.unguarded is not None:
         threshold = estimate.thresholds.at(calibration.settings.alpha)
@@ -154,4 +188,5 @@ def remarks(
             "reweighting leaves few of them, or cannot match the two."
         )
     if capped := calibration.weighting.capped:
-        yield f"The odds of being missing were extreme in {capped} observed rows, and were capped."
+        some = plain.count(capped, "observed row")
+        yield f"The odds of being missing were extreme in {some}, and were capped."

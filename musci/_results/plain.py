@@ -9,6 +9,7 @@ from collections.abc import Iterator
 
 import pandas as pd
 
+from musci._data.checks.notices import count as count
 from musci._data.formula.syntax import column_name
 from musci._data.gaps import MISSING
 
@@ -70,10 +71,6 @@ def interval(low: float, high: float) -> str:
     if math.isfinite(low):
         return f"{lower} to {upper}" if math.isfinite(high) else f"at least {lower}"
     return f"at most {upper}" if math.isfinite(high) else "unbounded"
-
-
-def count(many: int, noun: str) -> str:
-    return f"{many:,} {noun}{'s' * (many != 1)}"
 
 
 def _factors(name: str) -> Iterator[tuple[str, str | None]]:

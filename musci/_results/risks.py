@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from musci._base import Array
+from musci._data.checks.notices import Notice
 from musci._data.network import Network
 from musci._data.outcome import Outcome
 from musci._data.rows import Rows
@@ -22,10 +23,9 @@ _FEWEST_EVENTS = 20  # with fewer, even the average risk is uncertain by a facto
 _SUREST = 1e-15  # keeps the log loss of a mistaken certainty finite
 # Whole phrases, so as to spare a column that is called "intervals".
 _WORDING = {
-    "their intervals, which may not cover": "their risks, which may be off",
     "their intervals are NaN": "their risks are NaN",
     "The intervals hold for": "The risks hold for",
-    "The intervals of the patients": "The risks of the patients",
+    "nothing checks the interval": "nothing checks the risk",
     "The intervals rest on few rows there, and may not cover": "The risks rest on few rows there",
     "these intervals rest on": "these risks rest on",
     "the intervals are calibrated": "the risks are calibrated",
@@ -47,9 +47,10 @@ def given(record: Record) -> bool:
 
 def reworded(message: str) -> str:
     """A warning that any fit may give, for a fit that gives risks."""
+    text = message
     for usual, ours in _WORDING.items():
-        message = message.replace(usual, ours)
-    return message
+        text = text.replace(usual, ours)
+    return message.saying(text) if isinstance(message, Notice) else text
 
 
 def event(outcome: Outcome) -> str:
@@ -144,8 +145,9 @@ def _few_events(network: Network, estimate: Estimate) -> Iterator[str]:
         few += round(theirs)
         found += f", and at its level of risk the sources would add only about {theirs:.0f}"
     if few < _FEWEST_EVENTS:
-        yield (
+        yield Notice(
             f"The {'whole network' if used and at_hand else 'target'} has {found}. That is too few "
             "to learn who is at risk, and even the average risk is uncertain. Treat these risks "
-            "as rough."
+            "as rough.",
+            "few events",
         )

@@ -148,7 +148,7 @@ def test_a_warning_appears_once_with_its_sites(data):
     gaps.loc[[0, 100, 101, 210, 211, 212], "x"] = np.nan
     everyone, said = told(musci.MuSCI("y ~ x", gaps, site="site").fit)
     (left_out,) = [text for text in said if "left out" in text]
-    assert left_out.startswith("At every site: 6 rows, 1 to 3 of them at the target")
+    assert left_out.startswith("At all 3 sites, the fit left out 6 patients for lack of a cov")
     assert " ".join(str(everyone.summary()).split()).count(left_out) == 1
     assert everyone.sites["left_out"].tolist() == [1, 2, 3]
 
@@ -229,4 +229,5 @@ def test_the_summary_and_the_page_have_a_row_for_each_site(data, tmp_path):
     assert "not served" in rows["<10>"]
     everyone.report(tmp_path / "page.html")
     page = (tmp_path / "page.html").read_text("utf-8")
-    assert (page.count("<tr><th>&lt;"), page.count("<circle"), page.count("<2>")) == (3, 2, 0)
+    assert (page.count("<tr><th>&lt;"), page.count("<2>")) == (3, 0)
+    assert "10 patients got no interval, because their site could not be served" in page

@@ -45,9 +45,9 @@ def test_a_final_model_unlike_the_folds_is_caught(fit, data, monkeypatch):
 def test_new_rows_unlike_the_targets_warn_also_after_saving(fit, data, method, tmp_path):
     fit(data.query("site != 'A' or group != 'a'"), method=method).save(tmp_path / "fit.json")
     results = musci.load(tmp_path / "fit.json")
-    with pytest.warns(MusciWarning, match="In 1 rows group is 'a'"):
+    with pytest.warns(MusciWarning, match="has group = a, .* interval of the 1 row that does"):
         results.predict({"x": 0, "z": 2, "group": "a"})
-    with pytest.warns(MusciWarning, match="In 1 rows x is far out, as at 20"):
+    with pytest.warns(MusciWarning, match="comes near x = 20, .* the 1 row so far out"):
         results.predict({"x": 20, "z": 2, "group": "b"})
 
 

@@ -150,7 +150,7 @@ def test_a_level_whose_outcomes_are_never_observed_is_warned_of(fit, data):
     data.loc[(data["site"] == "A") & (data["group"] == "c"), "y"] = np.nan
     with pytest.warns(MusciWarning) as caught:
         fit(data)
-    assert any("'group = c' is the same in all" in str(warning.message) for warning in caught)
+    assert any("with an outcome here has group = c," in str(warning.message) for warning in caught)
 
 
 @pytest.mark.parametrize("method", ["adaptive", "fed2"])

@@ -22,7 +22,8 @@ def of_columns(recipe: Recipe, frame: pd.DataFrame) -> list[str]:
 def _unrecorded(recipe: Recipe) -> Iterator[str]:
     if recipe.unrecorded:
         names = table.listing(recipe.unrecorded)
-        yield f"The target never records {names}, so the terms that use it were left out."
+        them = "it" if len(recipe.unrecorded) == 1 else "them"
+        yield f"The target never records {names}, so the terms that use {them} were left out."
 
 
 def _codes(recipe: Recipe, frame: pd.DataFrame) -> Iterator[str]:

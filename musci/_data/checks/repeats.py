@@ -20,6 +20,7 @@ from scipy import special, stats
 
 from musci._base import Array
 from musci._data import table
+from musci._data.checks.notices import Notice
 from musci._data.recipe import Recipe
 from musci._data.rows import Rows
 
@@ -91,10 +92,11 @@ def repeated_rows(
         in_step = _in_step(cells[name], along.values())
         if _alike(rows.X[at], rows.y[at], patients, *ordered, in_step):
             remedy = f"groups={name!r}" if name in unused else "their identifier as groups="
-            yield (
+            yield Notice(
                 "The target's rows look like the same patients several times: rows with equal "
                 f"{table.listing(names, 4)} have like outcomes. Taken as independent, they can "
-                f"make the intervals too narrow for new patients. If so, give {remedy}."
+                f"make the intervals too narrow for new patients. If so, give {remedy}.",
+                "repeats",
             )
             return
 
@@ -171,6 +173,9 @@ def _alike(X: Array, y: Array, patients: Array, ranks: Array, order: Array, in_s
         ranks.any() and abs(np.corrcoef(ranks, scores)[0, 1]) > _COPY_OF_OUTCOME
     ):
         return False
+    # Tied outcomes would have residuals that depend on the covariates alone, so that all survivors
+    # with equal covariates would look like one patient. Ties are therefore broken at random.
+    scores = _normal_scores(stats.rankdata(y, "dense") + np.random.default_rng(0).random(len(y)))
     bends = np.maximum(ranks[:, None] - np.linspace(0, ranks.max(), _BENDS, endpoint=False), 0)
     design = (
         X

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from musci._base import Array
+from musci._data.checks.notices import count
 
 # Surveys keep a few codes side by side, such as 997, 998 and 999 for three reasons.
 MOST_CODES = 4
@@ -41,9 +42,7 @@ def suspect_codes(name: str, values: Array) -> Iterator[str]:
         return
     last = len(distinct) - high
     found = [*range(low), *range(last, len(distinct))]
-    held = " and ".join(
-        f"{distinct[at]:.15g} in {counts[at]:,} row{'s' * int(counts[at] > 1)}" for at in found
-    )
+    held = " and ".join(f"{distinct[at]:.15g} in {count(int(counts[at]), 'row')}" for at in found)
     codes = [f"{distinct[at]:.15g}" for at in found]
     yield (
         f"Column {name!r} has {held}, while its other values run from {distinct[low]:.6g} to "

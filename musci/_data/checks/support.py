@@ -9,12 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from musci._base import ROUNDING
+from musci._base import ROUNDING, Array
 from musci._data import gaps, table
+from musci._data.checks.notices import Notice, count
 from musci._data.design import Design, Values, take
 from musci._data.formula.expressions import Factor
 
 _LEAST_REACH = 6  # standard deviations
+_MOST_NAMED = 4
 _MARGIN = 1.5  # times the farthest row's distance, so that the range does not give that row away
 
 
@@ -53,28 +55,83 @@ class Support:
         )
 
     def doubts(self, columns: Mapping[str, Any], values: Values) -> Iterator[str]:
-        """A sentence for each covariate on which some new rows are unlike any observed one."""
-        ending = "No outcome at the target checks their intervals, which may not cover."
-        for source, value in values.items():
-            if isinstance(value, Factor) and source in self.levels:
-                usual = [*self.levels[source], *[gaps.MISSING] * value.kept]
-                novel = value.labels[~value.labels.isin(usual)]
-                if len(novel):
-                    shown = table.listing(table.sorted_labels(novel), 3)
-                    yield f"In {len(novel):,} rows {source} is {shown}. {ending}"
-        for name, column in columns.items():
-            low, high = self.ranges.get(name, (None, None))
-            if low is not None and len(far := column[(column < low) | (column > high)]):
-                yield f"In {len(far):,} rows {name} is far out, as at {far[0]:g}. {ending}"
+        """A warning for each way in which some new rows are unlike any observed one."""
+        yield from of_unseen(self.unseen(columns, values))
+        far = {
+            name: beyond
+            for name, beyond in self._beyond(columns).items()
+            if self._constant(name) is None
+        }
+        if far:
+            rows = int(np.any(list(far.values()), axis=0).sum())
+            shown = [f"{name} = {columns[name][at][0]:g}" for name, at in far.items()]
+            yield Notice(
+                f"No patient with an outcome here comes near {_either(shown)}, so "
+                f"{_unchecked(rows)} so far out.",
+                "far out",
+                rows,
+                next(iter(far)),
+            )
         if self.patterns is not None:
             seen = set(map(frozenset, self.patterns))
             if new := [found for found in _patterns(columns) if frozenset(found[0]) not in seen]:
                 names, _ = max(new, key=lambda found: found[1])
                 example = f"lacking {table.listing(names, 5)}" if names else "lacking nothing"
-                yield (
-                    f"{sum(count for _, count in new):,} rows have a pattern of missing covariates "
-                    f"that no observed row has, such as {example}. {ending}"
+                rows = sum(many for _, many in new)
+                yield Notice(
+                    f"{count(rows, 'row')} {'has' if rows == 1 else 'have'} a pattern of missing "
+                    f"covariates that no observed row has, such as {example}, so "
+                    f"{_unchecked(rows)}.",
+                    "gaps",
+                    rows,
                 )
+
+    def unseen(self, columns: Mapping[str, Any], values: Values) -> dict[str, Array]:
+        """Each value that no observed row has, in words, with the new rows that have it."""
+        found = {}
+        for source, value in values.items():
+            if isinstance(value, Factor) and source in self.levels:
+                usual = [*self.levels[source], *[gaps.MISSING] * value.kept]
+                for level in table.sorted_labels(set(_present(value.labels)) - set(usual)):
+                    found[f"{source} = {level}"] = np.asarray(value.labels == level)
+        for name, beyond in self._beyond(columns).items():
+            if (constant := self._constant(name)) is not None:
+                found[f"{name} other than {constant:g}"] = beyond
+        return found
+
+    def _beyond(self, columns: Mapping[str, Any]) -> dict[str, Array]:
+        outside = {
+            name: (columns[name] < low) | (columns[name] > high)
+            for name, (low, high) in self.ranges.items()
+            if name in columns
+        }
+        return {name: rows for name, rows in outside.items() if rows.any()}
+
+    def _constant(self, name: str) -> float | None:
+        """The column's one value, if its range has only the allowance for rounding."""
+        low, high = self.ranges[name]
+        return (low + high) / 2 if high - low <= 4 * ROUNDING * abs(high) else None
+
+
+def of_unseen(found: Mapping[str, Array]) -> Iterator[str]:
+    if found:
+        rows, names = int(np.any(list(found.values()), axis=0).sum()), list(found)
+        yield Notice(
+            f"No patient with an outcome here has {_either(names)}, so {_unchecked(rows)} that "
+            f"{'does' if rows == 1 else 'do'}.",
+            "unseen",
+            rows,
+            names[0],
+        )
+
+
+def _either(names: list[str]) -> str:
+    more = len(names) - _MOST_NAMED
+    return ", or ".join([*names[:_MOST_NAMED], *[count(more, "other value")] * (more > 0)])
+
+
+def _unchecked(rows: int) -> str:
+    return f"nothing checks the interval{'s' * (rows > 1)} of the {count(rows, 'row')}"
 
 
 def _present(labels: pd.Categorical) -> list[str]:
@@ -88,4 +145,4 @@ def _patterns(columns: Mapping[str, Any]) -> list[tuple[list[str], int]]:
         return []
     names = np.array(list(columns), dtype=object)
     counts = pd.DataFrame({n: pd.isna(column) for n, column in columns.items()}).value_counts()
-    return sorted((names[np.array(gap)].tolist(), int(count)) for gap, count in counts.items())
+    return sorted((names[np.array(gap)].tolist(), int(many)) for gap, many in counts.items())

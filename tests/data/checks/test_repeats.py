@@ -57,3 +57,18 @@ def test_bands_of_a_number_repeat_with_it_and_are_no_alarm(seed):
     data = visits(100, 1, seed).assign(age=np.arange(100) % 20)
     data["y"] += 3 * np.sin(data["age"] / 3)
     assert not said(data.assign(band=(data["age"] // 4).astype(str)), "y ~ age + band + sex")
+
+
+def deaths(seed, each=1):
+    """Most patients are well and so have equal covariates, as after planned surgery."""
+    rng = np.random.default_rng(seed)
+    score = rng.geometric(0.12, 1_500 // each)
+    data = pd.DataFrame({"site": "A", "score": score, "age": rng.integers(60, 75, len(score))})
+    data["y"] = 1.0 * (rng.random(len(score)) < 1 / (1 + np.exp(5 - score / 5)))
+    return data.loc[data.index.repeat(each)].reset_index(names="id")
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_survivors_with_equal_covariates_are_no_alarm_but_repeated_deaths_are(seed):
+    assert not said(deaths(seed), "y ~ score + age")
+    assert "give groups='id'" in said(deaths(seed, each=4), "y ~ score + age")

@@ -1,0 +1,238 @@
+"""The kinds of warning that sites can share, each with its one sentence for all of them.
+
+A warning is given its kind where it is made, as a ``Notice``. A saved fit holds only the text, in
+the words of the release that wrote it. A kind's pattern knows that text, and also the warnings that
+are made as plain text.
+"""
+
+from __future__ import annotations
+
+import re
+from typing import NamedTuple
+
+from musci._data.checks.notices import Notice
+
+
+class Kind(NamedTuple):
+    label: str  # for the table of sites
+    # It follows "At 5 sites, ". A part in <> is left out if its field is unknown.
+    sentence: str
+    pattern: str = ""  # its groups are n, the patients, and x, the example
+    of_all: bool = True  # it concerns every patient who is predicted there
+
+
+_N = r"(?P<n>\d[\d,]{0,14})"
+_KEEP = 'fit with missing="keep" to use such rows'
+_INTERVALS = "the intervals< of {patients}>"
+# The most serious first.
+KINDS = {
+    "lacking": Kind(
+        "no interval",
+        "{patients} got no interval for lack of a covariate<, such as {example}>; " + _KEEP,
+        rf"^{_N} rows? lacks? a covariate, so .*? Missing: (?P<x>.+?) in \d",
+        of_all=False,
+    ),
+    "unstable": Kind(
+        "do not use",
+        f"the folds' models disagree so much that {_INTERVALS} must not be used; transform the "
+        "outcome, or fit with split=0.5",
+        "^The folds' models disagree",
+    ),
+    "unbounded": Kind(
+        "unbounded",
+        f"there are too few outcomes for this alpha, so {_INTERVALS} are unbounded; raise alpha, "
+        "or observe more outcomes",
+        "^Too few outcomes for alpha",
+    ),
+    "few events": Kind(
+        "few events",
+        "too few patients had the event, or too few did not, to learn who is at risk, so the "
+        "risks< of {patients}> are rough",
+        "That is too few to learn who is at risk",
+    ),
+    "left out": Kind(
+        "rows left out",
+        "the fit left out {patients} for lack of a covariate<, such as {example}>; " + _KEEP,
+        rf"{_N} of them at the target, (?:was|were) left out of the fit for a missing covariate\."
+        r"(?:.* Missing: (?P<x>.+?) in \d)?",
+        of_all=False,
+    ),
+    "rare level": Kind(
+        "rows left out",
+        "the fit left out rows, of the site or of its sources, that lack a covariate or have a "
+        "level too rare to share",
+        "left out of the fit for a missing covariate, or a level too rare",
+        of_all=False,
+    ),
+    "unseen": Kind(
+        "unseen values",
+        "no outcome checks the intervals of {patients} with a value<, such as {example},> that no "
+        "patient with an outcome at their site has",
+        rf"^No patient with an outcome here has (?P<x>.+?)(?:, or .*)?, so .* the {_N} rows? "
+        "|is the same in all the target's rows with an outcome",
+        of_all=False,
+    ),
+    "far out": Kind(
+        "far-out values",
+        "no outcome checks the intervals of {patients} with a covariate<, such as {example},> far "
+        "beyond the values of those with an outcome",
+        of_all=False,
+    ),
+    "gaps": Kind(
+        "unseen gaps",
+        "no outcome checks the intervals of {patients} with a pattern of missing covariates that "
+        "no patient with an outcome at their site has",
+        of_all=False,
+    ),
+    "few outcomes": Kind(
+        "few outcomes",
+        f"there are too few outcomes to calibrate {_INTERVALS} unaided, so the other sites stand "
+        "in, and coverage is wholly or partly an average over hospitals like these",
+        "to calibrate its own intervals",
+    ),
+    "few for risks": Kind(
+        "few outcomes",
+        "there are too few outcomes to check the risks< of {patients}>, which lean on the other "
+        "sites and may be too high or too low",
+        "too few to check its risks",
+    ),
+    "small groups": Kind(
+        "small groups",
+        "some groups of within= have too few outcomes, so coverage within them is not assured",
+        "their coverage within the group is not assured",
+    ),
+    "propensities": Kind(
+        "extreme propensities",
+        "some kinds of patient seldom have an outcome on record (extreme propensities), so "
+        f"{_INTERVALS} rest on few rows",
+        "^Extreme propensities",
+    ),
+    "unrelated": Kind(
+        "nothing borrowed",
+        f"the outcomes fit the other sites' model so badly that {_INTERVALS} borrow nothing; check "
+        "that the sites record the outcome and the covariates alike",
+        "^The target's outcomes fit the other sites' model so badly",
+    ),
+    "repeats": Kind(
+        "repeated rows",
+        f"the rows look like the same patients several times, so {_INTERVALS} may claim too much; "
+        "if they are, give their identifier as groups=",
+        "^The target's rows look like the same patients",
+    ),
+    "wild": Kind(
+        "wild outcome",
+        f"one outcome dwarfs the rest, so check it before you use {_INTERVALS}",
+        "^One outcome, in .* dwarfs the rest",
+    ),
+    "pile": Kind(
+        "pile at the top",
+        f"many outcomes equal the largest, which can distort {_INTERVALS}; pass bounds= if that is "
+        "a limit, or use Surv() if follow-up ends there",
+        "of the target's outcomes equal its largest",
+    ),
+    "few finished": Kind(
+        "few finished stays",
+        f"too few stays are finished to check {_INTERVALS}; add any patients who were admitted in "
+        "the same period and have left",
+        "of the target's stays (?:is|are) finished",
+    ),
+    "follow-up": Kind(
+        "short follow-up",
+        f"follow-up ends before many stays do, so {_INTERVALS} have upper ends that may cover less "
+        "than stated",
+        "^Follow-up at the target ends at",
+    ),
+    "long stays": Kind(
+        "very long stays",
+        "few stays on record are as long as those of {patients} still in, so what remains of them "
+        "is a guess from the model's tail",
+        of_all=False,
+    ),
+    "no end": Kind(
+        "short follow-up",
+        "follow-up is too short to place some {example}< of {patients}>, so they are infinite; "
+        "side='lower' and the lower quantiles still serve",
+        of_all=False,
+    ),
+    "stopped": Kind(
+        "short follow-up",
+        "some quantiles of {patients} stop where follow-up ends, and may truly be later",
+        of_all=False,
+    ),
+    "tail": Kind(
+        "short follow-up",
+        "the chances< of {patients}> lie beyond follow-up, and rest on the model's tail alone",
+    ),
+    "no quantiles": Kind(
+        "unbounded",
+        "there are too few outcomes to place the outer quantiles< of {patients}>, so they are "
+        "unbounded; ask for levels nearer to 0.5",
+    ),
+    "far quantiles": Kind(
+        "few outcomes",
+        "there are too few outcomes for the outer quantiles< of {patients}>, so the other sites "
+        "stand in, and their calibration is an average over hospitals like these",
+    ),
+    "far alpha": Kind(
+        "few outcomes",
+        f"there are too few outcomes for this alpha, so the other sites stand in, and {_INTERVALS} "
+        "cover only on average over hospitals like these",
+    ),
+    "ceiling": Kind(
+        "stops widening",
+        f"the calibration scores cannot resolve this alpha, so {_INTERVALS} stop widening and may "
+        "cover less than stated; use a larger alpha",
+        "^The calibration scores cannot resolve alpha",
+    ),
+    "collapsed": Kind(
+        "shrunk to a point",
+        "the intervals of {patients} shrank to a point, so coverage is uneven; fit again at this "
+        "alpha, or use score='local_asr'",
+        rf"^{_N} intervals? shrank to a point",
+        of_all=False,
+    ),
+    "widened": Kind(
+        "whole population",
+        f"too few usable rows lack the outcome, so {_INTERVALS} are calibrated for the site's "
+        "whole population",
+        r"^The target has (?!fewer).*, so the \w+ are calibrated for its whole population",
+    ),
+    "as admitted": Kind(
+        "as on admission",
+        "the unfinished stays of {patients} are predicted as on admission; to allow for the time "
+        "so far, pass ongoing=True, or --ongoing on the command line",
+        rf"^{_N} of these stays (?:is|are) unfinished, but",
+        of_all=False,
+    ),
+    "reused": Kind(
+        "outcomes reused",
+        "the fit used the outcomes of {patients} among these rows, which flatters it; pass other "
+        "rows, or none for a cross-validated estimate",
+        rf"^{_N} of these (?:outcomes|rows are of patients whose outcomes) (?:was|were) used in",
+        of_all=False,
+    ),
+    "not judged": Kind(
+        "not judged",
+        "{patients} cannot be judged, for lack of the outcome or a covariate",
+        rf"^{_N} rows? lacks? the outcome or a covariate",
+        of_all=False,
+    ),
+    "unfinished": Kind(
+        "unfinished stays",
+        "the unfinished stays of {patients} are judged by how longer-followed stays turned out, "
+        "and by the model where there was none",
+        rf"^{_N} of these stays (?:is|are) unfinished\. Each",
+        of_all=False,
+    ),
+}
+
+
+def recognised(text: str) -> Notice:
+    """With its kind, or with none if it is of no known kind."""
+    if isinstance(text, Notice):
+        return text
+    for name, kind in KINDS.items():
+        if kind.pattern and (found := re.search(kind.pattern, text)):
+            many, example = (found.groupdict().get(group) or "" for group in "nx")
+            return Notice(text, name, int(many.replace(",", "")) if many else None, example)
+    return Notice(text)
