@@ -172,7 +172,7 @@ def _name_rows(ax: Axes, names: list[str]) -> None:
     ax.set_axisbelow(True)
 
 
-_NO_RANKING = "They reflect who a site's patients are, so they do not rank its care."
+_NO_RANKING = "The figures reflect who a site's patients are, so they do not rank its care."
 _OWN_CHECK = (
     "A site's own outcomes also calibrate it, so agreement is expected, and says nothing of "
     "patients whose outcomes are missing for a reason that the covariates do not show."

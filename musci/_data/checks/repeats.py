@@ -90,7 +90,8 @@ def repeated_rows(
             continue
         along = {n: cells_of(n).take(chosen) for n in covariates if n != name}
         in_step = _in_step(cells[name], along.values())
-        if _alike(rows.X[at], rows.y[at], patients, *ordered, in_step):
+        y = rows.y[at] if name in unused else _untied(rows.y[at])
+        if _alike(rows.X[at], y, patients, *ordered, in_step):
             remedy = f"groups={name!r}" if name in unused else "their identifier as groups="
             yield Notice(
                 "The target's rows look like the same patients several times: rows with equal "
@@ -173,9 +174,6 @@ def _alike(X: Array, y: Array, patients: Array, ranks: Array, order: Array, in_s
         ranks.any() and abs(np.corrcoef(ranks, scores)[0, 1]) > _COPY_OF_OUTCOME
     ):
         return False
-    # Tied outcomes would have residuals that depend on the covariates alone, so that all survivors
-    # with equal covariates would look like one patient. Ties are therefore broken at random.
-    scores = _normal_scores(stats.rankdata(y, "dense") + np.random.default_rng(0).random(len(y)))
     bends = np.maximum(ranks[:, None] - np.linspace(0, ranks.max(), _BENDS, endpoint=False), 0)
     design = (
         X
@@ -202,6 +200,15 @@ def _alike(X: Array, y: Array, patients: Array, ranks: Array, order: Array, in_s
         and ratio - 1 > _LEAST_CORRELATION * (ratio + sizes.mean() - 1)
         and steps[same].mean() < (1 - _LEAST_CORRELATION) * steps[~same].mean()
     )
+
+
+def _untied(y: Array) -> Array:
+    """Ranks with ties broken at random.
+
+    Rows with equal covariates and a tied outcome have equal residuals. Where an event is rare,
+    all the survivors with the same covariates would otherwise look like one patient.
+    """
+    return stats.rankdata(y, "dense") + np.random.default_rng(0).random(len(y))
 
 
 def _normal_scores(values: Array) -> Array:
