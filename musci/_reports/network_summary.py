@@ -175,7 +175,8 @@ class NetworkSummary:
             figures = "".join(f"<td>{escape(cell)}</td>" for cell in row)
             rows.append(f"<tbody><tr><th>{escape(site)}</th>{figures}</tr>")
             if label or reason:
-                texts = "".join(f"<p>{escape(text)}</p>" for text in own or [reason])
+                shown = [text for text in own if text.kind != "left out"] or [reason]
+                texts = "".join(f"<p>{escape(text)}</p>" for text in shown)
                 rows.append(
                     f"<tr class='own'><td colspan='{len(row) + 1}' style='text-align: left'>"
                     f"<details><summary>{label or 'reason'}</summary>{texts}</details></td></tr>"
