@@ -61,11 +61,8 @@ def _group(options: Mapping[str, Option], without: Collection[str] = ()) -> Grou
     group = {}
     for name, option in options.items():
         if name not in without:
-            usual = (
-                ""
-                if option.default is None or option.default is False
-                else f" (default: {option.default})"
-            )
+            unset = option.default is None or option.default is False
+            usual = "" if unset else f" (default: {option.default})"
             typed = {"type": str.lower, "choices": option.choices} if option.choices else None
             text = (option.help + usual).replace("%", "%%")
             group[_FLAGS.get(name, name)] = {"dest": name, "help": text, **(typed or _TYPED[name])}

@@ -10,6 +10,7 @@ import pandas as pd
 
 from musci._base import Array, MusciError, tell
 from musci._data import network, table
+from musci._data.checks.notices import Notice, count
 from musci._results import digest
 from musci._results.interface import Results
 from musci._results.turns import Turn, attempt
@@ -155,6 +156,9 @@ class BaseNetworkResults(Mapping[Any, Fit]):
         assert sites is not None
         places = self._places(sites)
         rows = {name: None if frame is None else frame.iloc[at] for name, at in places.items()}
+        if lost := sum(len(at) for name, at in places.items() if name in self._reasons):
+            many = count(lost, digest.unit(self._first._record))
+            tell(Notice(f"{many} got no result, because their site was not served.", "lacking"))
         found = self._ask(rows, ask, strict=frame is not None)
         with digest.listening():  # with no row to answer for, only the columns are wanted
             answers = [*found.values()] or [ask(self._first, None if frame is None else frame[:0])]
@@ -176,7 +180,12 @@ class BaseNetworkResults(Mapping[Any, Fit]):
         failed |= {name: self._reasons[name] for name in rows if name not in turns}
         said = {name: turn.warnings for name, turn in turns.items()}
         said |= {name: [f"Its rows get no result. {why}"] for name, why in failed.items()}
-        for message in digest.merged(said, self._labels):
+        sizes = {  # of the rows that have every covariate
+            name: int(fit._record.design.read(fit._rows(rows[name]))[1].sum())
+            for name, fit in self._fits.items()
+            if name in turns and digest.concern_all(turns[name].warnings)
+        }
+        for message in digest.merged(said, self._labels, sizes, self._first._record):
             tell(message)
         return {name: turn.fit for name, turn in turns.items() if turn.fit is not None}
 
@@ -198,8 +207,3 @@ class BaseNetworkResults(Mapping[Any, Fit]):
             )
         places = pd.Series(sites).groupby(sites, observed=True).indices
         return {name: np.asarray(places[name]) for name in self._labels if name in places}
-
-    def _warnings(self) -> list[str]:
-        said = {name: [f"No fit. {why}"] for name, why in self._reasons.items()}
-        said |= {name: self._turns[name].warnings for name in self._fits}
-        return digest.merged(said, self._labels)

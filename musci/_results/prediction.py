@@ -175,9 +175,8 @@ def warn_of(predictions: Predictions, frame: pd.DataFrame, alphas: list[float]) 
     record, messages = predictions.record, list(predictions.doubts)
     if lacking := int((~predictions.complete).sum()):
         culprits = gaps.blame(gaps.lacking(record.design.read(frame)[0]))
-        messages.append(
-            f"{lacking:,} rows lack a covariate, so their intervals are NaN. {culprits}"
-        )
+        verb = "row lacks" if lacking == 1 else "rows lack"
+        messages.append(f"{lacking:,} {verb} a covariate, so their intervals are NaN. {culprits}")
     if record.description.site in frame.columns:
         target = table.label(record.sites[0].label)
         labels = stored_labels.labels(

@@ -20,6 +20,7 @@ from scipy import special, stats
 
 from musci._base import Array
 from musci._data import table
+from musci._data.checks.notices import Notice
 from musci._data.recipe import Recipe
 from musci._data.rows import Rows
 
@@ -89,12 +90,14 @@ def repeated_rows(
             continue
         along = {n: cells_of(n).take(chosen) for n in covariates if n != name}
         in_step = _in_step(cells[name], along.values())
-        if _alike(rows.X[at], rows.y[at], patients, *ordered, in_step):
+        y = rows.y[at] if name in unused else _untied(rows.y[at])
+        if _alike(rows.X[at], y, patients, *ordered, in_step):
             remedy = f"groups={name!r}" if name in unused else "their identifier as groups="
-            yield (
+            yield Notice(
                 "The target's rows look like the same patients several times: rows with equal "
                 f"{table.listing(names, 4)} have like outcomes. Taken as independent, they can "
-                f"make the intervals too narrow for new patients. If so, give {remedy}."
+                f"make the intervals too narrow for new patients. If so, give {remedy}.",
+                "repeats",
             )
             return
 
@@ -197,6 +200,15 @@ def _alike(X: Array, y: Array, patients: Array, ranks: Array, order: Array, in_s
         and ratio - 1 > _LEAST_CORRELATION * (ratio + sizes.mean() - 1)
         and steps[same].mean() < (1 - _LEAST_CORRELATION) * steps[~same].mean()
     )
+
+
+def _untied(y: Array) -> Array:
+    """Ranks with ties broken at random.
+
+    Rows with equal covariates and a tied outcome have equal residuals. Where an event is rare,
+    all the survivors with the same covariates would otherwise look like one patient.
+    """
+    return stats.rankdata(y, "dense") + np.random.default_rng(0).random(len(y))
 
 
 def _normal_scores(values: Array) -> Array:
