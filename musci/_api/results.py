@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from musci._files import atomic
@@ -25,7 +26,8 @@ class Results(interface.Results):
         It opens with the typical interval, how many patients got one, and the gain over the
         ``target`` row of :meth:`compare`. Warnings follow, then the weightiest sources, what the
         covariates do, and the model. The first call fits the target alone, once. For a yes-or-no
-        outcome it opens with the typical risk and the events on record.
+        outcome it opens with the typical risk and the events on record. Its ``as_latex()`` and
+        ``as_html()`` give the same as text for a paper or a page.
         """
         return Summary(self._described)
 
@@ -47,6 +49,9 @@ class Results(interface.Results):
 
         ``"sites"``
             Each site's threshold, its uncertainty and its weight, as a forest plot.
+        ``"forest"``
+            Each site's own odds ratio for the term ``by`` of :attr:`params`, and their mean. It
+            also takes ``"(level)"`` and ``"(scale)"``, the other rows of :attr:`heterogeneity`.
         ``"intervals"``
             The patients' intervals, in order of prediction; at most 400, evenly spaced. Takes
             ``alpha``, and ``new`` or else ``labelled``, whose outcomes are drawn too.
@@ -175,4 +180,4 @@ class Results(interface.Results):
         from musci._files import saved  # jsonschema is slow to import
 
         saved.require_savable(self._record, path)  # before the summary's work
-        saved.save(self._described, path)
+        saved.save(replace(self._described, contrasts=self._own_contrasts), path)

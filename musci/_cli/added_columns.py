@@ -47,6 +47,7 @@ ANSWERS: Group = {
     "above": _several("X", _number, "the chance of an outcome above X"),
     "below": _several("X", _number, "the chance of an outcome of at most X"),
 }
+_NUMBERS: Group = {"coefficients": {}, "paragraph": {}}
 
 
 def add_output_options(parser: argparse.ArgumentParser) -> None:
@@ -56,6 +57,8 @@ def add_output_options(parser: argparse.ArgumentParser) -> None:
         (("--output", "-o"), "FILE", ".csv, .tsv, .xlsx or .parquet; else CSV on stdout"),
         (("--save",), "FIT.json", "save the fit"),
         (("--report",), "PAGE.html", "write a report on the fit"),
+        (("--coefficients",), "TABLE.csv", "write the log odds ratios, with 95%% intervals"),
+        (("--paragraph",), "TEXT.txt", "write a paragraph for a paper's methods section"),
     ]:
         files.add_argument(*flags, type=file_name, metavar=metavar, help=text)
     added = parser.add_argument_group("columns beside the interval")
@@ -67,9 +70,10 @@ def check_outputs(
     args: argparse.Namespace, inputs: Mapping[str, str | None], plots: bool = True
 ) -> None:
     """Refuse, before any work, what could not be written. ``plots``: the report has some."""
-    check_destinations(
-        {"--output": args.output, "--save": args.save, "--report": args.report}, inputs
-    )
+    written = ("output", "save", "report", *_NUMBERS)
+    check_destinations({f"--{name}": getattr(args, name) for name in written}, inputs)
+    if args.coefficients and not args.coefficients.lower().endswith(".csv"):
+        raise MusciError(f"--coefficients writes CSV, so {args.coefficients} must end in .csv.")
     from musci._files.datafiles.writing import check_output
     from musci._reports.plots.canvas import require_matplotlib
 
@@ -80,7 +84,7 @@ def check_outputs(
 
 
 def require_distribution(args: argparse.Namespace, modelled: bool) -> None:
-    if not modelled and (flags := given_flags(args, ANSWERS)):
+    if not modelled and (flags := given_flags(args, {**ANSWERS, **_NUMBERS})):
         raise MusciError(
             f"{flags[0]} needs a fit with --score distribution, which is the default under "
             "--method adaptive."
@@ -109,9 +113,16 @@ def columns(
 def deliver(
     args: argparse.Namespace, results: Results | NetworkResults, table: Table, added: pd.DataFrame
 ) -> None:
-    """Write the table, the summary and the report."""
+    """Write the table, the summary and whatever else was asked for."""
+    from musci._files.atomic import write_text
     from musci._files.datafiles.writing import format_table, write_table
+    from musci._results import coefficients
 
+    if args.coefficients:  # first, since a fit may have none
+        found = coefficients.table(results._numbers("--coefficients"), results._pooled)
+        write_text(args.coefficients, found.to_csv(lineterminator="\n"))
+    if args.paragraph:
+        write_text(args.paragraph, results.methods() + "\n")
     if args.output:
         write_table(table, added, args.output, text=code_columns(results))
     else:

@@ -3,14 +3,28 @@
 from __future__ import annotations
 
 from dataclasses import asdict
+from math import isnan, nan
 from typing import Any
 
 from musci._base import MusciError
+from musci._data.network import MAX_SITES
 from musci._estimators.estimate import Verdict
 from musci._files import schemas
-from musci._files.documents import Document
+from musci._files.documents import Document, require
 from musci._files.vectors_json import MOST_COLUMNS, extended
-from musci._results.record import Effect, Gain, Group, Headline, Record, Risks, Status, Typical
+from musci._results.record import (
+    Contrast,
+    Effect,
+    Gain,
+    Group,
+    Headline,
+    Inference,
+    Quantity,
+    Record,
+    Risks,
+    Status,
+    Typical,
+)
 
 _ENDS = ("prediction", "lower", "upper")
 STATUS = schemas.fields(
@@ -48,7 +62,26 @@ _EFFECT = schemas.fields(
     predictions=schemas.array({"type": "number"}, MOST_COLUMNS, 1),
     missing=schemas.optional({"type": "number"}),
 )
+_FIGURES = ("own", "own_se", "mean", "se", "tau", "i2", "curvature")
+_BY_SITE = ("estimates", "errors")
+_QUANTITY = schemas.fields(
+    name=schemas.text(),
+    **dict.fromkeys(_FIGURES, schemas.EXTENDED),
+    **dict.fromkeys(_BY_SITE, schemas.array({"type": ["number", "null"]}, MAX_SITES)),
+)
+_INFERENCE = schemas.fields(
+    sites=schemas.array(schemas.text(), MAX_SITES, 1),
+    patients=schemas.array(schemas.whole(), MAX_SITES, 1),
+    quantities=schemas.array(_QUANTITY, MOST_COLUMNS + 2, 2),
+    hurdle=schemas.BOOLEAN,
+)
+_CONTRAST = schemas.fields(
+    covariate=schemas.text(), contrast=schemas.text(), effect=schemas.EXTENDED, se=schemas.EXTENDED
+)
+_CONTRASTS = ("contrasts", "network_contrasts")
 FIELDS = {
+    "inference": schemas.since(3, _INFERENCE),
+    **dict.fromkeys(_CONTRASTS, schemas.since(3, schemas.array(_CONTRAST, 20 * MOST_COLUMNS))),
     "reliance": schemas.since(2, schemas.number(0, 1)),
     "unguarded": schemas.since(2, schemas.EXTENDED),
     "headline": schemas.since(2, _HEADLINE),
@@ -64,7 +97,11 @@ def write(record: Record) -> Document:
         "headline": record.headline and asdict(record.headline, dict_factory=_extended),
         "gain": record.gain and asdict(record.gain, dict_factory=_extended),
         "effects": None if record.effects is None else list(map(asdict, record.effects)),
+        "inference": record.inference and asdict(record.inference, dict_factory=_extended),
     }
+    for name in _CONTRASTS:
+        if (rows := getattr(record, name)) is not None:
+            found[name] = [asdict(row, dict_factory=_extended) for row in rows]
     return {name: value for name, value in found.items() if value is not None}
 
 
@@ -76,6 +113,8 @@ def read(found: Document) -> dict[str, Any]:
         "headline": _read_headline,
         "gain": lambda gain: Gain(float(gain["own"]), float(gain["alone"])),
         "effects": lambda effects: [_read_effect(effect) for effect in effects],
+        "inference": _read_inference,
+        **dict.fromkeys(_CONTRASTS, lambda rows: list(map(_read_contrast, rows))),
     }
     return {name: reader(found[name]) for name, reader in readers.items() if name in found}
 
@@ -91,6 +130,7 @@ def read_status(found: Document) -> Status:
 
 def _extended(pairs: list[tuple[str, Any]]) -> Document:
     pairs = [pair for pair in pairs if pair != ("risks", None)]
+    pairs = [(n, [None if isnan(x) else x for x in v] if n in _BY_SITE else v) for n, v in pairs]
     return {name: extended(value) if isinstance(value, float) else value for name, value in pairs}
 
 
@@ -119,3 +159,19 @@ def _read_effect(found: Document) -> Effect:
     if len(found["values"]) != len(found["predictions"]):
         raise MusciError(f"its effect of {found['column']!r} is not one number for each value.")
     return Effect(**found)
+
+
+def _read_inference(found: Document) -> Inference:
+    sites, quantities = len(found["sites"]), []
+    for each in found["quantities"]:
+        lists = [[nan if x is None else float(x) for x in each[name]] for name in _BY_SITE]
+        whole = len(lists[0]) == len(lists[1]) in (0, sites) and len(found["patients"]) == sites
+        require(whole, f"its estimates of {each['name']!r} are not one for each site")
+        figures: list[Any] = [float(each[name]) for name in _FIGURES]
+        quantities.append(Quantity(each["name"], *figures + lists))
+    return Inference(found["sites"], found["patients"], quantities, found["hurdle"])
+
+
+def _read_contrast(found: Document) -> Contrast:
+    numbers = float(found["effect"]), float(found["se"])
+    return Contrast(found["covariate"], found["contrast"], *numbers)

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.special import ndtri
@@ -23,6 +24,7 @@ from musci._model.evidence import Recoded, completed, pooled_moments
 from musci._model.knots import Margin
 from musci._model.likelihood import Shape
 from musci._model.priors import USUAL, Prior
+from musci._model.slopes import Projection, Quadratic, Slopes, slopes_of
 from musci._scores.lattice import Lattice
 
 PRIOR_SITES = 2.0  # the usual variances count as so many sites
@@ -121,6 +123,23 @@ class Network:
     variances: Array  # of each kind of difference
     levels: Array  # each site's own, less the network's
     scales: Array  # (sites, 2): each one's mean log rise less the network's, and its variance
+    summaries: Sequence[Recoded]
+    expansion: Expansion
+
+    @cached_property
+    def slopes(self) -> Slopes:
+        """For reporting. Prediction does not use them."""
+        theta, sites = self.estimate()[0], []
+        for summary in self.summaries:
+            whole = completed(summary, self.mean, self.covariance)
+            site = _Site(whole, self.margin, self.shape, self.basis, self.mean)
+            usual, shares = site.reading.at(theta)[0], np.diff(site.summary.margin.shares)
+            parts = usual, site.reading.centre, shares, summary.patients
+            touches = None if self.shape.segments else site.touches()
+            sites.append(Quadratic(site.information, site.pull, *parts, touches))
+        projection = Projection.of(self.expansion, self.mean, self.covariance)
+        model = self.expansion, self.basis, self.shape, self.prior
+        return slopes_of(sites, projection, *model, self.messages.total())
 
     def estimate(self, without: int | None = None) -> tuple[Array, Array]:
         """The mean and covariance of theta."""
@@ -149,7 +168,13 @@ class _Site:
         self.summary, maps = site.summary, site.recoding[1:] @ basis.root
         centre = (site.recoding[0] - mean) @ basis.root + self.summary.centre @ maps
         self.reading = Reading.of(margin, shape, self.summary.margin, centre)
+        self.maps = maps
         self.information, self.pull = self.summary.quadratic([maps[:, at] for at in shape.columns])
+
+    def touches(self) -> Array:
+        """For two values, the parameters about which the quadratic was taken."""
+        own, gram = self.summary.estimates, self.maps.T @ self.summary.cross_products
+        return np.r_[own.h, np.linalg.lstsq(gram @ self.maps, gram @ own.slopes[0], 1e-10)[0]]
 
     def aim(self, basis: Coordinates, signal: Array) -> None:
         F, self.kinds = differences(self.summary.margin, self.reading.shape, basis, signal)
@@ -230,6 +255,5 @@ def pool(
             )
     levels = np.array([site.free[0] - site.gains[0] @ posterior[0] for site in sites])
     scales = np.array([site.scale(theta) for site in sites])
-    return Network(
-        margin, shape, basis, mean, covariance, prior, messages, variances, levels, scales
-    )
+    found = prior, messages, variances, levels, scales
+    return Network(margin, shape, basis, mean, covariance, *found, summaries, expansion)

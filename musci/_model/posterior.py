@@ -8,6 +8,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from musci._base import Array
+from musci._learners.expansion import Expansion
 from musci._model import priors
 from musci._model.columns import Coordinates
 from musci._model.distribution import Coefficients
@@ -15,6 +16,7 @@ from musci._model.knots import Margin
 from musci._model.likelihood import Sample, Shape
 from musci._model.meta_analysis import Network, Reading, differences
 from musci._model.priors import FIXED, Fit, Prior
+from musci._model.slopes import Projection, Quadratic, Slopes, slopes_of
 from musci._patients import renumbered
 
 UNRELATED = 0.005  # the chance, beforehand, that the sources say nothing of the target
@@ -68,6 +70,20 @@ def fit_alone(target: Target, basis: Coordinates) -> Posterior:
     sample = target.sample(shape, basis)
     fit = priors.fit(sample, prior, priors.least_squares_fit(sample, target.margin, prior))
     return Posterior(fit, basis, np.empty(0))
+
+
+def slopes_alone(
+    posterior: Posterior, target: Target, expansion: Expansion, centre: Array
+) -> Slopes:
+    """As ``Network.slopes``, for a target that was fitted alone. B was taken about ``centre``."""
+    fit, basis, weights = posterior.fit, posterior.basis, target.weights / target.weights.sum()
+    mean, shape = weights @ target.B, fit.terms.sample.shape
+    covariance = ((target.B - mean).T * weights) @ (target.B - mean)
+    total = fit.information, fit.terms.score + fit.information @ fit.theta
+    shares, patients = np.diff(target.margin.shares), round(target.weights.sum())
+    site = Quadratic(*total, fit.theta, -mean @ basis.root, shares, patients)
+    projection = Projection.of(expansion, centre + mean, covariance)
+    return slopes_of([site], projection, expansion, basis, shape, fit.prior, total)
 
 
 def fit_borrowing(

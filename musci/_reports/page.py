@@ -122,6 +122,7 @@ img { display: block; width: 46rem; max-width: 100%; margin: 1rem 0 }
 table { border-collapse: collapse; margin: 1rem 0; font-size: .9rem }
 th, td { padding: .15rem .6rem; border-bottom: 1px solid #ddd; text-align: right }
 th:first-child, th:last-child, td:last-child { text-align: left }
+.ratios thead th:last-child, .ratios td:last-child { text-align: right }
 .musci-summary { overflow-x: auto }
 .notice { border-left: 4px solid #D55E00; background: #f5f5f5; padding: .6rem 1rem }
 .facts { font-size: 1rem }

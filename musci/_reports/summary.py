@@ -8,7 +8,7 @@ from html import escape
 
 import pandas as pd
 
-from musci._reports import opening, site_lines, workings
+from musci._reports import coefficients, latex, opening, site_lines, workings
 from musci._results.record import Record
 
 _WIDTH = 88
@@ -30,6 +30,27 @@ class Summary:
         title = f"<p><strong>{escape(opening.title(self._record))}</strong></p>"
         return f"<div class='musci-summary'>{title}{body(self._record)}</div>"
 
+    def as_html(self) -> str:
+        """The summary as a fragment of HTML."""
+        return self._repr_html_()
+
+    def as_latex(self) -> str:
+        """The summary as a fragment of LaTeX, which needs no package."""
+        record = self._record
+        parts = [latex.heading(opening.title(record)), latex.facts(opening.facts(record))]
+        if (groups := opening.groups(record)) is not None:
+            parts.append(latex.table(groups))
+        parts += [latex.escape(f"Warning: {text}") for text in record.warnings]
+        shown, rest, line = site_lines.split(record)
+        parts += [latex.heading("Sites"), latex.escape(site_lines.introduction(record))]
+        parts += [latex.table(shown), *[latex.escape(f"{line}.")] * bool(len(rest))]
+        if effects := workings.effects(record):
+            words = latex.escape(workings.introduction(record))
+            parts += [latex.heading("Covariates"), words, latex.facts(effects)]
+        parts += coefficients.as_latex(record, record.inference, pooled=False)
+        parts += [latex.heading("Model"), latex.facts(workings.facts(record))]
+        return "\n\n".join(parts + [latex.escape(f"Note: {text}") for text in record.notes]) + "\n"
+
     def _paragraphs(self) -> Iterator[list[str]]:
         record, title = self._record, opening.title(self._record)
         yield [title, "=" * len(title), *_text_facts(opening.facts(record))]
@@ -42,6 +63,7 @@ class Summary:
         )
         if effects := workings.effects(record):
             yield [*_heading("Covariates", workings.introduction(record)), *_text_facts(effects)]
+        yield coefficients.as_text(record, record.inference, pooled=False, width=_WIDTH)
         yield ["Model", "-----", *_text_facts(workings.facts(record))]
         yield [_fill(f"Note: {text}") for text in record.notes]
 
@@ -62,6 +84,7 @@ def body(record: Record, heading: str = "h4") -> str:
     if effects := workings.effects(record):
         words = escape(workings.introduction(record))
         parts.append(f"<{heading}>Covariates</{heading}><p>{words}</p>{_html_facts(effects)}")
+    parts += coefficients.as_html(record, record.inference, pooled=False, heading=heading)
     parts.append(f"<{heading}>Model</{heading}>{_html_facts(workings.facts(record))}")
     return "\n".join(parts + [f"<p>Note: {escape(text)}</p>" for text in record.notes])
 

@@ -28,17 +28,25 @@ _STEPS = 20  # the values are rounded, to no more than this part of their range
 
 def of_covariates(record: Record, network: Network) -> list[Effect]:
     """For the formula's first covariates, in its order; one that never varies has none."""
-    columns = take(record.design.read(network.target_frame)[0], network.target_complete)
-    everyone = pd.DataFrame(columns)
+    everyone = covariates(record, network)
     if everyone.empty:
         return []
-    # In the order of their hashes, the rows chosen do not depend on the order of the table.
+    patients = some_of(everyone)
+    with warnings.catch_warnings(action="ignore"):  # these patients are made up
+        found = [_effect(record, patients, everyone[n]) for n in list(everyone)[:MOST_COVARIATES]]
+    return [effect for effect in found if len(effect.values) + (effect.missing is not None) > 1]
+
+
+def covariates(record: Record, network: Network) -> pd.DataFrame:
+    """Of the target's patients who can be predicted."""
+    return pd.DataFrame(take(record.design.read(network.target_frame)[0], network.target_complete))
+
+
+def some_of(everyone: pd.DataFrame) -> pd.DataFrame:
+    """In the order of their hashes, the rows chosen do not depend on the order of the table."""
     order = np.argsort(pd.util.hash_pandas_object(everyone, index=False).to_numpy(), kind="stable")
     chosen = np.linspace(0, len(order) - 1, min(len(order), _MOST_PATIENTS)).round().astype(int)
-    patients = everyone.iloc[order[chosen]]
-    with warnings.catch_warnings(action="ignore"):  # these patients are made up
-        found = [_effect(record, patients, everyone[n]) for n in list(columns)[:MOST_COVARIATES]]
-    return [effect for effect in found if len(effect.values) + (effect.missing is not None) > 1]
+    return everyone.iloc[order[chosen]]
 
 
 def _effect(record: Record, patients: pd.DataFrame, column: pd.Series) -> Effect:

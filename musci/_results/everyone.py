@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
@@ -10,8 +12,10 @@ import pandas as pd
 
 from musci._base import Array, MusciError, tell
 from musci._data import network, table
-from musci._results import digest
+from musci._results import contrasts, digest, paragraph
+from musci._results.coefficients import CoefficientsMixin
 from musci._results.interface import Results
+from musci._results.record import Contrast, Inference, Record
 from musci._results.turns import Turn, attempt
 
 Fit = TypeVar("Fit", bound=Results)
@@ -21,7 +25,9 @@ class _NoFit(MusciError, KeyError):
     __str__ = ValueError.__str__  # a KeyError would put the message in quotes
 
 
-class BaseNetworkResults(Mapping[Any, Fit]):
+class BaseNetworkResults(Mapping[Any, Fit], CoefficientsMixin):
+    _pooled = True
+
     def __init__(
         self, labels: dict[str, Any], turns: dict[str, Turn[Fit]], wanted: pd.Series | None = None
     ) -> None:
@@ -143,6 +149,58 @@ class BaseNetworkResults(Mapping[Any, Fit]):
         keys = [self._labels[name] for name in found]
         whole = pd.concat(found.values(), keys=keys, names=[self._site])
         return whole.droplevel(1) if by is None else whole
+
+    def methods(self) -> str:
+        """A paragraph for a paper's methods section, with this fit's numbers and references."""
+        records = [fit._record for fit in self._fits.values()]
+        return paragraph.methods(records, self._numbers("methods()"), pooled=True)
+
+    @cached_property
+    def _fullest(self) -> Fit:
+        """The fit that speaks for the network. One site's may lack a column, or stand alone."""
+
+        def size(fit: Fit) -> tuple[int, int]:
+            borrows = any(site.weight for site in fit._record.sites[1:])
+            return borrows, len(fit._record.design.terms)
+
+        return max(self._fits.values(), key=size)
+
+    @property
+    def _inference(self) -> Inference | None:
+        found = self._fullest._inference
+        borrows = any(site.weight for site in self._fullest._record.sites[1:])
+        return found if borrows or len(self._labels) == 1 else None
+
+    def _numbers(self, purpose: str) -> Inference:
+        found = self._fullest._numbers(purpose)
+        if self._inference is None:
+            raise MusciError(
+                f"Cannot give the network's {purpose}: no site's fit under method="
+                f"{self.method!r} borrows from another. Each site has its own, as in "
+                f"results[{next(iter(self))!r}]."
+            )
+        return found
+
+    def _contrasts(self) -> list[Contrast]:
+        return self._network_contrasts or []
+
+    @cached_property
+    def _network_contrasts(self) -> list[Contrast] | None:
+        if self._fullest._analysis is None or (whole := self._inference) is None:
+            return self._fullest._record.network_contrasts
+        fits = [
+            (fit._record, fit._analysis)
+            for fit in self._fits.values()
+            if fit._analysis
+            and fit._inference
+            and len(fit._inference.sites) >= len(whole.sites) - 1
+        ]
+        return contrasts.contrasts(fits, pooled=True)
+
+    def _with_numbers(self, fit: Fit, record: Record) -> Record:
+        """One site's ``record``, with what a saved fit needs for ``params`` and its kin."""
+        whole = self._network_contrasts if fit is self._fullest else None
+        return replace(record, inference=fit._inference, network_contrasts=whole)
 
     def _by_row(
         self, new: Any, ask: Callable[[Fit, Any], pd.DataFrame]

@@ -128,6 +128,40 @@ class Effect:
 
 
 @dataclass(frozen=True)
+class Quantity:
+    """A coefficient, or the sites' level or scale. NaN stands for what cannot be estimated."""
+
+    name: str
+    own: float  # the target's
+    own_se: float
+    mean: float  # the network's
+    se: float
+    tau: float  # the standard deviation between sites
+    i2: float
+    curvature: float  # the p-value of a measurement's curves
+    estimates: list[float]  # each site's, from its own rows; the intercept has none
+    errors: list[float]
+
+
+@dataclass(frozen=True)
+class Inference:
+    sites: list[str]  # those whose outcomes were used
+    patients: list[int]
+    quantities: list[Quantity]
+    hurdle: bool  # whether the slopes hold only among the outcomes above the lowest
+
+
+@dataclass(frozen=True)
+class Contrast:
+    """A difference in the mean outcome between two values of a covariate."""
+
+    covariate: str
+    contrast: str
+    effect: float
+    se: float
+
+
+@dataclass(frozen=True)
 class Record:
     description: Description
     outcome: Outcome
@@ -151,6 +185,9 @@ class Record:
     headline: Headline | None = None
     gain: Gain | None = None
     effects: list[Effect] | None = None
+    inference: Inference | None = None
+    contrasts: list[Contrast] | None = None
+    network_contrasts: list[Contrast] | None = None  # one site of a saved network holds these
 
     @property
     def pools_models(self) -> bool:

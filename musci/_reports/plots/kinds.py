@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from musci._base import MusciError
@@ -13,6 +14,7 @@ from musci._reports.plots import (
     chances,
     checks,
     covariates,
+    forest,
     intervals,
     risks,
     sites,
@@ -35,6 +37,7 @@ KINDS: dict[str, Callable[..., None]] = {
     "calibration": chances.calibration,
     "distribution": chances.distribution,
     "effects": covariates.effects,
+    "forest": forest.forest,
 }
 
 
@@ -42,20 +45,27 @@ def plot(fit: Results, kind: str, ax: Axes | None, options: dict[str, Any]) -> A
     require_one_of("kind", kind, KINDS)
     given = {name: value for name, value in options.items() if value is not None}
     _check_options(fit, kind, given)
-    draw = _drawing(fit, kind)
+    draw = partial(_drawing(fit, kind), fit=fit, **given)
+    return drawn(draw, ax, partial(size, fit, kind, given))
+
+
+def drawn(
+    draw: Callable[[Axes], None], ax: Axes | None, inches: Callable[[], tuple[float, float]]
+) -> Axes:
+    """On the user's axes, or else on a new figure."""
     canvas.require_matplotlib()
     from matplotlib.axes import Axes
 
     if ax is not None:
         if not isinstance(ax, Axes):
             raise MusciError(f"ax must be one matplotlib Axes, not {type(ax).__name__}.")
-        draw(ax, fit, **given)
+        draw(ax)
         return ax
     from matplotlib import pyplot
 
-    figure, ax = pyplot.subplots(figsize=size(fit, kind, given), layout="constrained")
+    figure, ax = pyplot.subplots(figsize=inches(), layout="constrained")
     try:
-        draw(ax, fit, **given)
+        draw(ax)
     except BaseException:
         pyplot.close(figure)  # or a notebook would show an empty frame under the error
         raise
@@ -67,6 +77,8 @@ def size(fit: Results, kind: str, options: dict[str, Any]) -> tuple[float, float
     if _drawing(fit, kind) in (sites.forest, risks.weights):
         rows = len(fit._record.sites) + 1
         return canvas.WIDTH, canvas.height_for(rows, 0.26 if rows <= 20 else 0.16)
+    if kind == "forest":
+        return forest.size(fit)
     if kind == "effects" and "by" not in options:
         return canvas.WIDTH, canvas.height_for(covariates.rows(fit), 0.19)
     if kind == "balance":

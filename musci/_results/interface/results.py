@@ -6,17 +6,19 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Self
 
-from musci._base import tell
+from musci._base import MusciError, tell
 from musci._learners import learner_checks
-from musci._results import effects, headlines
+from musci._parallel import one_thread
+from musci._results import coefficients, contrasts, effects, headlines, paragraph
 from musci._results.analysis import Analysis
+from musci._results.coefficients import CoefficientsMixin
 from musci._results.interface.answers import AnswersMixin
 from musci._results.interface.diagnostics import DiagnosticsMixin
-from musci._results.record import Effect, Headline, Record
+from musci._results.record import Contrast, Effect, Headline, Inference, Record
 from musci._results.recording import record_of
 
 
-class Results(AnswersMixin, DiagnosticsMixin):
+class Results(AnswersMixin, DiagnosticsMixin, CoefficientsMixin):
     """``musci.Results`` before it gains reports and files, which read it and so come later."""
 
     @classmethod
@@ -33,6 +35,41 @@ class Results(AnswersMixin, DiagnosticsMixin):
     def with_method(self, method: str) -> Self:
         """The results of another method on the same folds, reusing what is already fitted."""
         return self._of(self._rows_at_hand("with_method()"), method)
+
+    def methods(self) -> str:
+        """A paragraph for a paper's methods section, with this fit's numbers and references."""
+        return paragraph.methods([self._record], self._numbers("methods()"), pooled=False)
+
+    def _numbers(self, purpose: str) -> Inference:
+        if self._inference is None:
+            reason = coefficients.obstacle(self._record, self._analysis)
+            raise MusciError(f"Cannot give {purpose}: {reason}")
+        return self._inference
+
+    def _contrasts(self) -> list[Contrast]:
+        if self._own_contrasts is None:
+            raise MusciError(
+                "Cannot give effects(): a saved fit of every site keeps only the network's. Save "
+                "this site's fit by itself, or fit again from the data."
+            )
+        return self._own_contrasts
+
+    @cached_property
+    def _own_contrasts(self) -> list[Contrast] | None:
+        if self._analysis is None or self._inference is None:
+            return self._record.contrasts
+        return contrasts.contrasts([(self._record, self._analysis)], pooled=False)
+
+    @cached_property
+    def _inference(self) -> Inference | None:
+        if self._analysis is None or coefficients.obstacle(self._record, self._analysis):
+            return self._record.inference
+        network, fitted = self._analysis.network, self._analysis.estimate(self.method).fitted
+        assert fitted is not None
+        with one_thread():
+            slopes, sites = coefficients.slopes_in(fitted)
+        named = [network.target if site is None else site for site in sites]
+        return coefficients.inference(slopes, named, network.names, network.target)
 
     @cached_property
     def _headline(self) -> Headline | None:
@@ -53,4 +90,5 @@ class Results(AnswersMixin, DiagnosticsMixin):
         if self._analysis is None:
             return self._record
         gain = headlines.gain(self._analysis, self.method)
-        return replace(self._record, headline=self._headline, gain=gain, effects=self._effects)
+        record = replace(self._record, inference=self._inference)
+        return replace(record, headline=self._headline, gain=gain, effects=self._effects)

@@ -1,0 +1,235 @@
+"""Each site's average slopes, level and scale, without the shrinking that serves prediction.
+
+A measurement's curves are nearly collinear with its line, so the line's own coefficient says
+little. The *average slopes* are the least-squares projection of B beta on the formula's columns,
+over all sites' patients. They are linear in beta.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import block_diag
+from scipy.special import chdtrc, expit, roots_hermitenorm
+
+from musci._base import ROUNDING, Array
+from musci._learners.expansion import DEGREE, Expansion
+from musci._model.columns import Coordinates
+from musci._model.likelihood import Shape
+from musci._model.priors import MOST_VARIANCE, Prior
+from musci._model.random_effects import Pooled, pooled, shrunk
+
+LEVEL, SCALE, SLOPES = 0, 1, slice(2, None)  # the order of the quantities
+_ONE_PATIENT = np.pi**2 / 3  # the variance of a slope, in standard units, that one patient gives
+_USUAL_TAU = 0.5  # in log odds for a standard unit: the scale of tau's prior. The level's is 1.
+_NEXT_TO_NOTHING = 0.01  # of one patient's information
+_COLLINEAR = 1e-9
+_PASSES = 2
+_NODES, _WEIGHTS = roots_hermitenorm(24)
+
+
+@dataclass(frozen=True)
+class Quadratic:
+    """A site's log likelihood, pull' theta - theta' information theta / 2, in its own h."""
+
+    information: Array
+    pull: Array
+    usual: Array  # theta, were the site like the network
+    centre: Array  # of Z, at which its level is taken, less the network's
+    shares: Array  # of its outcomes, in each segment of its h
+    patients: int
+    touches: Array | None = None  # for two values, the theta at which it was taken
+
+    def moved(self, theta: Array) -> Quadratic:
+        """Logistic regression's quadratic about ``theta``, from its quadratic about ``touches``.
+
+        The rows x, weighted by their variances p (1 - p), have known moments and are taken to be
+        normal. As 1 / (p (1 - p)) = 2 + exp(x' touches) + exp(-x' touches), the unweighted rows
+        are then a mixture of three normals, over which the information is an integral.
+        """
+        start, total = self.touches, self.information[0, 0]
+        assert start is not None
+        mean = -self.information[0] / total
+        covariance = self.information / total - np.outer(mean, mean)
+        signs, tilt = np.array([0, 1, -1]), covariance @ start
+        masses = np.where(signs, np.exp(signs * (mean @ start) + start @ tilt / 2), 2)
+        weights = total * np.outer(masses, _WEIGHTS / _WEIGHTS.sum()).ravel()
+
+        def sums(at: Array) -> tuple[Array, Array]:
+            along = covariance @ at / np.sqrt(max(at @ covariance @ at, _COLLINEAR))
+            x = np.vstack([mean + sign * tilt + np.outer(_NODES, along) for sign in signs])
+            risks = expit(x @ at)
+            variances = weights * risks * (1 - risks)
+            across = variances.sum() * (covariance - np.outer(along, along))
+            return weights * risks @ x, (x.T * variances) @ x + across
+
+        expected, information = sums(theta)
+        score = self.pull - self.information @ start + sums(start)[0] - expected
+        return replace(self, information=information, pull=score + information @ theta)
+
+
+@dataclass(frozen=True)
+class Projection:
+    matrix: Array  # the average slopes, for a unit of each design column, from B's slopes
+    means: Array  # of the design's columns
+    units: Array  # of a slope: one over its column's standard deviation, given the other columns
+    estimable: Array  # booleans: false for a column that is constant, or follows from others
+
+    @classmethod
+    def of(cls, expansion: Expansion, mean: Array, covariance: Array) -> Projection:
+        """``mean`` and ``covariance`` are those of B."""
+        gain, lines = expansion.gain, slice(len(expansion.gain))
+        deviations = np.sqrt(np.maximum(np.diag(covariance)[lines], 0))
+        deviations[deviations <= ROUNDING * np.abs(mean[lines])] = np.inf
+        across = covariance[lines] / deviations[:, None]
+        correlation = across[:, lines] / deviations
+        inverse = np.linalg.pinv(correlation, _COLLINEAR, hermitian=True)
+        per_unit = gain / deviations
+        return cls(
+            per_unit[:, None] * (inverse @ across),
+            expansion.centre + mean[lines] / np.where(gain > 0, gain, np.inf),
+            np.where(per_unit > 0, per_unit * np.sqrt(np.abs(np.diag(inverse))), 1.0),
+            np.einsum("ij,ji->i", inverse, correlation) > 1 - 1e-6,
+        )
+
+
+@dataclass(frozen=True)
+class Slopes:
+    """The quantities are the level, the scale, and the average slope of each design column.
+
+    The level is the log odds of a larger outcome at the columns' means. The scale is the log of
+    the size of the errors. Both are relative to the network's h, unless there are only two values.
+    """
+
+    projection: Projection
+    estimates: Array  # (sites, quantities)
+    errors: Array  # NaN where a site's rows say nothing
+    correlation: Array  # of the quantities' errors
+    patients: list[int]
+    curvature: Array  # for each design column, the p-value of its curves; NaN if it has none
+    shape: Shape
+
+    @cached_property
+    def pooled(self) -> list[Pooled]:
+        return list(map(pooled, self.estimates.T, self.errors.T))
+
+    def mean(self) -> Array:
+        """(2, quantities): the network's mean, and its standard error."""
+        return np.array([(each.mean, each.se) for each in self.pooled]).T
+
+    def at(self, site: int | None) -> Array:
+        """The same for one site's own values, which borrow from the rest. None is a new site."""
+        scales = np.r_[1.0, _USUAL_TAU, _USUAL_TAU * self.projection.units]
+        columns = zip(self.estimates.T, self.errors.T, scales, strict=True)
+        return np.array([shrunk(y, errors, site, scale) for y, errors, scale in columns]).T
+
+    def intercept(self, found: Array) -> tuple[float, float]:
+        """The log odds where every column is zero, given ``mean`` or ``at``, and its error."""
+        weights, used = np.r_[1, 0, -self.projection.means], ~np.isnan(found[1])
+        # A column that only stands still adds nothing, but one of unknown slope hides the answer.
+        if (~used[SLOPES] & self.projection.matrix.any(axis=1)).any():
+            return np.nan, np.nan
+        values, errors = (found * weights)[:, used]
+        variance = errors @ self.correlation[np.ix_(used, used)] @ errors
+        return float(values.sum()), float(np.sqrt(variance))
+
+
+def slopes_of(
+    sites: Sequence[Quadratic],
+    projection: Projection,
+    expansion: Expansion,
+    basis: Coordinates,
+    shape: Shape,
+    ridge: Prior,
+    total: tuple[Array, Array],
+) -> Slopes:
+    """``total`` is the information and the pull of all ``sites``, for the network's theta.
+
+    A small site cannot estimate everything, so its curves, gamma and delta keep the ridge's
+    variances about the network's values. Its other slopes get a prior worth one patient. The slope
+    in question gets none.
+    """
+    rest = slice(shape.ends[0], None)
+    reads = np.zeros((len(projection.units), shape.size))
+    reads[:, shape.slopes[0]] = projection.matrix @ basis.root
+    vague = 1 / (_ONE_PATIENT * projection.units**2)
+    held = np.full(shape.size, True)
+    held[shape.slopes[0]] = basis.curves
+    precision = ridge.precision * np.outer(held, held) + (reads.T * vague) @ reads
+    precision += np.diag(~held) / MOST_VARIANCE**2
+    covariance = np.linalg.inv(total[0] + precision)
+    theta = covariance @ (total[1] + precision @ ridge.mean)
+    curvature = np.full(len(reads), np.nan)
+    curves = (shape.ends[0] + np.flatnonzero(basis.curves)).reshape(-1, DEGREE)
+    for column, at in zip(np.flatnonzero(expansion.curved), curves, strict=True):
+        block = np.ix_(at, at)
+        curvature[column] = _wald(theta[at], covariance[block], ridge.precision[block])
+    model = _Model(projection, reads[:, rest], vague, precision[rest, rest], not shape.segments)
+
+    def of(sites: Sequence[Quadratic]) -> Slopes:
+        estimates, errors, informations = map(np.array, zip(*map(model.own, sites), strict=True))
+        combined = np.linalg.pinv(informations.sum(axis=0), _COLLINEAR, hermitian=True)
+        deviations = np.sqrt(np.where(np.diag(combined) > 0, np.diag(combined), np.inf))
+        correlation = combined / np.outer(deviations, deviations)
+        patients = [site.patients for site in sites]
+        return Slopes(projection, estimates, errors, correlation, patients, curvature, shape)
+
+    found, near = of(sites), sites
+    # For two values a site's quadratic is taken near the pooled slopes, which understates strong
+    # slopes that differ. As in penalised quasi-likelihood, it is moved to the site's shrunk ones.
+    for _ in range(_PASSES * (len(sites) > 1 and not shape.segments)):
+        near = [site.moved(model.mode(last, found)) for site, last in zip(sites, near, strict=True)]
+        found = of(near)
+    return found
+
+
+@dataclass(frozen=True)
+class _Model:
+    """How one site's quantities are read from its quadratic. The arrays leave out h."""
+
+    projection: Projection
+    reads: Array  # the average slopes, from theta
+    vague: Array  # the prior precision of each
+    precision: Array  # the whole prior's
+    binary: bool
+
+    def own(self, site: Quadratic) -> tuple[Array, Array, Array]:
+        """The estimates, their errors, and their information in standard units."""
+        size = 1 + len(site.shares)
+        prior = block_diag(np.eye(size) / MOST_VARIANCE, self.precision)
+        rows = np.zeros((2 + len(self.reads), len(prior)))
+        rows[LEVEL, 0], rows[LEVEL, size : size + len(site.centre)] = -1, -site.centre
+        rows[SCALE, 1:size], rows[SLOPES, size:] = -site.shares / site.shares.sum(), self.reads
+        gains = np.linalg.solve(site.information + prior, rows.T).T
+        covariance, usual = gains @ rows.T, rows @ site.usual
+        usual[[LEVEL, SCALE]] *= [self.binary, 0]
+        variances = np.where(np.diag(covariance) > 0, np.diag(covariance), np.inf)
+        own = 1 / variances - np.r_[0, 0, self.vague]  # the posterior's precision, less the prior's
+        said = own > _NEXT_TO_NOTHING * np.r_[[1 / _ONE_PATIENT] * 2, self.vague]
+        own = np.where(said & np.r_[True, True, self.projection.estimable], own, np.nan)
+        step = gains @ (site.pull - site.information @ site.usual)
+        units = np.outer(*[np.r_[1, 1, self.projection.units]] * 2)
+        information = np.linalg.pinv(covariance / units, _COLLINEAR, hermitian=True)
+        return usual + step / variances / own, own**-0.5, information
+
+    def mode(self, site: Quadratic, found: Slopes) -> Array:
+        """For two values: the site's theta, with the meta-analysis of each slope as its prior."""
+        means, variances = np.array([(p.mean, p.tau**2 + p.se**2) for p in found.pooled]).T
+        rows = np.vstack([np.r_[-1, -site.centre], np.insert(self.reads, 0, 0, axis=1)])
+        weighted = rows.T * np.nan_to_num(1 / np.delete(variances, SCALE))
+        gaps = np.nan_to_num(np.delete(means, SCALE) - rows @ site.usual)
+        prior = block_diag(1 / MOST_VARIANCE, self.precision) + weighted @ rows
+        pull = site.pull - site.information @ site.usual + weighted @ gaps
+        return site.usual + np.linalg.solve(site.information + prior, pull)
+
+
+def _wald(mean: Array, covariance: Array, prior: Array) -> float:
+    """The p-value for zero, from a posterior with its ``prior`` precision about zero taken out."""
+    precision = np.linalg.inv(covariance)
+    values, vectors = np.linalg.eigh(precision - prior)
+    kept = values > _NEXT_TO_NOTHING / _ONE_PATIENT
+    statistic = np.sum((precision @ mean @ vectors[:, kept]) ** 2 / values[kept])
+    return float(chdtrc(kept.sum(), statistic)) if kept.any() else np.nan
