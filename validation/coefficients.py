@@ -12,10 +12,10 @@ import musci
 from validation import runner
 
 SITES = 10
-SLOPES = pd.Series({"strong": 1.0, "null": 0.0, "steady": 0.5})  # the last is alike at all sites
+SLOPES = pd.Series({"strong": 1.0, "zero": 0.0, "steady": 0.5})  # the last is alike at all sites
 SPREADS = (0.0, 0.15, 0.5)  # of the first two, between sites
 SIZES = (60, 600)  # a site has from half to one and a half times so many patients
-FORMULA = "y ~ strong + null + steady"
+FORMULA = "y ~ strong + zero + steady"
 
 
 def simulate(

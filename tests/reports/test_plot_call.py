@@ -17,7 +17,7 @@ KINDS += ["calibration", "distribution", "effects"]
 @pytest.mark.parametrize(
     ("kind", "options", "message"),
     [
-        ("forest", {}, "'sites', 'intervals'.*got 'forest'"),
+        ("funnel", {}, "'sites', 'intervals'.*got 'funnel'"),
         ("sites", {"by": "age"}, "no use for by=.*takes no options"),
         ("coverage", {"gamma": 2}, "no use for gamma=.*labelled, by, bins, alpha"),
         ("coverage", {"by": "agee"}, "Did you mean 'age'"),

@@ -114,8 +114,8 @@ def test_sites_that_differ_in_one_slope_show_it_there():
     rows, truth = study.simulate(False, 400, 0.5, np.random.default_rng(0))
     results = fit(rows, study.FORMULA)
     table = results.heterogeneity
-    assert list(table.index) == ["(level)", "(scale)", "strong", "null", "steady"]
-    assert_allclose(table.loc[["strong", "null"], "sd"], truth[["strong", "null"]].std(), atol=0.1)
+    assert list(table.index) == ["(level)", "(scale)", "strong", "zero", "steady"]
+    assert_allclose(table.loc[["strong", "zero"], "sd"], truth[["strong", "zero"]].std(), atol=0.1)
     assert table.loc["(scale)", "sd"] < 0.1
     assert_allclose((results.params - truth.iloc[0, :3]) / results.bse, 0, atol=3)
 
