@@ -157,8 +157,9 @@ def _fit(asked: Consultation, folds: Folds) -> Fitted:
     knee = float(margin.fences[1]) if margin.spline.shift and margin.spline.segments else 0.0
     parts = margin.spline, posterior.coefficients, lattice, knee, rows.scale, asked.settings.side
     model = CumulativeModel(asked.columns, centre, *parts, *_follow_up(seen, asked))
-    held_out = model.curves_of(*posterior.held_out(seen.groups), model.predictors(seen.X)[3])
-    return Fitted(model, held_out, posterior, target, network, sites)
+    (h, slopes), variances = posterior.held_out(seen.groups), model.predictors(seen.X)[3]
+    held_out = model.curves_of(h, slopes, variances)
+    return Fitted(model, held_out, (slopes, variances), posterior, target, network, sites)
 
 
 def _logit_below(own: Margin, margin: Margin) -> float:
@@ -237,10 +238,9 @@ def _groups(rows: Rows, folds: Folds, fit: Fitted, whole: Residuals) -> list[Res
     """
     if rows.strata is None:
         return []
-    calibrating, seen = folds.calibrating, rows.take(rows.observed)
+    calibrating = folds.calibrating
     if len(whole.values):
-        predictors = fit.posterior.held_out(seen.groups)[1], fit.model.predictors(seen.X)[3]
-        curves = fit.model.curves_of(fit.model.coefficients.h, *predictors)
+        curves = fit.model.curves_of(fit.model.coefficients.h, *fit.predictors)
         weights = np.zeros(len(calibrating))
         weights[calibrating] = whole.weights
         low, high = curves.between(*fit.target.cells)

@@ -63,6 +63,7 @@ class Fitted:
 
     model: CumulativeModel
     held_out: Curves  # for the observed rows
+    predictors: tuple[Array, Array]  # their held-out linear predictors, and the location's variance
     posterior: Posterior
     target: Target
     network: Network | None

@@ -149,3 +149,11 @@ def test_a_sources_weight_is_the_share_of_its_slope_that_reaches_the_target(stay
         return np.log(medians[0] / medians[1]).to_numpy().ravel() @ [-1, 1] / 0.16
 
     assert whole.sites["weight"].tolist() == pytest.approx(list(map(moved, range(4))), abs=0.2)
+
+
+@pytest.mark.filterwarnings("ignore::musci.MusciWarning")
+def test_a_learner_works_within_groups(stays, fitted):
+    data, _ = stays(target=60, sites=2, rows=80)
+    data["ward"] = np.where(data.index % 2, "a", "b")
+    found = fitted(data, learner=KNeighborsRegressor(), within="ward").predict(data[:60])
+    assert data["y"][:60].between(found["lower"], found["upper"]).mean() > 0.85
