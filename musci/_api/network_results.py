@@ -62,26 +62,30 @@ class NetworkResults(BaseNetworkResults[Results]):
         Its ``as_html()`` and ``as_latex()`` give it as a fragment for a document.
         """
         own, without = network_summary.site_warnings(self), network_summary.without_result(self)
-        return NetworkSummary(self._first._record, self._table, self._warnings(), own, without)
+        told = self._warnings(), own, without
+        return NetworkSummary(self._first._record, self._table, *told, self._inference)
 
-    def plot(self, kind: str = "sites", ax: Axes | None = None) -> Axes:
+    def plot(self, kind: str = "sites", ax: Axes | None = None, *, by: str | None = None) -> Axes:
         """Draw the sites side by side. It needs matplotlib.
 
         Parameters
         ----------
-        kind : {"sites", "weights", "coverage", "effects"}
+        kind : {"sites", "weights", "coverage", "effects", "forest"}
             ``sites`` is each site's typical interval or risk, and ``weights`` how much it relies
             on its own outcomes. ``coverage`` is its cross-validated coverage, or for a risk its
             observed and expected share of events; a saved fit cannot give it. ``effects`` is what
-            each covariate does at the site with the most outcomes.
+            each covariate does at the site with the most outcomes. ``forest`` is each site's own
+            odds ratio for one term, and their mean.
         ax : matplotlib Axes, optional
             By default, those of a new figure.
+        by : str, optional
+            For ``forest``, a row of :attr:`heterogeneity`.
 
         Returns
         -------
         matplotlib Axes
         """
-        return network_plots.plot(self, kind, ax)
+        return network_plots.plot(self, kind, ax, by)
 
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write the summary and, if matplotlib is installed, the plots as one HTML page.
@@ -102,10 +106,10 @@ class NetworkResults(BaseNetworkResults[Results]):
         saved.require_savable(self._first._record, path)  # before the summaries' work
         turns: dict[str, Turn[Any]] = dict(self._turns)
         largest = network_plots.largest(self)
-        records = {
-            name: replace(turns[name], fit=fit._described if fit is largest else _to_save(fit))
-            for name, fit in self._fits.items()
-        }
+        records = {}
+        for name, fit in self._fits.items():
+            record = fit._described if fit is largest else _to_save(fit)
+            records[name] = replace(turns[name], fit=self._with_numbers(fit, record))
         saved_network.save(self._labels, turns | records, path)
 
     @cached_property

@@ -10,8 +10,9 @@ import pandas as pd
 
 from musci._base import MusciError
 from musci._reports import network_summary, risk_words
-from musci._reports.plots import canvas, covariates
+from musci._reports.plots import canvas, covariates, forest
 from musci._reports.plots.canvas import BLACK, BLUE, GREY, RED
+from musci._reports.plots.kinds import drawn
 from musci._results import digest, plain, risks
 from musci._results.everyone import BaseNetworkResults
 from musci._results.interface import Results
@@ -37,28 +38,16 @@ class Kind(NamedTuple):
     height: Callable[[Everyone], float] = _row_for_each_site  # inches
 
 
-def plot(everyone: Everyone, name: str, ax: Axes | None) -> Axes:
+def plot(everyone: Everyone, name: str, ax: Axes | None, by: str | None = None) -> Axes:
     require_one_of("kind", name, KINDS)
+    if by is not None and name != "forest":
+        raise MusciError(f"The plot {name!r} takes no by=. Only 'forest' does.")
     kind = kinds(everyone)[name]
-    canvas.require_matplotlib()
-    from matplotlib.axes import Axes
 
-    if ax is not None:
-        if not isinstance(ax, Axes):
-            raise MusciError(f"ax must be one matplotlib Axes, not {type(ax).__name__}.")
-        kind.draw(ax, everyone)
-        return ax
-    from matplotlib import pyplot
+    def draw(ax: Axes) -> None:
+        return kind.draw(ax, everyone) if by is None else forest.forest(ax, everyone, by)
 
-    figure, ax = pyplot.subplots(
-        figsize=(canvas.WIDTH, kind.height(everyone)), layout="constrained"
-    )
-    try:
-        kind.draw(ax, everyone)
-    except BaseException:
-        pyplot.close(figure)  # or a notebook would show an empty frame under the error
-        raise
-    return ax
+    return drawn(draw, ax, lambda: (canvas.WIDTH, kind.height(everyone)))
 
 
 def kinds(everyone: Everyone) -> dict[str, Kind]:
@@ -199,6 +188,12 @@ KINDS = {
         "This is the site with the most outcomes. Each mark is the mean prediction if all of its "
         "patients had that value. These are associations, not causes.",
         _effects_height,
+    ),
+    "forest": Kind(
+        forest.forest,
+        "How the sites differ in one term",
+        "Each site's own odds ratio with its 95% interval, and the mean over sites.",
+        lambda everyone: forest.size(everyone)[1],
     ),
 }
 _RISK_KINDS = {

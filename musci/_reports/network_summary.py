@@ -14,24 +14,17 @@ import pandas as pd
 
 from musci._data import table
 from musci._data.checks.notices import Notice
-from musci._reports import opening, risk_words
+from musci._reports import coefficients, latex, opening, risk_words
 from musci._results import digest, plain, risks
 from musci._results.everyone import BaseNetworkResults
 from musci._results.interface import Results
-from musci._results.record import Record
+from musci._results.record import Inference, Record
 from musci._results.warning_kinds import KINDS
 
 _WIDTH = 88
 _COUNTS = ["observed", "left_out", "predicted"]
 _ENDS = ["prediction", "lower", "upper"]
 _SIDES = {"both": "prediction intervals", "lower": "lower bounds", "upper": "upper bounds"}
-_LATEX = str.maketrans(
-    {sign: f"\\{sign}" for sign in "&%$#_{}"}
-    | {sign: f"{{{sign}}}" for sign in "[]*"}  # after \\ or \item they would be read as options
-    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
-    | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "`": r"\textasciigrave{}"}
-    | {'"': "''", "\n": " ", "\r": " "}
-)
 
 
 def site_table(everyone: BaseNetworkResults[Any]) -> pd.DataFrame:
@@ -103,6 +96,7 @@ class NetworkSummary:
     _warnings: list[str]
     _own: list[list[Notice]]  # each site's warnings
     _without: str  # who got no result
+    _inference: Inference | None
 
     def __repr__(self) -> str:
         def wrapped(lines: list[str]) -> list[str]:
@@ -114,6 +108,7 @@ class NetworkSummary:
             wrapped(warnings),
             self._lines(),
             wrapped(self._notes()),
+            coefficients.as_text(self._record, self._inference, True, _WIDTH),
         ]
         return "\n\n".join("\n".join(part) for part in parts if part)
 
@@ -129,11 +124,16 @@ class NetworkSummary:
         cells = self._cells().reset_index(names="")
         rows = [[str(self._sites.index.name), *cells.columns[1:]], *cells.to_numpy().tolist()]
         # A heading takes a line for each word, so that the table fits the page.
-        heading = [r"\shortstack[r]{" + r"\\".join(map(_latex, n.split())) + "}" for n in rows[0]]
-        body, columns = [list(map(_latex, row)) for row in rows[1:]], "l" + "r" * len(rows[0][1:])
+        heading = [
+            r"\shortstack[r]{" + r"\\".join(map(latex.escape, n.split())) + "}" for n in rows[0]
+        ]
+        body, columns = (
+            [list(map(latex.escape, row)) for row in rows[1:]],
+            "l" + "r" * len(rows[0][1:]),
+        )
         if any(labels := self._labels()):
             heading, columns = [*heading, "warnings"], columns + r"p{0.2\linewidth}"
-            body = [[*row, _latex(own)] for row, own in zip(body, labels, strict=True)]
+            body = [[*row, latex.escape(own)] for row, own in zip(body, labels, strict=True)]
         grid = [
             r"{\small\setlength{\tabcolsep}{3pt}",
             rf"\begin{{longtable}}{{{columns}}}",
@@ -144,8 +144,13 @@ class NetworkSummary:
             r"\end{longtable}}",
         ]
         before = [self._lead(), *(f"Warning: {text}" for text in self._warnings)]
-        parts = [rf"\textbf{{{_latex(self._title())}}}", *map(_latex, before), "\n".join(grid)]
-        return "\n\n".join([*parts, *map(_latex, self._notes())]) + "\n"
+        parts = [
+            rf"\textbf{{{latex.escape(self._title())}}}",
+            *map(latex.escape, before),
+            "\n".join(grid),
+        ]
+        ratios = coefficients.as_latex(self._record, self._inference, True)
+        return "\n\n".join([*parts, *map(latex.escape, self._notes()), *ratios]) + "\n"
 
     def _labels(self) -> list[str]:
         """Each site's warnings in a word or two. Rows left out have a column to themselves."""
@@ -187,7 +192,8 @@ class NetworkSummary:
     def _around(self, middle: str) -> str:
         warnings = "".join(f"<p class='notice'>{escape(text)}</p>" for text in self._warnings)
         notes = "".join(f"<li>{escape(text)}</li>" for text in self._notes())
-        return f"<p>{escape(self._lead())}</p>{warnings}{middle}<ul>{notes}</ul>"
+        ratios = "".join(coefficients.as_html(self._record, self._inference, True, "h2"))
+        return f"<p>{escape(self._lead())}</p>{warnings}{middle}<ul>{notes}</ul>{ratios}"
 
     @property
     def _of_risks(self) -> bool:
@@ -261,6 +267,12 @@ class NetworkSummary:
             "Coverage is an average over a site's patients, and needs outcomes to be missing at "
             "random."
         )
+        if call.exact:
+            how = "" if call.confidence is None else f", with probability {call.confidence:g},"
+            promise = (
+                f"Coverage is guaranteed{how} for new patients who are exchangeable with their "
+                "site's on record."
+            )
         return [
             *[f"Coding: {opening.coding(record)}."] * bool(record.outcome.labels),
             f"Formula: {call.formula}; method {call.method}, score {call.score}.",
@@ -273,10 +285,6 @@ class NetworkSummary:
             *["The column 'warnings' of the results' sites table has each site's warnings in full."]
             * any(self._own),
         ]
-
-
-def _latex(text: str) -> str:
-    return text.translate(_LATEX)
 
 
 def figure(value: float, spread: float = 0.0) -> str:
