@@ -131,7 +131,7 @@ def write_record(record: Record) -> Document:
         Recipe(record.outcome, record.design, groups=record.groups, within=record.within)
     )
     names, ranks = recipes_json.column_names(record.design), record.thresholds.ranks
-    ranked = {"ranked_model": _write_model(ranks.model, names)} if ranks else {}
+    ranked: Document = {"ranked_model": _write_model(ranks.model, names)} if ranks else {}
     return FIT.seal(
         _ABOUT,
         description=asdict(record.description),
