@@ -44,7 +44,7 @@ ANSWERS: Group = {
     "quantiles": _several(
         "P", lambda text: _number(text, 0, 1), "the outcome's quantiles, such as 0.1 0.5 0.9"
     ),
-    "above": _several("X", _number, "the chance of an outcome above X"),
+    "above": _several("X", _number, "the chance of an outcome above X; a stay counts from admission"),
     "below": _several("X", _number, "the chance of an outcome of at most X"),
 }
 _NUMBERS: Group = {"coefficients": {}, "paragraph": {}}
@@ -115,12 +115,13 @@ def deliver(
 ) -> None:
     """Write the table, the summary and whatever else was asked for."""
     from musci._files.atomic import write_text
+    from musci._files.datafiles.rounding import rounded
     from musci._files.datafiles.writing import format_table, write_table
     from musci._results import coefficients
 
     if args.coefficients:  # first, since a fit may have none
         found = coefficients.table(results._numbers("--coefficients"), results._pooled)
-        write_text(args.coefficients, found.to_csv(lineterminator="\n"))
+        write_text(args.coefficients, rounded(found).to_csv(lineterminator="\n"))
     if args.paragraph:
         write_text(args.paragraph, results.methods() + "\n")
     if args.output:

@@ -9,6 +9,7 @@ import pytest
 
 import musci
 from musci._cli.main import main
+from musci._files.datafiles.rounding import rounded
 
 FORMULA = "los ~ age + ward"
 MODEL = ["--formula", FORMULA, "--site", "site", "--target", "007"]
@@ -62,7 +63,7 @@ def parse(text, **options):
 
 def test_prints_the_targets_missing_rows_with_intervals(predict, stays, results):
     out, err = predict("stays.csv", *MODEL, "--text", "ward")
-    expected = stays.join(results.predict(), how="inner").reset_index(drop=True)
+    expected = stays.join(rounded(results.predict()), how="inner").reset_index(drop=True)
     pd.testing.assert_frame_equal(parse(out), expected, rtol=1e-12)
     assert err == f"{results.summary()}\n"
 
@@ -72,7 +73,7 @@ def test_a_messy_file_gives_the_same_intervals(predict, stays, results, folder):
     (folder / "messy.txt").write_text(f"Stays\n\n{messy}", encoding="utf-16")
     out, err = predict("messy.txt", *MODEL, "--text", "ward", "--output", "out.xlsx")
     written = pd.read_excel("out.xlsx", dtype={"SITE": object})
-    np.testing.assert_allclose(written[ENDS], results.predict(), rtol=1e-12)
+    np.testing.assert_allclose(written[ENDS], rounded(results.predict()), rtol=1e-12)
     assert set(written["SITE"]) == {"007"}
     assert f"Wrote {len(written)} rows to out.xlsx" in out
     assert "'LOS' for 'los'" in err
@@ -95,7 +96,7 @@ def test_every_option_reaches_the_fit(predict, stays):
         population="all",
         balance="~I(age**2)",
     ).fit(alpha=0.2, method="equal", split=0.5, random_state=3)
-    np.testing.assert_allclose(parse(out)[ENDS], expected.predict(), rtol=1e-12)
+    np.testing.assert_allclose(parse(out)[ENDS], rounded(expected.predict()), rtol=1e-12)
     assert "took the site 'B' for 'b'" in err
 
 
@@ -103,7 +104,7 @@ def test_new_rows(predict, results):
     out, err = predict("stays.csv", *MODEL, "--text", "ward", "--new", "new.csv")
     with pytest.warns(musci.MusciWarning, match="lack a covariate"):
         expected = results.predict(NEW)
-    np.testing.assert_allclose(parse(out)[ENDS], expected, rtol=1e-12)
+    np.testing.assert_allclose(parse(out)[ENDS], rounded(expected), rtol=1e-12)
     assert out.splitlines()[2] == "01,,,,"
     assert "lack a covariate" in err
 
@@ -188,7 +189,7 @@ def test_codes_for_missing_hold_in_the_data_and_in_the_new_rows(
     )
     with pytest.warns(musci.MusciWarning):
         expected = results.predict(NEW).reindex(range(4))
-    np.testing.assert_allclose(parse(out)[ENDS], expected)
+    np.testing.assert_allclose(parse(out)[ENDS], rounded(expected))
 
 
 def test_intervals_that_are_all_blank_are_not_written(predict, folder, stays):

@@ -9,6 +9,7 @@ import pytest
 
 import musci
 from musci._cli.main import main
+from musci._files.datafiles.rounding import rounded
 
 pytestmark = pytest.mark.filterwarnings("ignore::musci._base.MusciWarning")
 ENDS = ["prediction", "lower", "upper"]
@@ -58,7 +59,7 @@ def test_predict(stays, capsys, formula, options):
     run("predict", "stays.csv", "--formula", formula, *SITE, *flags)
     found = pd.read_csv(io.StringIO(capsys.readouterr().out))
     expected = musci.MuSCI(formula, stays, site="site", target="A", **options).fit().predict()
-    np.testing.assert_allclose(found[ENDS], expected)
+    np.testing.assert_allclose(found[ENDS], rounded(expected))
 
 
 def test_the_exchange(stays, capsys):
@@ -76,5 +77,5 @@ def test_the_exchange(stays, capsys):
     found, expected = pd.read_parquet("out.parquet"), musci.federate.results("A", stays).predict()
     model = musci.MuSCI(formula, stays, site="site", target="A", min_cell=11, **OPTIONS)
     np.testing.assert_allclose(expected, model.fit().predict())
-    np.testing.assert_allclose(found[ENDS], expected)
+    np.testing.assert_allclose(found[ENDS], rounded(expected))
     assert found["patient"].tolist() == stays["patient"][expected.index].tolist()

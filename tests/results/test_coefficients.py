@@ -15,6 +15,7 @@ from statsmodels.stats.meta_analysis import combine_effects
 
 import musci
 from musci._cli.main import main
+from musci._files.datafiles.rounding import rounded
 from musci._model.random_effects import pooled, shrunk
 from musci._model.slopes import Quadratic
 from musci._reports import latex
@@ -206,5 +207,6 @@ def test_the_command_writes_the_table_and_the_paragraph(data, tmp_path, monkeypa
     (rows := data.assign(y=data["y"].mask(data.index < 40))).to_csv("rows.csv", index=False)
     flags = ["--site", "site", "--target", "0", "--coefficients", "b.csv", "--paragraph", "m.txt"]
     assert main(["predict", "rows.csv", "--formula", FORMULA, *flags]) == 0
-    assert_allclose(pd.read_csv("b.csv")[["lower", "upper"]], (expected := fit(rows)).conf_int())
+    ends = (expected := fit(rows)).conf_int().set_axis(["lower", "upper"], axis=1)
+    assert_allclose(pd.read_csv("b.csv")[["lower", "upper"]], rounded(ends))
     assert (tmp_path / "m.txt").read_text("utf-8") == expected.methods() + "\n"

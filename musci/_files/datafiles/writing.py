@@ -17,6 +17,7 @@ from musci._files.datafiles.cells import clean, is_text, matches
 from musci._files.datafiles.inference import infer
 from musci._files.datafiles.numbers import file_mark
 from musci._files.datafiles.raw import Column, Table
+from musci._files.datafiles.rounding import rounded
 from musci._files.datafiles.spreadsheets import FRAGILE_CODE, to_delimited, write_workbook
 
 SUFFIXES = (".csv", ".tsv", ".xlsx", ".parquet")
@@ -32,27 +33,33 @@ def check_output(path: str | os.PathLike[str]) -> None:
 
 
 def write_table(
-    table: Table, added: pd.DataFrame, path: str | os.PathLike[str], text: Collection[str] = ()
+    table: Table,
+    added: pd.DataFrame,
+    path: str | os.PathLike[str],
+    text: Collection[str] = (),
+    alone: bool = False,
 ) -> None:
     """Write the rows that `added` has (its index is row numbers), with its columns at the end.
 
-    `text` names columns whose digits are codes.
+    `text` names columns whose digits are codes. If `alone`, `added` is a table of its own, and
+    the user's gives only the delimiter and the decimal mark. Only Parquet keeps every digit.
     """
     check_output(path)
     if Path(path).exists() and Path(path).samefile(table.path):
         raise MusciError(f"{path} is the input file. Give the output another name.")
     suffix = Path(path).suffix.lower()
+    added, select = added if suffix == ".parquet" else rounded(added), _alone if alone else _select
     with atomic_write(path) as stream:
         if suffix in (".csv", ".tsv"):
             delimiter = "\t" if suffix == ".tsv" else _csv_delimiter(table)
-            content = to_delimited(table, _select(table, added), delimiter, Path(path))
+            content = to_delimited(table, select(table, added), delimiter, Path(path))
             # Without the mark, Excel takes UTF-8 for the local code page.
             stream.write(content.encode("utf-8" if content.isascii() else "utf-8-sig"))
             return
         # Types are decided on the whole file, not on the rows that happen to be written.
         codes = {fold(name) for name in text}
-        columns = [_typed(table, c, fold(c.name) in codes) for c in table.columns]
-        output = _select(replace(table, columns=columns), added)
+        columns = [_typed(table, c, fold(c.name) in codes) for c in table.columns if not alone]
+        output = select(replace(table, columns=columns), added)
         if suffix == ".xlsx":
             write_workbook(output, stream, Path(path))
         else:
@@ -62,9 +69,10 @@ def write_table(
             pyarrow.parquet.write_table(pa.table(cells, _distinct_names(output)), stream)
 
 
-def format_table(table: Table, added: pd.DataFrame) -> str:
+def format_table(table: Table, added: pd.DataFrame, alone: bool = False) -> str:
     """What `write_table` would put in a CSV file, for standard output."""
-    return to_delimited(table, _select(table, added), _csv_delimiter(table), None)
+    output = (_alone if alone else _select)(table, rounded(added))
+    return to_delimited(table, output, _csv_delimiter(table), None)
 
 
 def _csv_delimiter(table: Table) -> str:
@@ -83,11 +91,17 @@ def _select(table: Table, added: pd.DataFrame) -> Table:
     if names != original:
         clash = listing(name for name in original if fold(name) in taken)
         tell(f"{table.path} already has {clash}, so the new columns are {listing(names)}.")
-    new = [
-        Column(name, pa.array(added[source].to_numpy(dtype=float), from_pandas=True))
-        for name, source in zip(names, added.columns, strict=True)
-    ]
+    new = _alone(table, added.set_axis(names, axis=1)).columns
     return replace(table, columns=[*table.columns, *new])
+
+
+def _alone(table: Table, added: pd.DataFrame) -> Table:
+    columns = []
+    for name, values in added.items():
+        dates = pd.api.types.is_datetime64_any_dtype(values)
+        cells = pa.array(values.dt.tz_localize(None) if dates else values.to_numpy(), from_pandas=True)
+        columns.append(Column(str(name), cells.cast(pa.date32()) if dates else cells))
+    return replace(table, columns=columns, rows=added.index.to_numpy())
 
 
 def _typed(table: Table, column: Column, codes: bool) -> Column:
