@@ -131,8 +131,9 @@ class Analysis:
         return methods.settings_for(method, self.target, self.carrier, self._chosen(method))
 
     def _chosen(self, method: str) -> Settings:
-        allowed = self._score != "distribution" or method in ("adaptive", "target")
-        return self.settings.scored(self._score) if allowed else self.settings
+        kept = self.settings.scored(self._score)
+        barred = methods.obstacle(method, self.target, self.carrier, kept, self.network.target)
+        return self.settings if barred else kept
 
     def _compute(self, method: str) -> Estimate:
         settings = self._settings_for(method)

@@ -48,6 +48,7 @@ class Judged:
     gives_risks: bool
     left_out: int  # outcomes whose rows lack a covariate
     doubts: list[str]
+    folds: Array | None = None  # the fit that predicted each row
 
 
 @dataclass(frozen=True)
@@ -111,6 +112,7 @@ class CrossValidation:
             risks.given(record),
             int((~network.target_missing & ~network.target_complete).sum()),
             doubts,
+            folds,
         )
 
     def _folds(self, rows: Rows, settings: Settings) -> Array:

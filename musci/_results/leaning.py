@@ -35,7 +35,7 @@ def warnings(network: Network, estimate: Estimate) -> Iterator[str]:
     if np.isinf(estimate.thresholds.at(alpha)) or held_out.settings.exact:
         return
     if estimate.reliance < 1:
-        count, size = int(held_out.observed.sum()), held_out.size
+        count, size = int(held_out.observed.sum()), estimate.target.effective_size
         shown = math.floor(10 * size + 1e-6) / 10  # rounded up, it could seem to be enough
         worth = f", with an effective size of {shown:g}" * (shown != count)
         partly = "partly " * (estimate.reliance > 0)

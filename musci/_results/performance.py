@@ -61,8 +61,8 @@ def measures(site: Judged, of_risks: bool, signed: bool) -> dict[str, Measure]:
             found["observed_over_expected"] = sample.ratio(y, centre, of_risks)
     if of_risks:
         share = sample.size / len(y)
-        found["auc"] = auc(y[:, 0], centre[:, 0], share)
-        found["calibration_slope"] = calibration_slope(y[:, 0], centre[:, 0], share)
+        found["auc"] = auc(y[:, 0], centre[:, 0], share, site.folds)
+        found["calibration_slope"] = calibration_slope(y[:, 0], centre[:, 0], share, site.folds)
     return found
 
 
@@ -135,20 +135,28 @@ class _Sample:
         return (mean / factor, mean * factor) if mean else (0.0, np.nan)
 
 
-def auc(y: Array, risk: Array, share: float = 1.0) -> Measure:
+def auc(y: Array, risk: Array, share: float = 1.0, folds: Array | None = None) -> Measure:
     """The variance is Mann and Whitney's, times 4 A (1 - A) so that it shrinks toward the ends.
 
-    ``share`` is the effective number of patients for each row.
+    ``share`` is the effective number of patients for each row. Only patients of one fold are
+    compared: a fold with many events leaves few to its fit, whose risks are then all lower.
     """
-    if np.isnan(area := risks.measures(y, risk, np.ones(len(y)))["auc"]):
+    parts = [np.full(len(y), True)] if folds is None else [folds == at for at in np.unique(folds)]
+    if not (parts := [own for own in parts if np.ptp(y[own])]):
         return Measure(np.nan, scale="logit")
-    size = share * 3 * y.sum() * (1 - y).sum() / (len(y) + 1)
+    areas = [risks.measures(y[own], risk[own], np.ones(own.sum()))["auc"] for own in parts]
+    sizes = [3 * y[own].sum() * (1 - y[own]).sum() / (own.sum() + 1) for own in parts]
+    area, size = float(np.average(areas, weights=sizes)), share * sum(sizes)
     return Measure(area, *wilson(area, size), area * (1 - area) / size, size, "logit")
 
 
-def calibration_slope(y: Array, risk: Array, share: float = 1.0) -> Measure:
+def calibration_slope(
+    y: Array, risk: Array, share: float = 1.0, folds: Array | None = None
+) -> Measure:
     """By Firth's logistic regression on the log odds, which is finite even with one event."""
     odds = _log_odds(risk)
+    if folds is not None:  # for the same reason as in the AUC
+        odds = odds - (np.bincount(folds, odds) / np.maximum(np.bincount(folds), 1))[folds]
     if not np.ptp(y) or (spread := odds.std()) < 1e-6:
         return Measure(np.nan)
     X = np.column_stack([np.ones(len(y)), (odds - odds.mean()) / spread])

@@ -10,6 +10,7 @@ import musci
 from musci._cli.main import main
 from musci._results import validation
 from musci._results.cross_validation import CrossValidation
+from musci._results.performance import auc, calibration_slope
 from musci._settings import Settings
 
 pytestmark = pytest.mark.filterwarnings("ignore::musci.MusciWarning")
@@ -216,3 +217,15 @@ def test_the_command_writes_the_same_figures(data, tmp_path, capsys):
     text = page.read_text("utf-8")
     assert "<img" in text
     assert "<A>" not in text
+
+
+def test_differences_between_the_folds_fits_do_not_count_against_the_auc_or_the_slope():
+    rng = np.random.default_rng(0)
+    x, folds = rng.integers(0, 2, (400, 50)), np.arange(50) % 5
+    found = []
+    for own in x:
+        y = 1.0 * (rng.random(50) < 0.3 + 0.1 * own)
+        risk = np.array([y[folds != at].mean() for at in range(5)])[folds] + 0.1 * (own - 0.5)
+        found.append([f(y, risk, 1, folds).estimate for f in (auc, calibration_slope)])
+    error = 3 * np.std(found, axis=0) / np.sqrt(len(found))
+    assert (np.abs(np.mean(found, axis=0) - [0.555, 1]) < error).all()

@@ -80,4 +80,4 @@ def test_parity_reads_codes_for_missing(tmp_path, monkeypatch):
 def test_a_new_row_that_lacks_a_covariate_is_a_warning(visits, tmp_path, capsys):
     (tmp_path / "new.csv").write_text("bed,x\n4,\n")
     assert predict(visits, "y ~ x", "--new", str(tmp_path / "new.csv")) == 0
-    assert "lack a covariate" in capsys.readouterr().err
+    assert "1 row lacks a covariate" in capsys.readouterr().err

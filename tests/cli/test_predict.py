@@ -101,11 +101,11 @@ def test_every_option_reaches_the_fit(predict, stays):
 
 def test_new_rows(predict, results):
     out, err = predict("stays.csv", *MODEL, "--text", "ward", "--new", "new.csv")
-    with pytest.warns(musci.MusciWarning, match="lack a covariate"):
+    with pytest.warns(musci.MusciWarning, match="lacks a covariate"):
         expected = results.predict(NEW)
     np.testing.assert_allclose(parse(out)[ENDS], expected, rtol=1e-12)
     assert out.splitlines()[2] == "01,,,,"
-    assert "lack a covariate" in err
+    assert "lacks a covariate" in err
 
 
 def test_new_rows_of_another_site_are_pointed_out(predict):

@@ -149,7 +149,7 @@ def test_the_sources_supply_the_stays_that_the_target_has_not_followed(hospitals
         coverages.append(np.mean(cdf(upper) - cdf(lower)))
     assert 0.9 - error(coverages) < np.mean(coverages) < 0.95
     data = hospitals(outcomes=200).draw(0)[0]
-    with pytest.warns(MusciWarning, match="Only 0 of the target's stays are finished"):
+    with pytest.warns(MusciWarning, match="None of the target's stays is finished"):
         fitted(cut(data, np.where(data["site"] == 0, 0.1, np.inf)), SURV, side="lower")
 
 

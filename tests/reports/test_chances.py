@@ -97,7 +97,7 @@ def test_unfinished_stays_keep_their_time_so_far_in_every_plot(stays, draw, ward
 def test_other_scores_have_no_distribution_to_draw(results, draw):
     for kind in ("calibration", "distribution"):
         with pytest.raises(musci.MusciError, match=f"'{kind}' plot needs score='distribution'"):
-            draw(results.with_method("target"), kind)
+            draw(results.with_method("fed2"), kind)
 
 
 def test_an_effect_is_the_mean_prediction_with_the_column_set(fit, draw, data):

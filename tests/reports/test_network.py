@@ -140,8 +140,8 @@ def test_the_page_has_the_details_and_the_plots(fitted, tmp_path, ax, monkeypatc
     page = path.read_text("utf-8")
     assert (page.count("class='notice'"), page.count("<details>")) == (3, 3)
     pictures = [base64.b64decode(data) for data in re.findall(r'base64,([^"]+)', page)]
-    assert len(pictures) == 4
-    assert b"What each covariate does at" in pictures[-1]
+    assert len(pictures) == 5
+    assert b"What each covariate does at" in pictures[-2]
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     fitted[0].report(path)
     assert "matplotlib is not installed" in path.read_text("utf-8")

@@ -145,3 +145,15 @@ def test_checking_assumptions(run):
     assert v.marks["coverage_high"].iloc[1] < 0.9
     assert v.by_gamma.loc[3, "covered"] >= 0.9
     assert 1.5 < v.by_gamma.loc[3, "width"] - v.by_gamma.loc[1, "width"] < 6
+
+
+def test_a_model_to_report(run):
+    v = run("7_a_model_to_report.py")
+    overall = v.checked.overall
+    assert (v.results.effects()["effect"] > 0).all()
+    assert (v.results.heterogeneity["i2"] < 0.5).all()
+    assert overall.loc["observed_over_expected", "low"] < 1
+    assert overall.loc["observed_over_expected", "high"] > 1
+    assert overall.loc["difference_alone", "high"] < 0
+    assert overall.loc["difference_pooled", "low"] < 0 < overall.loc["difference_pooled", "high"]
+    assert overall.loc["auc", "estimate"] < 0.65

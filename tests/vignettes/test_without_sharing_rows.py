@@ -32,6 +32,6 @@ def test_without_sharing_rows():
     assert weights["H05"] == 0
     assert weights["H07"] > 0
     assert "larger errors" in v.results.sites.loc["H07", "note"]
-    assert "narrower than from the target alone" in str(v.results.summary())
+    assert v.results._described.gain.losses.own < v.results._described.gain.losses.alone
     assert v.results.sites.loc[["H02", "H03"], "note"].str.contains("agrees").all()
     assert (v.lost["mean shift of an end, days"] < 0.02 * v.lost["mean width, days"]).all()
