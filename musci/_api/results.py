@@ -44,6 +44,9 @@ class Results(interface.Results):
         gamma: float | Sequence[float] | None = None,
         above: float | str | None = None,
         ongoing: bool = False,
+        days: int | None = None,
+        as_of: Any = None,
+        arrivals: bool = True,
     ) -> Axes:
         """Draw the fit or one of its diagnostics. This needs matplotlib.
 
@@ -77,7 +80,11 @@ class Results(interface.Results):
             Stated against observed chances, cross-validated or on ``labelled`` rows: for every
             quantile level or, with ``above``, for deciles of :meth:`probability`.
 
-        The last two need ``score="distribution"``. Under ``Surv()``, an unfinished stay is marked
+        ``"occupancy"``
+            Under ``Stay()``, :meth:`occupancy` after the last three weeks' beds in use. Takes
+            ``new``, ``alpha``, ``days``, ``as_of`` and ``arrivals``.
+
+        The last three need ``score="distribution"``. Under ``Surv()``, an unfinished stay is marked
         at its time so far.
 
         For a yes-or-no outcome the plots show risks, and take no ``alpha`` or ``above``:
@@ -107,6 +114,8 @@ class Results(interface.Results):
             Show the chance of an outcome above this, such as a stay of 14 days or a scale's label.
         ongoing : bool
             As in :meth:`predict`, for the plots that take ``new``.
+        days, as_of, arrivals : optional
+            As in :meth:`occupancy`.
 
         Returns
         -------
@@ -126,6 +135,7 @@ class Results(interface.Results):
         """
         options = {"new": new, "labelled": labelled, "by": by, "bins": bins, "alpha": alpha}
         options |= {"gamma": gamma, "above": above, "ongoing": ongoing or None}
+        options |= {"days": days, "as_of": as_of, "arrivals": None if arrivals else False}
         return kinds.plot(self, kind, ax, options)
 
     def report(self, path: str | os.PathLike[str]) -> None:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from musci._base import MusciError
 from musci._cli.options import Group, given_flags
-from musci._cli.outputs import check_destinations, code_columns, print_data
+from musci._cli.outputs import check_destinations, code_columns, print_data, record_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -44,7 +44,9 @@ ANSWERS: Group = {
     "quantiles": _several(
         "P", lambda text: _number(text, 0, 1), "the outcome's quantiles, such as 0.1 0.5 0.9"
     ),
-    "above": _several("X", _number, "the chance of an outcome above X; a stay counts from admission"),
+    "above": _several(
+        "X", _number, "the chance of an outcome above X; a stay counts from admission"
+    ),
     "below": _several("X", _number, "the chance of an outcome of at most X"),
 }
 _NUMBERS: Group = {"coefficients": {}, "paragraph": {}}
@@ -130,6 +132,12 @@ def deliver(
         print_data(format_table(table, added))
     # Standard output holds the table or the summary, never both.
     print(results.summary(), file=sys.stdout if args.output else sys.stderr)
+    if args.above and record_of(results).outcome.event:
+        print(
+            "\n--above counts from admission, not from today, so its sum is not a number of beds. "
+            "For beds, use 'musci occupancy'.",
+            file=sys.stdout if args.output else sys.stderr,
+        )
     if args.report:
         results.report(args.report)
     if args.output:

@@ -17,7 +17,7 @@ from contextlib import contextmanager
 from importlib.metadata import EntryPoint, entry_points, version
 
 from musci._base import MusciError, MusciWarning
-from musci._cli import demo, federate_commands, predict, validate
+from musci._cli import demo, federate_commands, predict, validate, ward
 from musci._cli.parser import Parser
 
 # An entry point cannot carry a description, and loading one to ask would make help slow.
@@ -36,6 +36,7 @@ def build_parser() -> tuple[argparse.ArgumentParser, dict[str, EntryPoint]]:
     subparsers = parser.add_subparsers(title="commands", metavar="COMMAND")
     demo.register(subparsers)
     predict.register(subparsers)
+    ward.register(subparsers)
     validate.register(subparsers)
     federate_commands.register(subparsers)
     plugins = {}

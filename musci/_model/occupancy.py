@@ -2,50 +2,102 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import stats
-from scipy.special import expit, logit, roots_hermitenorm
+from scipy.special import betainc, expit, kl_div, logit, roots_hermitenorm, softmax, xlogy
 
 from musci._base import Array
+from musci._model.forecast import Forecast
 
 _NODES, _WEIGHTS = roots_hermitenorm(15)
 _WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
 _NEGLIGIBLE = 1e-10
+_STEP = 1e-4  # of a standard error, for a derivative
+_CHANGED = 14.0  # a deviance that a steady rate passes at some day in under 1% of records
+_PRIOR_SIZE = 4.0  # admissions, as for the share of a day's discharges
 _MOST_SHIFT = 3.0  # in log odds; a linear approximation says nothing of a larger error
 
 
 @dataclass(frozen=True)
 class Arrivals:
-    """A quasi-Poisson fit to the daily admissions, with a rate for each weekday."""
+    """A quasi-Poisson fit to the daily admissions, with a rate for each weekday or one for all."""
 
+    counts: Array  # of the days up to yesterday
     rates: Array  # from today's weekday on
     days: Array  # behind each rate
     dispersion: float
 
     @classmethod
     def of(cls, counts: Array) -> Arrivals:
-        """``counts`` are of the days up to yesterday, of which there are at least seven."""
-        weekday = np.arange(-len(counts), 0) % 7
+        weekday = np.arange(-len(counts), 0) % (7 if len(counts) >= 14 else 1)
         days = np.bincount(weekday)
         rates = np.bincount(weekday, counts) / days
         busy = rates[weekday] > 0
         pearson = ((counts - rates[weekday])[busy] ** 2 / rates[weekday][busy]).sum()
         freedom = busy.sum() - np.count_nonzero(rates)
-        return cls(rates, days, max(pearson / freedom, 1.0) if freedom else 1.0)
+        return cls(counts, rates, days, max(pearson / freedom, 1.0) if freedom else 1.0)
 
-    def still_in(self, chances: Array) -> tuple[float, float]:
-        """The mean, and the variance beyond a Poisson's, of the arrivals who are in on some day.
+    def change(self) -> int:
+        """How many days ago the rate plainly changed, by the likelihood ratio, or else zero."""
+        fitted = self.rates[np.arange(-len(self.counts), 0) % len(self.rates)]
+        seen, due = np.cumsum(self.counts[::-1]), np.cumsum(fitted[::-1])
+        due_before = np.maximum(due[-1] - due, _NEGLIGIBLE)
+        deviance = 2 * (kl_div(seen, due) + kl_div(seen[-1] - seen, due_before))
+        return int(deviance.argmax()) + 1 if deviance.max() > _CHANGED * self.dispersion else 0
 
-        ``chances`` has an entry for today and each day up to that one: the chance that one of that
-        day's admissions is yet to come, and will then be in.
+    def to_come(self, seen: int, share: float) -> tuple[float, float]:
+        """The posterior mean and variance of the share of today's admissions that is yet to come.
+
+        The prior for the share that is past is a beta distribution with the mean ``share``.
         """
-        weekday = np.arange(len(chances)) % 7
-        rates, exposure = self.rates[weekday], np.bincount(weekday, chances, 7)
-        of_days = (self.dispersion - 1) * rates @ chances**2
-        of_rates = self.dispersion * (self.rates / self.days) @ exposure**2
-        return float(rates @ chances), float(of_days + of_rates)
+        edges, share = np.linspace(0, 1, 501), float(np.clip(share, 0.01, 0.99))
+        prior = np.diff(betainc(_PRIOR_SIZE * share, _PRIOR_SIZE * (1 - share), edges))
+        past = (edges[1:] + edges[:-1]) / 2
+        fit = (xlogy(seen, past) - past * self.rates[0]) / self.dispersion
+        posterior = softmax(xlogy(1, prior) + fit)
+        return float(1 - posterior @ past), float(posterior @ (past - posterior @ past) ** 2)
+
+    def total(self, today: Array, later: Array) -> Array:
+        """For each day, the expected sum of something over all who arrive until its end.
+
+        ``later`` has its mean for a patient who came 0, 1, ... days before. ``today`` has the same
+        for today's admissions, among whom those on record count as zero.
+        """
+        rates = np.resize(self.rates, len(later))
+        return rates[0] * today + np.convolve(np.r_[0, rates[1:]], later)[: len(later)]
+
+    def excess(self, today: Array, later: Array) -> Array:
+        """The variance of ``total`` beyond a Poisson's, from the dispersion and the rates' error."""
+        variances = (self.dispersion - 1) * self.total(today**2, later**2)
+        for day in range(len(later)):
+            weekday = np.arange(day + 1) % len(self.rates)
+            exposure = np.bincount(weekday, np.r_[today[day], later[:day][::-1]], len(self.rates))
+            variances[day] += self.dispersion * (self.rates / self.days) @ exposure**2
+        return variances
+
+
+def chances_beyond(forecast: Forecast, times: Array) -> Array:
+    """(1 + errors, rows, days): each row's chance of outlasting each of its ``times``, and then
+    its change under each independent standard error of h, which all of a site's patients share.
+    """
+    rows, model = np.repeat(np.arange(len(times)), times.shape[1]), forecast.curves.model
+    curves, edges = forecast.curves.take(rows), model.lattice.top(times.ravel())
+    so_far = None if forecast.so_far is None else forecast.so_far[rows]
+
+    def chances(shift: Array | float) -> Array:
+        own = replace(
+            forecast, curves=replace(curves, heights=curves.heights + shift), so_far=so_far
+        )
+        scores = own.recalibration.score(own.curves.position(edges))
+        return own._chance_beyond(scores).reshape(times.shape)
+
+    size = len(model.spline.knots)
+    variances, axes = np.linalg.eigh(model.coefficients.covariance[:size, :size])
+    shifts = model.spline.heights(_STEP * (axes * np.sqrt(np.maximum(variances, 0))).T)
+    fitted = chances(0.0)
+    return np.array([fitted, *((chances(shift) - fitted) / _STEP for shift in shifts)])
 
 
 def distribution(staying: Array, mean: float, excess: float, error: float, slope: float) -> Array:

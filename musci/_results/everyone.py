@@ -128,6 +128,42 @@ class BaseNetworkResults(Mapping[Any, Fit], CoefficientsMixin):
 
         return self._by_row(new, ask)[1]["probability"]
 
+    def discharge(
+        self, new: Any = None, alpha: float | None = None, *, as_of: Any = None
+    ) -> pd.DataFrame:
+        """The site and :meth:`Results.discharge`, for every patient who is still in."""
+        frame, rows = self._extract("discharge()", new, as_of)
+        found = self._ask(rows, lambda fit, own: fit.discharge(own, alpha, as_of=as_of), True)
+        outcome = self._first._record.outcome
+        sites = self._wanted if frame is None else frame[self._site][outcome.unfinished(frame)]
+        assert sites is not None
+        places = self._places(sites)
+        placed = [own.set_axis(places.get(name, np.arange(0))) for name, own in found.items()]
+        whole = pd.concat(placed).reindex(range(len(sites))).set_axis(sites.index)
+        whole.insert(0, "site" if self._site in whole else self._site, sites.array)
+        return whole
+
+    def occupancy(
+        self,
+        new: Any = None,
+        alpha: float | None = None,
+        *,
+        days: int = 7,
+        as_of: Any = None,
+        arrivals: bool = True,
+    ) -> pd.DataFrame:
+        """:meth:`Results.occupancy` at each site. The index is the site, and then the date.
+
+        A warning names any site that gets no forecast. The predictions add up over the sites, but
+        the ends of the intervals do not.
+        """
+        found = self._ask(
+            self._extract("occupancy()", new, as_of)[1],
+            lambda fit, own: fit.occupancy(own, alpha, days=days, as_of=as_of, arrivals=arrivals),
+        )
+        keys = [self._labels[name] for name in found]
+        return pd.concat(found.values(), keys=keys, names=[self._site])
+
     def evaluate(
         self,
         labelled: Any = None,
@@ -202,6 +238,19 @@ class BaseNetworkResults(Mapping[Any, Fit], CoefficientsMixin):
         """One site's ``record``, with what a saved fit needs for ``params`` and its kin."""
         whole = self._network_contrasts if fit is self._fullest else None
         return replace(record, inference=fit._inference, network_contrasts=whole)
+
+    def _extract(
+        self, purpose: str, new: Any, as_of: Any
+    ) -> tuple[pd.DataFrame | None, dict[str, Any]]:
+        """Under Stay(), the new rows if there are any, and each site's."""
+        self._first._require_extract(purpose, new, as_of)
+        if new is None:
+            return None, dict.fromkeys(self._labels)
+        frame = self._first._record.outcome.with_dates(table.as_frame(new))
+        rows = {name: frame.iloc[at] for name, at in self._places(self._sites_of(frame)).items()}
+        if not rows.keys() & self._fits.keys():
+            raise MusciError("No row is of a site that was served, so there is no forecast.")
+        return frame, rows
 
     def _by_row(
         self, new: Any, ask: Callable[[Fit, Any], pd.DataFrame]

@@ -75,6 +75,22 @@ KINDS = {
         "left out of the fit for a missing covariate, or a level too rare",
         of_all=False,
     ),
+    "stood in": Kind(
+        "beds without covariates",
+        "the beds count {patients} with a covariate missing, like others who stayed as long",
+        of_all=False,
+    ),
+    "short record": Kind(
+        "short record",
+        "the admissions on record cover less than eight weeks, so the rate of arrivals is rough",
+        of_all=False,
+    ),
+    "changed rate": Kind(
+        "admissions changed",
+        "the rate of admissions changed within the record, so the forecast of arrivals may be "
+        "far off; check that the rows hold every admission up to as_of",
+        of_all=False,
+    ),
     "unseen": Kind(
         "unseen values",
         "no outcome checks the intervals of {patients} with a value<, such as {example},> that no "

@@ -99,7 +99,9 @@ def _alone(table: Table, added: pd.DataFrame) -> Table:
     columns = []
     for name, values in added.items():
         dates = pd.api.types.is_datetime64_any_dtype(values)
-        cells = pa.array(values.dt.tz_localize(None) if dates else values.to_numpy(), from_pandas=True)
+        cells = pa.array(
+            values.dt.tz_localize(None) if dates else values.to_numpy(), from_pandas=True
+        )
         columns.append(Column(str(name), cells.cast(pa.date32()) if dates else cells))
     return replace(table, columns=columns, rows=added.index.to_numpy())
 

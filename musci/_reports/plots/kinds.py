@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 from musci._base import MusciError
 from musci._reports.plots import (
     alternatives,
+    beds,
     canvas,
     chances,
     checks,
@@ -39,10 +40,11 @@ KINDS: dict[str, Callable[..., None]] = {
     "effects": covariates.effects,
     "forest": forest.forest,
 }
+_OF_STAYS: dict[str, Callable[..., None]] = {"occupancy": beds.occupancy}
 
 
 def plot(fit: Results, kind: str, ax: Axes | None, options: dict[str, Any]) -> Axes:
-    require_one_of("kind", kind, KINDS)
+    require_one_of("kind", kind, KINDS | _OF_STAYS)
     given = {name: value for name, value in options.items() if value is not None}
     _check_options(fit, kind, given)
     draw = partial(_drawing(fit, kind), fit=fit, **given)
@@ -88,7 +90,7 @@ def size(fit: Results, kind: str, options: dict[str, Any]) -> tuple[float, float
 
 
 def _drawing(fit: Results, kind: str) -> Callable[..., None]:
-    return (KINDS | risks.KINDS if gives_risks(fit._record) else KINDS)[kind]
+    return (KINDS | _OF_STAYS | (risks.KINDS if gives_risks(fit._record) else {}))[kind]
 
 
 def _check_options(fit: Results, kind: str, given: dict[str, Any]) -> None:

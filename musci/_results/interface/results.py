@@ -13,13 +13,13 @@ from musci._results import coefficients, contrasts, effects, headlines, paragrap
 from musci._results.analysis import Analysis
 from musci._results.coefficients import CoefficientsMixin
 from musci._results.gain import of_borrowing
-from musci._results.interface.answers import AnswersMixin
 from musci._results.interface.diagnostics import DiagnosticsMixin
+from musci._results.interface.ward import WardMixin
 from musci._results.record import Contrast, Effect, Headline, Inference, Record
 from musci._results.recording import record_of
 
 
-class Results(AnswersMixin, DiagnosticsMixin, CoefficientsMixin):
+class Results(WardMixin, DiagnosticsMixin, CoefficientsMixin):
     """``musci.Results`` before it gains reports and files, which read it and so come later."""
 
     @classmethod
