@@ -36,10 +36,12 @@ class MuSCI:
         comes back on its original scale; the default model is the same without them. For 0 and 1,
         a boolean or a comparison, the prediction is a risk. ``Surv(los, discharged) ~ ...`` marks
         the stays that are still going on, whose ``los`` is only the time so far.
+        ``Stay(admitted, discharged) ~ ...`` reads two columns of dates or time stamps, and a blank
+        discharge means that the patient is still in.
     data : DataFrame
         pandas or polars, with the rows of every site. A missing outcome is NaN.
-    site : str
-        The column of site labels.
+    site : str, optional
+        The column of site labels. Without it, all the rows are of one site, which is the target.
     target : str or int, optional
         The label of the site to predict for. Without it, each site is the target in turn.
     score : {"distribution", "cqr", "local_asr", "asr"} or Score, optional
@@ -69,6 +71,9 @@ class MuSCI:
     within : str, optional
         A column with a few values, within each of which the coverage is to hold. It joins the
         formula as a factor.
+    as_of : str or datetime, optional
+        Under ``Stay()``, when the data were extracted, such as ``"2026-03-10 08:00"``. It is
+        needed if any discharge is blank.
 
     Examples
     --------
@@ -85,7 +90,7 @@ class MuSCI:
         formula: str,
         data: Any,
         *,
-        site: str,
+        site: str | None = None,
         target: Any = None,
         score: str | Score | None = None,
         learner: Any = None,
@@ -100,6 +105,7 @@ class MuSCI:
         groups: str | None = None,
         missing: str = DEFAULTS["missing"],
         within: str | None = None,
+        as_of: Any = None,
     ) -> None:
         if score is not None and not isinstance(score, str | Score):
             raise MusciError("score must be a name, or have fit, predict, score and interval.")
@@ -108,8 +114,13 @@ class MuSCI:
         )
         for role in LEARNER_ROLES:
             require_learner(role, getattr(self._settings, role))
-        caller, frame, site = sys._getframe(1), table.as_frame(data), str(site)
-        table.column(frame, site)
+        caller, frame = sys._getframe(1), table.as_frame(data)
+        if site is None:
+            if target is not None:
+                raise MusciError(f"target={target!r} needs site=, the column that has this label.")
+            site, target = network.NO_SITE, network.ONLY_SITE
+            frame = frame.assign(**{site: target})
+        table.column(frame, site := str(site))
         scope = ChainMap(dict(caller.f_locals), caller.f_globals)
         drafted = drafting.draft(
             formula,
@@ -121,13 +132,20 @@ class MuSCI:
             groups=groups,
             missing=missing,
             within=within,
+            as_of=as_of,
         )
+        frame = drafted.outcome.with_dates(frame)
+        if drafted.outcome.stay:  # no outcome is missing, and today's admissions are like any
+            self._settings = replace(self._settings, population="all")
         self._formula, self._site = formula, site
         self._network = (
             Targets.of(drafted, frame, site, min_cell)
             if target is None
             else network.split(drafted, frame, site, target, min_cell)
         )
+        if isinstance(self._network, Targets) and drafted.outcome.stay:
+            wanted = frame[site][drafted.outcome.wanted(frame)]
+            self._network = replace(self._network, wanted=wanted)
 
     def fit(
         self,
@@ -169,7 +187,7 @@ class MuSCI:
         Returns
         -------
         Results or NetworkResults
-            The latter if the model has no ``target``.
+            The latter if the model has a ``site`` and no ``target``.
         """
         settings = replace(
             self._settings,

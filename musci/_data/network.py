@@ -19,6 +19,8 @@ from musci._data.rows import Rows
 
 # A target and 1,000 sources, as in an exchange; weighing many more would take minutes.
 MAX_SITES = 1_001
+# The column and the label that stand in for those of a table of one site.
+NO_SITE, ONLY_SITE = "(site)", "this site"
 
 
 @dataclass(frozen=True)
@@ -133,7 +135,9 @@ class Networks:
 
     def _code(self, recipe: Recipe, own: int) -> _Coded:
         frame, min_cell = self._frame, self._min_cell
-        doubts = column_checks.of_columns(recipe, frame)
+        # A date or a duration is never a code for a missing value.
+        numbers = frame.assign(**dict.fromkeys(recipe.outcome.timed_columns(frame), np.nan))
+        doubts = column_checks.of_columns(recipe, numbers)
         evaluated = recipe.evaluate(frame)
         codes, count = self._codes[evaluated.complete], len(evaluated.y)
         ends = np.cumsum(np.bincount(codes, minlength=len(self.labels)))

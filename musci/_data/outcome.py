@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import ast
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Any
 
@@ -11,13 +11,14 @@ import numpy as np
 import pandas as pd
 
 from musci._base import Array, MusciError
-from musci._data import table
+from musci._data import dates, table
 from musci._data.back_transform import TRANSFORMS, Scale
 from musci._data.design import take
 from musci._data.events import Event
 from musci._data.formula import conditions
 from musci._data.formula.expressions import Factor, States, evaluate, require_rowwise
-from musci._data.formula.syntax import is_column, variables
+from musci._data.formula.syntax import differences, is_column, quoted, variables
+from musci._data.stays import AS_OF, Stay, require_order
 
 MOST_LABELS = 200  # of an ordered scale; more are a measurement, and better given as numbers
 
@@ -31,6 +32,12 @@ class Outcome:
     logical: bool = False  # declared true or false, by its column's type or as a comparison
     labels: tuple[str, ...] = ()  # of an ordered scale, which is coded 0, 1, ...
     text: tuple[str, ...] = ()  # the columns that it reads as labels
+    stay: Stay | None = None  # under Stay(), which says in place of the event who is censored
+
+    @classmethod
+    def of_stay(cls, stay: Stay, bounds: tuple[float | None, float | None]) -> Outcome:
+        first, last = map(quoted, stay.columns)
+        return cls(f"Stay({first}, {last})", bounds, event=Event(last), stay=stay)
 
     @property
     def binary(self) -> bool:
@@ -51,12 +58,42 @@ class Outcome:
     @property
     def transformed(self) -> bool:
         """Whether the intervals are on some other scale than a column's own."""
-        return not is_column(self.reported)
+        return not (is_column(self.reported) or self.stay)
 
     @property
     def scale(self) -> Scale:
         transform, _, added = self._unwrapped()
-        return Scale(transform, added, self._limits(), 1.0 if self.binary or self.labels else 0.0)
+        whole = self.binary or self.labels or (self.stay and self.stay.whole_days)
+        return Scale(transform, added, self._limits(), 1.0 if whole else 0.0)
+
+    def at(self, as_of: Any) -> Outcome:
+        """The same outcome in an extract taken at ``as_of``, which is None if it is unknown."""
+        if self.stay is None and as_of is not None:
+            raise MusciError(
+                f"Only a formula that begins Stay(admitted, discharged) takes {AS_OF}."
+            )
+        return replace(self, stay=self.stay.at(as_of)) if self.stay else self
+
+    def date_columns(self, frame: pd.DataFrame) -> list[str]:
+        """Those of Stay(), or those of a difference such as ``discharged - admitted``."""
+        if self.stay:
+            return list(self.stay.columns)
+        pairs = [p for p in differences(self.source) if set(p) <= set(frame.columns)]
+        dated = [p for p in pairs if any(dates.holds_dates(table.column(frame, n)) for n in p)]
+        return list(dict.fromkeys(name for pair in dated for name in pair))
+
+    def timed_columns(self, frame: pd.DataFrame) -> list[str]:
+        """Those of dates, and those of durations."""
+        own = self._columns(self.source)
+        durations = [name for name in own if table.is_duration(table.column(frame, name))]
+        return [*self.date_columns(frame), *durations]
+
+    def with_dates(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """Read the dates of a whole table, since a part of it may not show which is the month."""
+        if not (names := self.date_columns(frame)):
+            return frame
+        read = zip(names, dates.read(frame, names), strict=True)
+        return frame.assign(**{name: values.array for name, values in read})
 
     def code(self, label: Any) -> float:
         """The number that stands for a label. A number is taken to be a code already."""
@@ -77,7 +114,9 @@ class Outcome:
         """The outcome as the models see it, with NaN where it is missing."""
         reported = self.values(frame)
         low, high = self._limits()
-        if (outside := (reported < low) | (reported > high)).any():
+        # Under Stay(), the time so far may well be short of the shortest stay.
+        short = (reported < low) & (~self.stay.censored(frame) if self.stay else True)
+        if (outside := short | (reported > high)).any():
             at = int(outside.argmax())
             raise MusciError(
                 f"{self.reported} is {reported[at]:g} in row {table.row_name(frame.index, at)}, "
@@ -87,6 +126,8 @@ class Outcome:
 
     def values(self, frame: pd.DataFrame) -> Array:
         """The outcome on the scale of the intervals."""
+        if self.stay:
+            return self.stay.times(frame)
         if self.labels:
             return self._codes(frame)
         values = self._evaluate(self.reported, frame)
@@ -108,6 +149,8 @@ class Outcome:
         if self.event is None:
             return None
         time = self.values(frame)
+        if self.stay:
+            return self.stay.censored(frame) & ~np.isnan(time)
         if (negative := time < 0).any() and self._is_time():
             at = int(negative.argmax())
             raise MusciError(
@@ -117,6 +160,21 @@ class Outcome:
             )
         timed = ~np.isnan(time)
         return self.event.censored(frame, timed, self.environment) if timed.any() else timed
+
+    def unfinished(self, frame: pd.DataFrame) -> Array:
+        """The stays that are still going on. Under Stay(), not quite those that a fit censors."""
+        found = self.stay.still_in(frame) if self.stay else self.censored(frame)
+        return np.full(len(frame), False) if found is None else found
+
+    def so_far(self, frame: pd.DataFrame) -> Array:
+        """The time so far on the formula's scale, and NaN for a stay that is not going on."""
+        times = self.stay.elapsed(frame) if self.stay else self.modelled(frame)
+        return np.where(self.unfinished(frame), times, np.nan)
+
+    def wanted(self, frame: pd.DataFrame) -> Array:
+        """The rows to predict: those with no outcome, and the unfinished stays."""
+        unfinished = self.unfinished(frame)
+        return unfinished if self.stay else unfinished | np.isnan(self.values(frame))
 
     def restore(self, values: Array) -> Array:
         """From the modelled scale to the reported one, within the bounds."""
@@ -134,6 +192,8 @@ class Outcome:
     def _limits(self) -> tuple[float, float]:
         low, high = self.bounds
         low, high = -np.inf if low is None else low, np.inf if high is None else high
+        if self.stay:
+            return max(low, 0.0), high
         if self.binary or self.labels:
             return max(low, 0.0), min(high, 1.0 if self.binary else len(self.labels) - 1.0)
         return low, high
@@ -165,8 +225,9 @@ class Outcome:
         columns: dict[str, Any] = {}
         observed = np.ones(len(frame), dtype=bool)
         truths = conditions.truth_columns(source) if self.binary else set()
+        days = self._days(frame)
         for name in self._columns(source):
-            raw = table.column(frame, name)
+            raw = days[name] if name in days else table.column(frame, name)
             if not self.binary and table.is_boolean(raw):
                 raise MusciError(
                     f"The outcome {name!r} is true or false, but this analysis needs a number "
@@ -176,6 +237,22 @@ class Outcome:
             observed &= ~pd.isna(values)
             columns[name] = _truth(raw) if name in truths else values
         return columns, observed
+
+    def _days(self, frame: pd.DataFrame) -> dict[str, pd.Series]:
+        """The durations, and the dates of a difference, as numbers of days."""
+        found = {name: table.column(frame, name) for name in self._columns(self.source)}
+        found = {name: values for name, values in found.items() if table.is_duration(values)}
+        if names := self.date_columns(frame):
+            read = dict(zip(names, dates.read(frame, names), strict=True))
+            for last, first in differences(self.source):
+                if {first, last} <= set(read):
+                    require_order(read[first], read[last])
+            origin = pd.Timestamp(2000, 1, 1, tz=read[names[0]].dt.tz)
+            found |= {name: values - origin for name, values in read.items()}
+        return {
+            name: pd.Series(dates.days(pd.to_timedelta(values)), frame.index, name=name)
+            for name, values in found.items()
+        }
 
     def _evaluate(self, source: str, frame: pd.DataFrame) -> Array:
         columns, observed = self._read(source, frame)

@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 
 from musci._base import MusciError
-from musci._data import table
+from musci._data import dates, table
 from musci._data.events import Event
 from musci._data.formula import conditions
-from musci._data.formula.syntax import quoted
+from musci._data.formula.syntax import differences, quoted
 from musci._data.names import fold, quote
 from musci._data.outcome import MOST_LABELS, Outcome
 
@@ -30,7 +30,8 @@ def settle(outcome: Outcome, frame: pd.DataFrame, whole: bool) -> Outcome:
     conditions.require_brackets(outcome.source)
     if conditions.is_condition(outcome.source):
         return _condition(outcome, frame, whole)
-    for name in outcome.columns:
+    timed = outcome.timed_columns(frame)
+    for name in (name for name in outcome.columns if name not in timed):
         values, alone = table.column(frame, name), name == conditions.sole_column(outcome.source)
         if alone and _is_boolean(values):
             return replace(outcome, logical=True)
@@ -72,6 +73,19 @@ def doubts(outcome: Outcome, frame: pd.DataFrame) -> Iterator[str]:
         )
 
 
+def blank_dates(outcome: Outcome, frame: pd.DataFrame) -> Iterator[str]:
+    """The stays with no end yet are the long ones, so they are not missing at random."""
+    dated = [] if outcome.stay else outcome.date_columns(frame)
+    for pair in (pair for pair in differences(outcome.source) if set(pair) <= set(dated)):
+        last, first = dates.read(frame, pair)
+        if count := int((last.isna() & first.notna()).sum()):
+            yield (
+                f"{pair[0]!r} is blank in {count:,} rows, which count as missing outcomes. If "
+                "those patients are still in, the predictions are too short: write "
+                f"Stay({quoted(pair[1])}, {quoted(pair[0])}) on the left of ~, and give as_of."
+            )
+
+
 def are_words(counts: Mapping[str, int]) -> bool:
     """Whether labels, each with its count of rows, are not mostly numbers by either measure."""
     numbers = [count for label, count in counts.items() if _NUMBER_LIKE.fullmatch(label.strip())]
@@ -81,9 +95,11 @@ def are_words(counts: Mapping[str, int]) -> bool:
 def _condition(outcome: Outcome, frame: pd.DataFrame, whole: bool) -> Outcome:
     named = conditions.named_labels(outcome.source)
     compared = conditions.compared_columns(outcome.source)
+    timed = outcome.timed_columns(frame)
     text = [
         name
         for name in outcome.columns
+        if name not in timed
         if name in named or (name in compared and are_words(_counts(table.column(frame, name))))
     ]
     outcome = replace(outcome, logical=True, text=tuple(text))

@@ -135,6 +135,10 @@ def is_boolean(values: pd.Series) -> bool:
     return values.dtype.kind == "b" or types.infer_dtype(values, skipna=True) == "boolean"
 
 
+def is_duration(values: pd.Series) -> bool:
+    return values.dtype.kind == "m" or types.infer_dtype(values, skipna=True) == "timedelta"
+
+
 def as_numbers(values: pd.Series) -> Array:
     """A column as floats with NaN for missing; text or infinity is an error."""
     if is_text(values):

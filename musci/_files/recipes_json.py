@@ -17,6 +17,7 @@ from musci._data.formula.syntax import MAX_DESIGN_COLUMNS
 from musci._data.formula.transforms import MAX_BASIS
 from musci._data.outcome import MOST_LABELS, Outcome
 from musci._data.recipe import Recipe
+from musci._data.stays import Stay, stay_columns
 from musci._data.strata import Within
 from musci._data.table import as_labels, listing
 from musci._files import schemas
@@ -49,6 +50,14 @@ RECIPE = schemas.fields(
     groups=schemas.text(),
     missing=schemas.one_of(["keep"]),
     within=schemas.fields(column=schemas.text(), source=schemas.text()),
+    stay=schemas.since(
+        3,
+        schemas.fields(
+            whole_days={"type": "boolean"},
+            as_of=schemas.optional(schemas.text()),
+            gone=schemas.optional(schemas.number(0, 1)),
+        ),
+    ),
     binary=schemas.since(3, {"const": True}),
     outcome_labels=schemas.since(
         3, schemas.array(schemas.text(), MOST_LABELS, 2) | {"uniqueItems": True}
@@ -63,9 +72,15 @@ LEVELS = schemas.mapping(
 def write_recipe(recipe: Recipe) -> Document:
     """All but the levels, which an exchange agrees later."""
     require_safe_recipe(recipe)
-    design, balance = recipe.design, recipe.balance
+    design, balance, stay = recipe.design, recipe.balance, recipe.outcome.stay
     options = {
         "event": recipe.outcome.event and asdict(recipe.outcome.event),
+        "stay": stay
+        and {
+            "whole_days": stay.whole_days,
+            "as_of": None if stay.as_of is None else stay.as_of.isoformat(timespec="microseconds"),
+            "gone": stay.gone,
+        },
         "groups": recipe.groups,
         "missing": "keep" if design.keep else None,
         "within": recipe.within and asdict(recipe.within),
@@ -101,10 +116,22 @@ def read_recipe(found: Document) -> Recipe:
         raise MusciError("its within is not a factor of its formula.")
     labels, text = (tuple(found.get(name, ())) for name in ("outcome_labels", "outcome_text"))
     outcome = Outcome(found["outcome"], (low, high), {}, event, "binary" in found, labels, text)
+    if "stay" in found:
+        outcome = Outcome.of_stay(_read_stay(found["outcome"], found["stay"]), (low, high))
     recipe = Recipe(outcome, design, balance, found.get("groups"), within)
     require_safe_recipe(recipe)
     require(_is_of_its_kind(outcome), "its outcome cannot be of the kind that it states")
     return recipe
+
+
+def _read_stay(source: str, found: Document) -> Stay:
+    try:
+        columns = stay_columns(source)
+    except (SyntaxError, ValueError, RecursionError, MemoryError):
+        columns = None
+    if columns is None:
+        raise MusciError("its outcome cannot be of the kind that it states.")
+    return replace(Stay(columns, found["whole_days"]).at(found["as_of"]), gone=found["gone"])
 
 
 def _is_of_its_kind(outcome: Outcome) -> bool:
@@ -120,7 +147,8 @@ def _is_of_its_kind(outcome: Outcome) -> bool:
 
 def require_safe_recipe(recipe: Recipe) -> None:
     events = [recipe.outcome.event.source] if recipe.outcome.event else []
-    for source in [recipe.outcome.source, *events, *recipe.whole.factors]:
+    outcome = [] if recipe.outcome.stay else [recipe.outcome.source]  # that is only two columns
+    for source in [*outcome, *events, *recipe.whole.factors]:
         require_safe(source)
     if own := recipe.design.environment | recipe.outcome.environment:
         raise MusciError(f"The formula uses {listing(own)} from your code; compute a column.")

@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy.special import log_ndtr, ndtr, ndtri
+from scipy.special import log_ndtr, ndtr, ndtri, ndtri_exp
 
 from musci._base import Array
 from musci._model.knots import FEW_VALUES
@@ -29,6 +29,8 @@ class Forecast:
     curves: Curves
     recalibration: Recalibration
     so_far: Array | None = None  # on the formula's scale
+    # If ``so_far`` counts nights, the share of the discharges after so many that are already past.
+    gone: float | None = None
 
     def interval(self, alpha: Array | float, threshold: Array | float) -> Array:
         """With equal tails, which minimise the interval score. An infinite threshold opens it."""
@@ -48,6 +50,13 @@ class Forecast:
 
     def above(self, value: float) -> Array:
         return self._chance_beyond(self._score_of(value))
+
+    @property
+    def hazard(self) -> Array:
+        """The chance of a stay of just ``so_far`` nights, given so many or more."""
+        assert self.so_far is not None
+        more, at_least = (log_ndtr(-self._outlasting(self.so_far - less)) for less in (0, 1))
+        return -np.expm1(more - at_least)
 
     @cached_property
     def mean(self) -> Array:
@@ -94,9 +103,14 @@ class Forecast:
         """The calibrated normal score of the time so far."""
         if self.so_far is None:
             return None
-        return self.recalibration.score(
-            self.curves.cells(self.so_far, np.full(len(self.curves), True))[0]
-        )
+        if self.gone is None:
+            return self._outlasting(self.so_far)
+        with np.errstate(divide="ignore"):
+            left = log_ndtr(-self._outlasting(self.so_far - 1)) + np.log1p(-self.gone * self.hazard)
+        return -ndtri_exp(left)
+
+    def _outlasting(self, times: Array) -> Array:
+        return self.recalibration.score(self.curves.cells(times, np.full(len(times), True))[0])
 
     def _position(self, level: Array | float) -> Array:
         scores = ndtri(level) if self._start is None else beyond(self._start, level)

@@ -16,13 +16,12 @@ from musci._results.record import Group, Headline, Record, Risks, Typical
 def headline(record: Record, network: Network) -> Headline:
     rows, frame = network.rows[network.target], network.target_frame
     cut = np.full(len(rows.y), False) if rows.censored is None else rows.censored
-    unfinished = record.outcome.censored(frame)
-    wanted = network.target_missing | (False if unfinished is None else unfinished)
+    wanted = record.outcome.wanted(frame)
     lost = wanted & ~network.target_complete
-    served, finished = ~rows.observed | cut, rows.observed & ~cut
+    served, finished = wanted[network.target_complete], rows.observed & ~cut
 
     def on_admission(among: Array) -> tuple[Typical, Risks | None]:
-        new = among & ~rows.observed
+        new = among & ~rows.observed & (record.outcome.stay is None)
         found = _intervals(record, rows.take(new if new.any() else among))
         if not risks.given(record):
             return _typical(record, found), None
@@ -38,6 +37,10 @@ def headline(record: Record, network: Network) -> Headline:
             groups[levels[at]] = Group(*counts, *on_admission(own))
     typical, spread = on_admission(np.full(len(rows.y), True))
     ongoing = None if rows.censored is None else _intervals(record, rows.take(cut), True)
+    if record.outcome.stay and served.any():  # the fit's rows count only the completed nights
+        ongoing = prediction.prepare(record, frame[wanted & ~lost], True).at(
+            record.description.alpha
+        )
     return Headline(
         int(wanted.sum()),
         int(served.sum()),

@@ -18,7 +18,8 @@ from musci._data.formula.expressions import Factor
 from musci._data.outcome import Outcome
 from musci._data.rows import Rows
 from musci._estimators.thresholds import Thresholds
-from musci._results import guarantee, leaning, plain, risks
+from musci._model import forecast
+from musci._results import discharges_today, guarantee, leaning, plain, risks
 from musci._results.notes import infinite_bound
 from musci._results.record import Record
 from musci._scores.conformal import Band
@@ -38,6 +39,7 @@ class Part:
     thresholds: Thresholds
     so_far: Array | None = None
     X: Array | None = None  # the design, for the ends under exact=True
+    gone: float | None = None  # under Stay() in nights, the share of the day's discharges now past
 
     @classmethod
     def of(
@@ -49,7 +51,8 @@ class Part:
     def forecast(self) -> Forecast | None:
         recalibration = self.thresholds.recalibration
         if isinstance(self.band, Curves) and recalibration is not None:
-            return self.band.forecast(recalibration, self.so_far)
+            found = self.band.forecast(recalibration, self.so_far)
+            return replace(found, gone=self.gone) if isinstance(found, forecast.Forecast) else found
         return None
 
     def interval(self, alpha: float, outcome: Outcome) -> Array:
@@ -108,7 +111,7 @@ class Predictions:
 
 
 def prepare(record: Record, frame: pd.DataFrame, ongoing: bool = False) -> Predictions:
-    """If ``ongoing``, the rows that the formula's Surv() calls unfinished have lasted so long."""
+    """If ``ongoing``, the rows that the formula calls unfinished have lasted so long."""
     design = record.design
     columns, complete = design.read(frame)
     columns = take(columns, complete)
@@ -122,19 +125,40 @@ def prepare(record: Record, frame: pd.DataFrame, ongoing: bool = False) -> Predi
             if isinstance(value, Factor) and source not in record.seen:
                 _require_seen(source, value.labels, design.levels.get(source, []), index)
         strata = record.within.codes(design, values) if record.within else None
-        cut = record.outcome.censored(frame) if ongoing else None
         so_far = (
-            None if cut is None else np.where(cut, record.outcome.modelled(frame), np.nan)[complete]
+            record.outcome.so_far(frame)[complete] if ongoing and record.outcome.event else None
         )
         matrix = design.matrix(values, len(index))
         parts = list(_parts(record, matrix, strata, so_far))
         doubts = _doubts(record.support, columns, values)
+        stay = record.outcome.stay
+        if stay and stay.whole_days and so_far is not None and not np.isnan(so_far).all():
+            gone = share_gone(record, frame) if stay.gone is None else stay.gone
+            parts = [replace(part, gone=gone) for part in parts]
+            doubts.append(discharges_today.sentence(stay, gone))
         if ranks := record.thresholds.ranks:
             every = len(index) // _MOST_COMPARED + 1
             X = np.array([own[::every] for own in matrix.columns]).reshape(-1, len(index[::every]))
             doubts += guarantee.unlike(ranks, X.T, matrix.names)
         doubts += leaning.of_long_stayers(record.model, record.outcome.scale, so_far)
     return Predictions(record, parts, complete, frame.index, doubts)
+
+
+def share_gone(record: Record, frame: pd.DataFrame) -> float:
+    """Under Stay() in nights, the share of the last day's discharges that ``frame`` has seen."""
+    stay, design = record.outcome.stay, record.design
+    assert stay is not None
+    assert stay.as_of is not None
+    frame = frame[record.outcome.censored(frame) & design.read(frame)[1]]  # in at midnight
+    if not (left := ~stay.still_in(frame)).any():
+        return 0.0
+    values = design.evaluate(design.read(frame)[0], frame.index)
+    strata = record.within.codes(design, values) if record.within else None
+    hazards = np.empty(len(frame))
+    for part in _parts(record, design.matrix(values, len(frame)), strata, stay.elapsed(frame)):
+        assert isinstance(part.forecast, forecast.Forecast)
+        hazards[part.rows] = part.forecast.hazard
+    return discharges_today.share(left, hazards, stay.as_of)
 
 
 def of_rows(record: Record, rows: Rows, ongoing: bool = False) -> Predictions:

@@ -20,6 +20,7 @@ from musci._data.formula.parsing import parse
 from musci._data.formula.scope import resolve
 from musci._data.outcome import Outcome
 from musci._data.recipe import Recipe
+from musci._data.stays import Stay, stay_columns
 from musci._data.strata import Within, factor_of
 
 _GLANCE = 2_000  # rows, which spare most columns a full count
@@ -37,6 +38,7 @@ def draft(
     missing: str = "drop",
     within: str | None = None,
     whole: bool = True,
+    as_of: Any = None,
 ) -> Recipe:
     """A recipe that has yet to learn its knots and levels. ``whole``: ``frame`` has every site."""
     if not isinstance(missing, str) or missing not in ("drop", "keep"):
@@ -52,10 +54,13 @@ def draft(
     parsed, environment = resolve(parsed, names, scope)
     if parsed.outcome is None:
         raise MusciError(f"The formula {formula!r} has no outcome; write 'y ~ x1 + x2'.")
-    time, event = surv_parts(parsed.outcome)
-    settled = None if event is None else Event(event).settle(frame, environment, whole)
-    outcome = Outcome(time, _bounds(bounds), dict(environment), settled)
-    outcome = outcome_kinds.settle(outcome, frame, whole)
+    if columns := stay_columns(parsed.outcome):
+        outcome = Outcome.of_stay(Stay.of(columns, frame, site), _bounds(bounds))
+    else:
+        time, event = surv_parts(parsed.outcome)
+        settled = None if event is None else Event(event).settle(frame, environment, whole)
+        outcome = Outcome(time, _bounds(bounds), dict(environment), settled)
+    outcome = outcome_kinds.settle(outcome, frame, whole).at(as_of)
     recipe = Recipe(outcome, Design(parsed.terms), groups=groups, doubts=parsed.doubts)
     if balance is not None:
         basis = parse(
@@ -75,6 +80,7 @@ def draft(
         raise MusciError('missing="keep" needs the name missing(): rename your function.')
     recipe = recipe.update(text=_text_columns(recipe, frame))
     doubts = [*recipe.doubts, *_identifiers(recipe.whole, frame, whole)]
+    doubts += outcome_kinds.blank_dates(outcome, frame)
     recipe = replace(recipe, doubts=tuple(dict.fromkeys(doubts)))
     if outcome.labels:
         tell(outcome_kinds.coding(outcome))
@@ -120,7 +126,7 @@ def _require_one_role(recipe: Recipe, site: str | None) -> None:
         raise MusciError(f"Remove the site column {site!r} from the formula: sites are fit apart.")
     if not (own := set(replace(outcome, event=None).columns)):
         raise MusciError(f"The outcome {outcome.source} names no column.")
-    if own <= used:
+    if own <= used or (outcome.stay and outcome.stay.columns[1] in used):
         raise MusciError(f"The outcome {outcome.source} also stands among the covariates.")
     if outcome.event and (events := set(outcome.columns) - own) and events <= used:
         raise MusciError(f"The event {outcome.event.source} also stands among the covariates.")
@@ -147,7 +153,7 @@ def _text_columns(recipe: Recipe, frame: pd.DataFrame) -> tuple[str, ...]:
     for name in text:
         if name in design.factors or f"Q({name!r})" in design.factors:
             _refuse_numbers_as_text(frame[name])
-    if event := recipe.outcome.event:
+    if (event := recipe.outcome.event) and not recipe.outcome.stay:
         names = [name for name in syntax.variables(event.source) if name in frame.columns]
         text += [name for name in names if table.is_text(frame[name])]
     text += [name for name in recipe.outcome.text if name not in design.columns]

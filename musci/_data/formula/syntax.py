@@ -63,6 +63,13 @@ def strings(source: str) -> list[str]:
     return [n.value for n in nodes if isinstance(n, ast.Constant) and isinstance(n.value, str)]
 
 
+def differences(source: str) -> list[tuple[str, str]]:
+    """Each pair of columns of which an expression takes the second from the first."""
+    nodes = (n for n in ast.walk(_tree(source)) if isinstance(n, ast.BinOp))
+    pairs = ((column_name(n.left), column_name(n.right)) for n in nodes if type(n.op) is ast.Sub)
+    return [(first, second) for first, second in pairs if first and second]
+
+
 def quoted(name: str) -> str:
     """The expression that reads a column."""
     return name if is_plain(name) and name not in MODULES else f"Q({name!r})"

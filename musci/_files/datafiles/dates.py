@@ -8,13 +8,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from musci._base import tell
+from musci._data.dates import readings
 from musci._data.names import quote
 from musci._data.table import DATE, MANY_LEVELS
 from musci._files.datafiles.cells import first, matches
 from musci._files.datafiles.raw import Column, Table
 
 _CLOCK = r"\d{1,3}:[0-5]\d(?::[0-5]\d(?:\.\d+)?)?(?: ?[AaPp][Mm])?"
-_YEAR_LAST = r"^(\d\d)[-./](\d\d)[-./](\d{4})"
 _SAMPLE = 5000  # distinct values that settle whether a column is of dates
 _ROWS_IN_A_PERIOD = 5  # on average; a few dates that repeat so often name batches or waves
 
@@ -37,18 +37,8 @@ def read_dates(
             "convert them to plain numbers, such as days."
         )
         return cells
-    for kind in (pa.timestamp("us"), pa.timestamp("us", "UTC")):
-        if (dates := _cast(cells, kind)) is not None:
-            return dates
-    padded = pc.replace_substring_regex(cells, r"\b(\d)\b", r"0\1")
-    padded = pc.replace_substring_regex(padded, r"^(\d{4})[./](\d\d)[./]", r"\1-\2-")
-    readings = [
-        dates
-        for order in (r"\3-\2-\1", r"\3-\1-\2")
-        if (dates := _cast(pc.replace_substring_regex(padded, _YEAR_LAST, order))) is not None
-    ]
-    if readings and readings[0].equals(readings[-1]):
-        return readings[0]
+    if len(ways := readings(cells)) == 1:
+        return ways[0]
     valid = cells.is_valid().to_numpy(zero_copy_only=False)
     stray = valid & ~matches(cells, f"{DATE}|{_CLOCK}")
     position = first(stray if stray.any() else valid)
@@ -60,10 +50,3 @@ def read_dates(
         f"{table.options.hint('text', column.name)}."
     )
     return cells
-
-
-def _cast(cells: pa.Array, kind: pa.DataType | None = None) -> pa.Array | None:
-    try:
-        return cells.cast(kind or pa.timestamp("us"))
-    except pa.ArrowInvalid:
-        return None

@@ -16,7 +16,12 @@ from musci._settings import require_fraction
 
 class AnswersMixin(AttributesMixin):
     def predict(
-        self, new: Any = None, alpha: float | None = None, *, ongoing: bool = False
+        self,
+        new: Any = None,
+        alpha: float | None = None,
+        *,
+        ongoing: bool = False,
+        as_of: Any = None,
     ) -> pd.DataFrame:
         """Prediction intervals for patients of the target.
 
@@ -24,13 +29,16 @@ class AnswersMixin(AttributesMixin):
         ----------
         new : DataFrame, optional
             New admissions. By default, the target's rows with a missing outcome, and under
-            ``Surv()`` its unfinished stays, whose intervals begin no earlier than the time so far.
+            ``Surv()`` or ``Stay()`` its unfinished stays, whose intervals begin no earlier than
+            the time so far.
         alpha : float, optional
             By default, the fit's. Another value needs no refitting; its threshold is that of the
             next lower multiple of 0.001 (0.0001 below 0.01). The model and the sites' weights
             stay those of the fit.
         ongoing : bool
             Under ``Surv()``, read the time so far of the unfinished stays among ``new``.
+        as_of : str or datetime, optional
+            Under ``Stay()``, when ``new`` was extracted. It implies ``ongoing``.
 
         Returns
         -------
@@ -50,7 +58,7 @@ class AnswersMixin(AttributesMixin):
         0         3.0    2.0    4.0
         """
         alpha = self._alpha(alpha)
-        intervals = self._prepare(new, [alpha], ongoing).at(alpha)
+        intervals = self._for(new, as_of)._prepare(new, [alpha], ongoing or bool(as_of)).at(alpha)
         self._warn_of_ceiling([alpha])
         if self._record.description.side != "lower" and np.isfinite(
             self._record.thresholds.at(alpha)
@@ -59,7 +67,12 @@ class AnswersMixin(AttributesMixin):
         return intervals
 
     def quantiles(
-        self, levels: float | Sequence[float], new: Any = None, *, ongoing: bool = False
+        self,
+        levels: float | Sequence[float],
+        new: Any = None,
+        *,
+        ongoing: bool = False,
+        as_of: Any = None,
     ) -> pd.DataFrame:
         """Quantiles of each patient's outcome, calibrated for the same population as the intervals.
 
@@ -69,7 +82,7 @@ class AnswersMixin(AttributesMixin):
         ----------
         levels : float or sequence of float
             Each strictly between 0 and 1.
-        new, ongoing : optional
+        new, ongoing, as_of : optional
             As for :meth:`predict`.
 
         Returns
@@ -91,7 +104,7 @@ class AnswersMixin(AttributesMixin):
             require_fraction("Each of levels", level)
         wanted = [float(level) for level in wanted]
         recalibration = self._recalibration("quantiles()")
-        predictions = self._prepare(new, [], ongoing)
+        predictions = self._for(new, as_of)._prepare(new, [], ongoing or bool(as_of))
         for message in leaning.of_quantiles(recalibration, wanted):
             tell(message)
         values = predictions.forecast(lambda own: [own.quantile(p) for p in wanted], len(wanted))
@@ -107,12 +120,13 @@ class AnswersMixin(AttributesMixin):
         above: float | str | None = None,
         below: float | str | None = None,
         ongoing: bool = False,
+        as_of: Any = None,
     ) -> pd.Series:
         """Each patient's chance of an outcome beyond a value, from the same distribution.
 
         Parameters
         ----------
-        new, ongoing : optional
+        new, ongoing, as_of : optional
             As for :meth:`predict`.
         above, below : float or str
             Give one. ``above=14`` is more than 14, and ``below=14`` is at most 14. For an ordered
@@ -136,7 +150,7 @@ class AnswersMixin(AttributesMixin):
             raise MusciError("Give either above= or below=, such as probability(above=14).")
         limit = self._limit(value)
         recalibration = self._recalibration("probability()")
-        predictions = self._prepare(new, [], ongoing)
+        predictions = self._for(new, as_of)._prepare(new, [], ongoing or bool(as_of))
         for message in leaning.of_chances(recalibration, self._record.model, limit):
             tell(message)
         (chances,) = predictions.forecast(lambda own: own.above(limit), 1)

@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 from contextlib import suppress
+from copy import copy
+from dataclasses import replace
 from numbers import Real
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from musci._base import MusciError, tell
-from musci._data import table
+from musci._data import dates, table
 from musci._data.outcome import Outcome
+from musci._data.stays import AS_OF
 from musci._results import labelled_rows, plateaus, prediction, risks, tabulation
 from musci._results.analysis import Analysis
 from musci._results.record import Record
@@ -20,7 +23,13 @@ from musci._settings import require_fraction
 
 
 class AttributesMixin:
+    _later = False  # whether the record has the as_of of new rows, and not the fit's
+
     def __init__(self, record: Record, analysis: Analysis | None = None) -> None:
+        stay = record.outcome.stay
+        if analysis and stay and stay.whole_days and stay.as_of is not None:
+            stay = replace(stay, gone=prediction.share_gone(record, analysis.network.target_frame))
+            record = replace(record, outcome=replace(record.outcome, stay=stay))
         self._record, self._analysis = record, analysis
 
     def __repr__(self) -> str:
@@ -107,16 +116,43 @@ class AttributesMixin:
         """
         return tabulation.balance(self._record)
 
+    def _at(self, as_of: Any) -> Self:
+        """The same results, for the rows of an extract taken at ``as_of``."""
+        other = copy(self)
+        other._record = replace(self._record, outcome=self._record.outcome.at(as_of))
+        other._later = True
+        return other
+
+    def _for(self, new: Any, as_of: Any) -> Self:
+        """New rows have their own ``as_of``, and the fit's rows have the fit's."""
+        if new is not None:
+            return self if self._later and as_of is None else self._at(as_of)
+        if as_of is not None and self._record.outcome.at(as_of).stay != self._record.outcome.stay:
+            raise MusciError("as_of= is the time of a later extract, so pass its rows as well.")
+        return self
+
+    def _warn_of_as_of(self, frame: pd.DataFrame) -> None:
+        """A call that takes no ``as_of`` reads new rows with the fit's."""
+        outcome = self._record.outcome
+        as_of = None if self._later or not outcome.stay else outcome.stay.as_of
+        if as_of is not None and _unfinished(outcome, frame):
+            tell(f"The time so far is counted up to the fit's as_of, {dates.show(as_of)}.")
+
     def _prepare(self, new: Any, alphas: list[float], ongoing: bool) -> prediction.Predictions:
         frame, outcome = self._rows(new), self._record.outcome
         if ongoing and outcome.event is None:
-            raise MusciError("ongoing=True needs a fit whose formula begins Surv(time, event).")
+            raise MusciError(
+                "ongoing=True needs a fit whose formula begins Surv(time, event) or Stay()."
+            )
+        if new is not None and ongoing:
+            self._warn_of_as_of(frame)
         predictions = prediction.prepare(self._record, frame, ongoing or new is None)
         prediction.warn_of(predictions, frame, alphas)
         if new is not None and not ongoing and (count := _unfinished(outcome, frame)):
+            remedy = AS_OF if outcome.stay else "ongoing=True, or --ongoing on the command line"
             tell(
                 f"{count:,} of these stays are unfinished, but are predicted as on admission. To "
-                "allow for the time so far, pass ongoing=True, or --ongoing on the command line."
+                f"allow for the time so far, pass {remedy}."
             )
         return predictions
 
@@ -124,7 +160,8 @@ class AttributesMixin:
         self, labelled: Any, alphas: list[float]
     ) -> tuple[prediction.Predictions, pd.DataFrame]:
         """Rows to judge by. They are predicted as on admission, unfinished or not."""
-        frame = table.as_frame(labelled)
+        frame = self._record.outcome.with_dates(table.as_frame(labelled))
+        self._warn_of_as_of(frame)
         predictions = prediction.prepare(self._record, frame)
         prediction.warn_of(predictions, frame, alphas)
         if self._analysis is not None:
@@ -160,8 +197,7 @@ class AttributesMixin:
         if new is not None:
             return table.as_frame(new)
         network = self._rows_at_hand("Predicting without new rows").network
-        cut = self._record.outcome.censored(network.target_frame)
-        return network.target_frame[network.target_missing | (False if cut is None else cut)]
+        return network.target_frame[network.recipe.outcome.wanted(network.target_frame)]
 
     def _rows_at_hand(self, purpose: str) -> Analysis:
         if self._analysis is None:
@@ -175,5 +211,5 @@ class AttributesMixin:
 def _unfinished(outcome: Outcome, frame: pd.DataFrame) -> int:
     """New admissions need no time or event, so whatever those columns hold is no error."""
     with suppress(MusciError):
-        return 0 if (cut := outcome.censored(frame)) is None else int(cut.sum())
+        return int(outcome.unfinished(frame).sum())
     return 0
