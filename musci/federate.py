@@ -82,6 +82,7 @@ def start(
     rounds: int | None = None,
     exact: bool = DEFAULTS["exact"],
     confidence: float | None = None,
+    as_of: Any = None,
 ) -> Status:
     """At the target, begin a study and write its first requests.
 
@@ -114,6 +115,8 @@ def start(
     rounds : int, optional
         1 to have each source answer only once, which the default score and method can do. By
         default, as many as the method needs to give the results of one table.
+    as_of : str or datetime, optional
+        Under ``Stay()``, when the target's rows were extracted. Each source gives its own.
 
     Returns
     -------
@@ -143,11 +146,16 @@ def start(
         missing=missing,
         within=within,
         whole=False,
+        as_of=as_of,
     )
+    frame = drafted.outcome.with_dates(frame)
+    if drafted.outcome.stay:  # as in MuSCI
+        settings = replace(settings, population="all")
     begun = drafted.outcome.binary and Path(folder, "study.json").exists()
     if begun and Study.open(Path(folder)).version < 3:  # in which a comparison is a plain number
         drafted = replace(drafted, outcome=replace(drafted.outcome, logical=False))
-    for message in column_checks.of_columns(drafted.learn(frame, min_cell), frame):
+    numbers = drafted.outcome.without_times(frame)
+    for message in column_checks.of_columns(drafted.learn(frame, min_cell), numbers):
         tell(message)
     plan = Plan(table.label(target), column, count, drafted, settings)
     return steps.start(Path(folder), formula, method, plan, frame, sites)
@@ -160,6 +168,7 @@ def answer(
     *,
     min_cell: int = MIN_CELL,
     bar: Iterable[str] = (),
+    as_of: Any = None,
 ) -> Path:
     """At a source, write the reply to one request. Nothing is sent.
 
@@ -176,6 +185,9 @@ def answer(
     bar : list of str, optional
         Columns that may never be used: a request that reads one is refused. They are kept in the
         folder's ``barred.txt``, and hold for every later call with that folder.
+    as_of : str or datetime, optional
+        Under ``Stay()``, when this site's rows were extracted, the same in every round. It is
+        needed if any discharge is blank, and is not sent.
 
     Returns
     -------
@@ -183,7 +195,7 @@ def answer(
         The reply, in the folder's ``outbox``. Read its page, which has the same name in the
         folder's ``review``, and then send it to the target. A warning lists what it withholds.
     """
-    return source_step.answer(request, data, Path(folder), min_cell, bar)
+    return source_step.answer(request, data, Path(folder), min_cell, bar, as_of)
 
 
 def advance(folder: str | os.PathLike[str], data: Any, *, drop: Iterable[Any] = ()) -> Status:

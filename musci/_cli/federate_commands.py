@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 from musci._base import MusciError, tell
 from musci._cli import added_columns, learner_names
 from musci._cli.options import (
+    AS_OF,
     COLUMNS,
     FILE,
     FIT,
@@ -87,6 +88,7 @@ def register(subparsers: Any) -> None:
     add_options(start, "privacy", _PRIVACY)
     answer = step("answer", _answer, "at a source, write a reply", "request", "data", "folder")
     add_options(answer, "privacy", {**_PRIVACY, **_BAR})
+    add_options(answer, "dates", AS_OF)
     advance = step("advance", _advance, "at the target, write the next requests", "folder", "data")
     advance.add_argument(
         "--drop", action="append", default=[], metavar="LABEL", help="go on without this site"
@@ -132,7 +134,8 @@ def _answer(args: argparse.Namespace) -> int:
     data = _read(table, request.plan, request.site, levels)
     with blaming(f"Cannot answer from {args.data}"), warnings.catch_warnings():
         warnings.filterwarnings("ignore", wording.WITHHELD)  # it is printed below
-        reply = federate.answer(args.request, data, args.folder, **given(args, _PRIVACY))
+        options = given(args, {**_PRIVACY, **AS_OF})
+        reply = federate.answer(args.request, data, args.folder, **options)
     sent = REPLY.read(reply)
     withheld = wording.about_withheld(sent) or "No number is withheld from this reply."
     # In this program's words: those in the request's file are the sender's.
@@ -188,7 +191,9 @@ def _read(table: Table, plan: Plan, site: str, levels: dict[str, list[str]]) -> 
     from musci._cli.inputs import match_levels, read_for_fit
 
     column = plan.site_column
-    data = read_for_fit(table, plan.columns, levels, column, plan.recipe.groups)
+    data = read_for_fit(
+        table, plan.columns, levels, column, plan.recipe.groups, plan.recipe.outcome
+    )
     if column is not None and column in data and site not in (labels := set(data[column].dropna())):
         for label in match_levels([site], labels).values():
             tell(f"{table.path}: took the site {label!r} for {site!r}.")

@@ -19,10 +19,11 @@ from musci._data.design import Design
 from musci._data.events import surv_parts
 from musci._data.formula import conditions
 from musci._data.formula.parsing import formula_columns, parse
-from musci._data.formula.syntax import variables
+from musci._data.formula.syntax import differences, variables
 from musci._data.names import fold, listing, resolve
 from musci._data.outcome import Outcome
 from musci._data.outcome_kinds import all_numbers, are_words
+from musci._data.stays import stay_columns
 from musci._data.strata import factor_of
 from musci._files.datafiles.cells import as_text, clean, is_text
 from musci._files.datafiles.dates import look_like_dates
@@ -67,7 +68,9 @@ def read_for_formula(
     outcome = parse(formula, header, strict=False).outcome
     # Of Surv(time, event), only the time: the event may be text, or true and false.
     time, event = surv_parts(outcome) if outcome else ("", None)
-    measured = variables(time) if time else []
+    timed = _timed(table, time) if time else {}
+    text += [name for name in timed if timed[name]]
+    measured = [name for name in variables(time) if name not in timed] if time else []
     scales = {n: order for n in measured if event is None and (order := _declared_order(table, n))}
     if measured and event is None:
         known = {*scales, *conditions.named_labels(time)}
@@ -89,6 +92,21 @@ def read_for_formula(
 def _cells(table: Table, name: str) -> pa.Array:
     actual = resolve(name, table.names, "column", table.path)
     return next(column.cells for column in table.columns if column.name == actual)
+
+
+def _timed(table: Table, source: str) -> dict[str, bool]:
+    """An outcome's dates and durations, and whether each is to be left as text."""
+    names = [name for name in variables(source) if fold(name) in map(fold, table.names)]
+    pairs = [pair for pair in differences(source) if set(pair) <= set(names)]
+    dated = stay_columns(source) or [
+        name for pair in pairs if any(_holds_dates(table, n) for n in pair) for name in pair
+    ]
+    kinds = {name: _cells(table, name).type for name in names}
+    return {
+        name: not pa.types.is_temporal(kind)
+        for name, kind in kinds.items()
+        if name in dated or pa.types.is_duration(kind)
+    }
 
 
 def _labels(table: Table, name: str, cells: pa.Array) -> pd.Series:
@@ -157,18 +175,21 @@ def read_for_fit(
     levels: Mapping[str, Collection[str]],
     site: str | None = None,
     groups: str | None = None,
+    outcome: Outcome | None = None,
 ) -> pd.DataFrame:
     """The columns that a fit predicts from, each of the type that it was fitted with.
 
     The fit decides, not this file: a ward column with only 1 and 2 here is still text if the
     fit also knows 4b. The site column comes too if the file has it, for `predict` to warn of
-    rows that are not the target's.
+    rows that are not the target's. If ``columns`` has those of an ``outcome``, pass that too.
     """
     text = [name for name in columns if name in levels]
-    numeric = [name for name in columns if name not in levels]
+    timed = _timed(table, outcome.source) if outcome else {}
+    numeric = [name for name in columns if name not in levels and name not in timed]
+    dates = [name for name in columns if timed.get(name)]
     if site is not None and fold(site) not in map(fold, table.names):
         site = None
-    data = to_frame(table, columns, site=site, groups=groups, text=text, numeric=numeric)
+    data = to_frame(table, columns, site=site, groups=groups, text=text + dates, numeric=numeric)
     for name in text:
         if spelling := match_levels(data[name].dropna().unique(), levels[name]):
             pairs = listing((f"{old} as {new}" for old, new in spelling.items()), 5)
@@ -180,12 +201,15 @@ def read_for_fit(
 def with_follow_up(
     table: Table, data: pd.DataFrame, outcome: Outcome, required: bool
 ) -> pd.DataFrame:
-    """Add the columns of Surv(time, event). Unless ``required``, they serve only a warning."""
+    """Add the columns of Surv() or Stay(). Unless ``required``, they serve only a warning."""
     if outcome.event is not None:
         names = [name for name in outcome.columns if name not in data]
-        times = [name for name in variables(outcome.source) if name in names]
+        timed = _timed(table, outcome.source)
+        times = [n for n in variables(outcome.source) if n in names and n not in timed]
+        text = [name for name in names if timed.get(name)]
         with suppress(*[] if required else [MusciError]):
-            return pd.concat([data, to_frame(table, names, numeric=times)], axis=1)
+            more = to_frame(table, names, text=text, numeric=times)
+            return outcome.with_dates(pd.concat([data, more], axis=1))
     return data
 
 

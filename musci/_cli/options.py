@@ -69,8 +69,14 @@ def _group(options: Mapping[str, Option], without: Collection[str] = ()) -> Grou
     return group
 
 
+AS_OF: Group = {
+    "as-of": {
+        "metavar": "TIME",
+        "help": "under Stay(), when the file was extracted, such as '2026-03-10 08:00'",
+    }
+}
 # A learner is named, not passed (see learners.py), and min_cell is the exchange's.
-MODEL = _group(MODEL_OPTIONS, without=(*LEARNER_ROLES, "min_cell"))
+MODEL = {**_group(MODEL_OPTIONS, without=(*LEARNER_ROLES, "min_cell")), **AS_OF}
 FIT = _group(FIT_OPTIONS)
 
 # The fields of ReadOptions.

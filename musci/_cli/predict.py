@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import argparse
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from musci._base import MusciError, tell
 from musci._cli import added_columns, learner_names
 from musci._cli.learner_names import LEARNER
 from musci._cli.options import (
+    AS_OF,
     COLUMNS,
     FILE,
     FIT,
@@ -34,7 +36,7 @@ def register(subparsers: Any) -> None:
     parser = subparsers.add_parser(
         "predict",
         help="add prediction intervals to the rows of a file",
-        usage="%(prog)s DATA --formula F --site COLUMN [--target LABEL] [options]\n"
+        usage="%(prog)s DATA --formula F [--site COLUMN [--target LABEL]] [options]\n"
         "       %(prog)s DATA --load FIT.json [options]",
         description="Fit DATA and give an interval for each row whose outcome is missing or "
         "unfinished: at the target, or without --target at every site. With --new or --load, give "
@@ -58,7 +60,7 @@ def register(subparsers: Any) -> None:
     add_options(parser, "model", {**MODEL, **LEARNER})
     add_options(parser, "fit", FIT)
     add_options(parser, "reading DATA, where it is ambiguous", {**FILE, **COLUMNS})
-    add_options(parser, "reading the --new file", FILE, prefix="new-")
+    add_options(parser, "reading the --new file", {**FILE, **AS_OF}, prefix="new-")
     parser.set_defaults(run=run)
 
 
@@ -66,7 +68,9 @@ def run(args: argparse.Namespace) -> int:
     """Check what can be checked cheaply, then fit or load, predict and write."""
     _check_combination(args)
     inputs = {"the data": args.data, "the --new file": args.new, "the saved fit": args.load}
-    added_columns.check_outputs(args, inputs, plots=args.target is not None)
+    added_columns.check_outputs(
+        args, inputs, plots=args.target is not None or not (args.site or args.load)
+    )
 
     with held_warnings() as heard:
         results, table, added = _work(args, inputs)
@@ -107,17 +111,19 @@ def _work(
 
 
 def _check_combination(args: argparse.Namespace) -> None:
-    if not args.new and (idle := given_flags(args, FILE, "new-")):
+    if not args.new and (idle := given_flags(args, {**FILE, **AS_OF}, "new-")):
         raise MusciError(f"{idle[0]} describes the --new file, but there is none.")
     if args.load:
         fixed = given_flags(args, {**MODEL, **LEARNER, **FIT, **COLUMNS, "new": {}, "save": {}})
-        if fixed := [flag for flag in fixed if flag != "--alpha"]:
+        if fixed := [flag for flag in fixed if flag not in ("--alpha", "--as-of")]:
             raise MusciError(
                 f"--load applies a finished fit to DATA, so leave out {', '.join(fixed)}."
             )
         return
-    if absent := [f"--{name}" for name in ("formula", "site") if getattr(args, name) is None]:
-        raise MusciError(f"Give {', '.join(absent)} to fit the data, or --load a saved fit.")
+    if args.formula is None:
+        raise MusciError("Give --formula to fit the data, or --load a saved fit.")
+    if args.target is not None and args.site is None:
+        raise MusciError("--target needs --site, the column that has its label.")
     if args.ongoing and not args.new:
         raise MusciError(
             "--ongoing is for the rows of --new or --load. The unfinished stays of DATA always "
@@ -145,15 +151,24 @@ def _predict(
 
     record, names, levels = record_of(results), results.columns, results.levels
     if args.ongoing and record.outcome.event is None:
-        raise MusciError("--ongoing needs a fit whose formula begins Surv(time, event).")
+        raise MusciError("--ongoing needs a fit whose formula begins Surv(time, event) or Stay().")
+    as_of = args.as_of if args.load else args.new_as_of
+    ongoing = args.ongoing or as_of is not None
     site = record.description.site
     if isinstance(results, Mapping):  # each row needs its site, spelt as the fit has it
         names, levels = [site, *names], levels | {site: list(results._labels)}
     rows = read_for_fit(table, names, levels, site)
-    rows = with_follow_up(table, rows, record.outcome, required=args.ongoing)
+    rows = with_follow_up(table, rows, record.outcome, required=ongoing)
     try:
-        return added_columns.columns(
-            args, results, rows, args.alpha if args.load else None, args.ongoing
-        )
+        alpha = args.alpha if args.load else None
+        return added_columns.columns(args, _at(results, as_of), rows, alpha, ongoing)
     except MusciError as error:  # it names a row, and there may be two files
-        raise MusciError(f"Cannot predict {table.path}: {error}") from error
+        message = str(error).replace("--as-of", "--new-as-of") if args.new else error
+        raise MusciError(f"Cannot predict {table.path}: {message}") from error
+
+
+def _at(results: Results | NetworkResults, as_of: str | None) -> Results | NetworkResults:
+    if not isinstance(results, Mapping):
+        return results._at(as_of)
+    turns = {n: replace(t, fit=t.fit and t.fit._at(as_of)) for n, t in results._turns.items()}
+    return type(results)(results._labels, turns)

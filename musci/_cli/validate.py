@@ -37,7 +37,7 @@ def register(subparsers: Any) -> None:
     parser = subparsers.add_parser(
         "validate",
         help="judge the model on each site's own outcomes",
-        usage="%(prog)s DATA --formula F --site COLUMN [--outcomes N] [options]",
+        usage="%(prog)s DATA --formula F [--site COLUMN] [--outcomes N] [options]",
         description="Each site in turn, or only --target, keeps a few of its outcomes and is "
         "judged on the rest, beside itself alone and all sites pooled.",
     )
@@ -53,7 +53,7 @@ def register(subparsers: Any) -> None:
         "--output", "-o", type=file_name, metavar="SITES.csv", help="write every site's figures"
     )
     files.add_argument("--report", type=file_name, metavar="PAGE.html", help="write a report")
-    add_options(parser, "model", {**MODEL, **LEARNER}, required=("formula", "site"))
+    add_options(parser, "model", {**MODEL, **LEARNER}, required=("formula",))
     add_options(parser, "fit", FIT)
     add_options(parser, "reading DATA, where it is ambiguous", {**FILE, **COLUMNS})
     parser.set_defaults(run=run)
@@ -76,7 +76,7 @@ def run(args: argparse.Namespace) -> int:
     table = load_table(args.data, read_options(args))
     data = read_for_formula(table, **column_roles(args))
     model = given(args, MODEL) | {"learner": learner_names.named(args.learner)}
-    if args.target is not None:
+    if args.target is not None and args.site is not None:
         model["target"] = resolve_target(table, data, args.site, args.target)
     options = given(args, FIT)
     if args.outcomes is not None:

@@ -135,9 +135,7 @@ class Networks:
 
     def _code(self, recipe: Recipe, own: int) -> _Coded:
         frame, min_cell = self._frame, self._min_cell
-        # A date or a duration is never a code for a missing value.
-        numbers = frame.assign(**dict.fromkeys(recipe.outcome.timed_columns(frame), np.nan))
-        doubts = column_checks.of_columns(recipe, numbers)
+        doubts = column_checks.of_columns(recipe, recipe.outcome.without_times(frame))
         evaluated = recipe.evaluate(frame)
         codes, count = self._codes[evaluated.complete], len(evaluated.y)
         ends = np.cumsum(np.bincount(codes, minlength=len(self.labels)))

@@ -88,6 +88,11 @@ class Outcome:
         durations = [name for name in own if table.is_duration(table.column(frame, name))]
         return [*self.date_columns(frame), *durations]
 
+    def without_times(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """For the checks of numbers: a date or a duration is never a code for a missing value."""
+        names = self.timed_columns(frame)
+        return frame.assign(**dict.fromkeys(names, np.nan)) if names else frame
+
     def with_dates(self, frame: pd.DataFrame) -> pd.DataFrame:
         """Read the dates of a whole table, since a part of it may not show which is the month."""
         if not (names := self.date_columns(frame)):

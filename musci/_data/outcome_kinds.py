@@ -75,7 +75,7 @@ def doubts(outcome: Outcome, frame: pd.DataFrame) -> Iterator[str]:
 
 def blank_dates(outcome: Outcome, frame: pd.DataFrame) -> Iterator[str]:
     """The stays with no end yet are the long ones, so they are not missing at random."""
-    dated = [] if outcome.stay else outcome.date_columns(frame)
+    dated = outcome.date_columns(frame)
     for pair in (pair for pair in differences(outcome.source) if set(pair) <= set(dated)):
         last, first = dates.read(frame, pair)
         if count := int((last.isna() & first.notna()).sum()):

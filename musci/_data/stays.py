@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 import ast
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from musci._base import Array, MusciError, tell
+from musci._base import Array, MusciError
 from musci._data import dates, table
 from musci._data.formula.syntax import column_name
 
-AS_OF = "as_of=, or --as-of on the command line"
+AS_OF = "as_of= (on the command line, --as-of)"
 _FEWEST_DATES = 5  # fewer time stamps may fall on midnight by chance
 
 
@@ -58,12 +59,16 @@ class Stay:
             _are_dates(end, 1) or any(_are_dates(own) for _, own in end.groupby(sites))
             for end in ends
         )
-        if whole and not all(_at_midnight(end).all() for end in ends):
-            tell(
-                f"Some of {columns[0]!r} and {columns[1]!r} have a time of day and others have "
-                "only a date. So the times are ignored, and every stay is counted in nights."
-            )
         return cls(columns, whole)
+
+    def ignored_times(self, frame: pd.DataFrame) -> Iterator[str]:
+        if self.whole_days and not all(
+            _at_midnight(end).all() for end in dates.read(frame, self.columns)
+        ):
+            yield (
+                "Stays are counted in nights, because a column or a site has dates alone. So the "
+                f"times of day in {table.listing(self.columns)} are ignored."
+            )
 
     def at(self, as_of: Any) -> Stay:
         """For another extract, whose time may be unknown."""

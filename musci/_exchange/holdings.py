@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from musci._base import Array, MusciError, tell
-from musci._data import gaps, stored_labels, table
+from musci._data import gaps, outcome_kinds, stored_labels, table
 from musci._data.checks import column_checks
 from musci._data.design import known
 from musci._data.foreign import R_INTEGER_NA
@@ -52,6 +52,8 @@ def fingerprint(frame: pd.DataFrame, columns: Sequence[str], text: Sequence[str]
             digest.update(
                 json.dumps(table.as_labels(values, stored_labels.verbatim).tolist()).encode()
             )
+        elif values.dtype.kind == "M" or table.is_duration(values):
+            digest.update(json.dumps([str(cell) for cell in values]).encode())
         else:
             numbers = np.nan_to_num(table.as_numbers(table.column(frame, name)), nan=np.inf) + 0.0
             numbers[values.isin([R_INTEGER_NA]).to_numpy()] = R_INTEGER_NA
@@ -79,8 +81,11 @@ def evaluate(recipe: Recipe, frame: pd.DataFrame) -> Evaluated:
             f"Left out {lacking:,} of {len(frame):,} rows, which lack a covariate. "
             + gaps.blame(gaps.lacking(columns), 'The target can start a study with missing="keep"')
         )
-    doubts = column_checks.of_columns(recipe, frame)
-    if event := recipe.outcome.event:
+    doubts = column_checks.of_columns(recipe, recipe.outcome.without_times(frame))
+    doubts += outcome_kinds.blank_dates(recipe.outcome, frame)
+    if stay := recipe.outcome.stay:
+        doubts += stay.ignored_times(frame)
+    elif event := recipe.outcome.event:
         event.require_match(frame, recipe.outcome.environment)
         doubts += event.unseen_labels(frame)
     for message in doubts:

@@ -14,6 +14,7 @@ from musci._base import MusciError, tell
 from musci._data import table
 from musci._data.design import known
 from musci._data.network import Counts
+from musci._data.outcome import Outcome
 from musci._data.recipe import Evaluated
 from musci._data.rows import Rows
 from musci._disclosure import shown
@@ -48,22 +49,32 @@ LOG = Format(
 _ABOUT = ["What this site has answered, and a fingerprint of its data. Never send this file."]
 
 
-def answer(path: PathLike, data: Any, folder: Path, min_cell: int, bar: Iterable[str]) -> Path:
+def answer(
+    path: PathLike, data: Any, folder: Path, min_cell: int, bar: Iterable[str], as_of: Any = None
+) -> Path:
     request, received = Request.open(path)
     plan, data = request.plan, table.as_frame(data)
     bars.enforce(plan, folder, bar, list(data.columns))
     Settings(min_cell=min_cell)  # checks it
     settings = replace(plan.settings, min_cell=int(max(min_cell, plan.settings.min_cell)))
     frame = holdings.with_gaps(plan.recipe, holdings.own_rows(data, plan.site_column, request.site))
+    # The target's as_of says nothing of when this site's rows were extracted.
+    outcome = plan.recipe.outcome.at(as_of)
+    frame = outcome.with_dates(frame)
+    rows = holdings.fingerprint(frame, plan.columns, plan.recipe.design.text)
+    if outcome.stay:
+        rows = checksum({"rows": rows, "as_of": str(outcome.stay.as_of)})
     now = {
         "study": request.study,
         "site": request.site,
         "plan": checksum(received["plan"]),
-        "data": holdings.fingerprint(frame, plan.columns, plan.recipe.design.text),
+        "data": rows,
         "min_cell": settings.min_cell,
     }
     log = _continued(folder / "site.json", now, received, path)
-    reply = _reply(request, frame, settings).write(request, received["checksum"])
+    reply = _reply(_with_outcome(request, outcome), frame, settings).write(
+        request, received["checksum"]
+    )
     log["replies"] = sorted({*log["replies"], reply["checksum"]})
     destination = folder / "outbox" / file_name("reply", request.round, request.site)
     destination.parent.mkdir(parents=True, exist_ok=True)
@@ -76,6 +87,15 @@ def answer(path: PathLike, data: Any, folder: Path, min_cell: int, bar: Iterable
     if withheld := wording.about_withheld(reply):
         tell(withheld)
     return destination
+
+
+def _with_outcome(request: Request, outcome: Outcome) -> Request:
+    plan, coding = request.plan, request.coding
+    return replace(
+        request,
+        plan=replace(plan, recipe=replace(plan.recipe, outcome=outcome)),
+        coding=replace(coding, recipe=replace(coding.recipe, outcome=outcome)),
+    )
 
 
 def _reply(request: Request, frame: pd.DataFrame, settings: Settings) -> Reply:
@@ -175,5 +195,6 @@ def _changed(log: Document, now: Document) -> str:
         )
     return (
         f"The data of {now['site']!r} have changed since its first reply. Use the same rows in "
-        "the same order in every round, or ask the target to start a new study."
+        "the same order in every round, with the same as_of if you gave one, or ask the target "
+        "to start a new study."
     )

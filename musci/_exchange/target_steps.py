@@ -122,7 +122,7 @@ def site_list(target: Any, sources: Any) -> list[Any]:
 
 def _same_rows(study: Study, data: Any) -> pd.DataFrame:
     plan = study.plan
-    frame = holdings.own_rows(data, plan.site_column, plan.target)
+    frame = plan.recipe.outcome.with_dates(holdings.own_rows(data, plan.site_column, plan.target))
     if holdings.fingerprint(frame, plan.columns, plan.recipe.design.text) != study.data:
         raise MusciError(
             f"These are not the data with which the study in {study.folder} began. Use the same "

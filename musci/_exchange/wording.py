@@ -107,7 +107,8 @@ _ANSWERS["one_round"] = [
 
 def model(plan: Plan) -> str:
     outcome = plan.recipe.outcome
-    left = f"Surv({outcome.source}, {outcome.event.source})" if outcome.event else outcome.source
+    event = None if outcome.stay else outcome.event
+    left = f"Surv({outcome.source}, {event.source})" if event else outcome.source
     terms = dict.fromkeys(":".join(term) for term in plan.recipe.whole.terms)
     return f"{left} ~ {' + '.join(terms) or '1'}"
 

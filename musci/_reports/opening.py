@@ -6,10 +6,10 @@ import math
 
 import pandas as pd
 
-from musci._data import table
+from musci._data import dates, table
 from musci._model.distribution import CumulativeModel
 from musci._reports import borrowing, risk_words
-from musci._results import plain, risks
+from musci._results import discharges_today, plain, risks
 from musci._results.record import Headline, Record, Typical
 
 _SIDES = {"both": "prediction intervals", "lower": "lower bounds", "upper": "upper bounds"}
@@ -24,6 +24,8 @@ def title(record: Record) -> str:
 
 
 def outcome(record: Record) -> str:
+    if stay := record.outcome.stay:
+        return f"length of stay in {'nights' if stay.whole_days else 'days'}"
     return plain.expression(record.outcome.reported)
 
 
@@ -42,6 +44,8 @@ def facts(record: Record) -> dict[str, str]:
             f"The target had {counts.observed} rows with an outcome and {counts.missing} without. "
             "This saved fit holds no typical interval: pass patients to predict()."
         )
+    if reading := _time_so_far(record):
+        found["So far"] = reading
     if record.gain:
         found["Borrowing"] = borrowing.verdict(record, record.gain)
     return found | {"Coverage": _coverage(record)}
@@ -107,9 +111,10 @@ def _typical(record: Record, headline: Headline) -> str:
     whom = f"the {plain.count(new, 'patient')} with a missing outcome"
     if not new:
         whom = f"the target's {plain.count(typical.patients, 'patient')}"
+    name = outcome(record).capitalize() if record.outcome.stay else outcome(record)
     when = ", as on admission" if headline.unfinished else ""
     return (
-        f"{outcome(record)}: {interval(typical)}, with a prediction of {centre}. "
+        f"{name}: {interval(typical)}, with a prediction of {centre}. "
         f"These are medians over {whom}{when}.{_open_ends(typical) if when else ''}"
     )
 
@@ -122,6 +127,7 @@ def _open_ends(typical: Typical) -> str:
 
 def _patients(record: Record, headline: Headline) -> str:
     what = "a missing outcome" + " or an unfinished stay" * bool(headline.unfinished)
+    what = "an unfinished stay" if record.outcome.stay else what
     if not headline.wanted:
         return f"No patient of the target has {what}. Pass new patients to predict()."
     got = "an interval" if record.description.side == "both" else "a bound"
@@ -139,6 +145,8 @@ def _patients(record: Record, headline: Headline) -> str:
 
 def _unfinished(record: Record, headline: Headline, typical: Typical) -> str:
     stays = plain.count(headline.outcomes + typical.patients, "stay")
+    if record.outcome.stay:
+        stays = plain.count(headline.typical.patients, "stay")
     whole = ""
     if typical.patients and _bounded(record):
         whole = (
@@ -149,6 +157,24 @@ def _unfinished(record: Record, headline: Headline, typical: Typical) -> str:
         f"{typical.patients:,} of the target's {stays} in the fit.{whole} This assumes that, for "
         "like patients at one site, when follow-up stopped says nothing of how long the stay would "
         "last. A death ends a stay, and must not be entered as unfinished."
+    )
+
+
+def _time_so_far(record: Record) -> str:
+    """How the time of an unfinished stay is read, where whole units make that matter."""
+    stay, model = record.outcome.stay, record.model
+    if stay and stay.as_of is not None:
+        counted = f"Counted up to {dates.show(stay.as_of)}."
+        if stay.gone is None:
+            return counted
+        return f"{counted} {discharges_today.sentence(stay, stay.gone)}"
+    whole = isinstance(model, CumulativeModel) and model.lattice.step == 1
+    if stay or not (whole and record.outcome.event):
+        return ""
+    return (
+        "An unfinished stay is read as longer than its time so far, so a patient at 3 cannot "
+        "leave at 3. If these are days, and some patients may yet leave on the day of the "
+        "extract, give the dates instead: Stay(admitted, discharged)."
     )
 
 

@@ -133,7 +133,8 @@ def prepare(record: Record, frame: pd.DataFrame, ongoing: bool = False) -> Predi
         doubts = _doubts(record.support, columns, values)
         stay = record.outcome.stay
         if stay and stay.whole_days and so_far is not None and not np.isnan(so_far).all():
-            gone = share_gone(record, frame) if stay.gone is None else stay.gone
+            # Rows with none of the day's discharges may be only a part of the fit's extract.
+            gone = share_gone(record, frame) or stay.gone or 0.0
             parts = [replace(part, gone=gone) for part in parts]
             doubts.append(discharges_today.sentence(stay, gone))
         if ranks := record.thresholds.ranks:

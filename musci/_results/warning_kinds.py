@@ -215,6 +215,19 @@ KINDS = {
         rf"^{_N} of these stays (?:is|are) unfinished, but",
         of_all=False,
     ),
+    "some left today": Kind(
+        "part of the day",
+        "a share of the last day's discharges<, such as {example},> is taken to have happened, "
+        "judging by those on record against those expected",
+        r"^About (?P<x>\d+%) of the discharges of",
+        of_all=False,
+    ),
+    "none left today": Kind(
+        "start of the day",
+        "no discharge is on record for the last day, so all are taken to be still to come",
+        "^No patient who was in at midnight has a discharge",
+        of_all=False,
+    ),
     "reused": Kind(
         "outcomes reused",
         "the fit used the outcomes of {patients} among these rows, which flatters it; pass other "

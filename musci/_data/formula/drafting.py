@@ -80,6 +80,8 @@ def draft(
         raise MusciError('missing="keep" needs the name missing(): rename your function.')
     recipe = recipe.update(text=_text_columns(recipe, frame))
     doubts = [*recipe.doubts, *_identifiers(recipe.whole, frame, whole)]
+    if stay := outcome.stay:
+        doubts += stay.ignored_times(frame)
     doubts += outcome_kinds.blank_dates(outcome, frame)
     recipe = replace(recipe, doubts=tuple(dict.fromkeys(doubts)))
     if outcome.labels:

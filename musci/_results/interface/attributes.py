@@ -14,7 +14,6 @@ import pandas as pd
 from musci._base import MusciError, tell
 from musci._data import dates, table
 from musci._data.outcome import Outcome
-from musci._data.stays import AS_OF
 from musci._results import labelled_rows, plateaus, prediction, risks, tabulation
 from musci._results.analysis import Analysis
 from musci._results.record import Record
@@ -149,7 +148,9 @@ class AttributesMixin:
         predictions = prediction.prepare(self._record, frame, ongoing or new is None)
         prediction.warn_of(predictions, frame, alphas)
         if new is not None and not ongoing and (count := _unfinished(outcome, frame)):
-            remedy = AS_OF if outcome.stay else "ongoing=True, or --ongoing on the command line"
+            remedy = "ongoing=True, or --ongoing on the command line"
+            if outcome.stay:
+                remedy = "their own as_of=, or --as-of with --load, or --new-as-of with --new"
             tell(
                 f"{count:,} of these stays are unfinished, but are predicted as on admission. To "
                 f"allow for the time so far, pass {remedy}."
