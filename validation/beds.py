@@ -93,7 +93,7 @@ def simulated(seed: int, replications: range) -> pd.DataFrame:
     rows = []
     for replication in replications:
         rng, days = runner.generator(seed, replication), pd.date_range("2026-01-01", periods=60)
-        admitted = days.repeat(rng.poisson(np.where(days.weekday < 5, 3.0, 1.5)))
+        admitted = days.repeat(rng.poisson(np.where(days.day_of_week < 5, 3.0, 1.5)))
         age = rng.normal(size=len(admitted))
         nights = np.floor(rng.lognormal(1.5 + 0.3 * age, 0.7) + rng.random(len(age)))
         stays = pd.DataFrame({"admitted": admitted, "left": admitted + nights * DAY, "age": age})

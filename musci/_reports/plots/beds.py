@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import math
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from musci._files.atomic import atomic_write
 from musci._reports.plots import canvas
 from musci._reports.plots.canvas import BLACK, BLUE, RED, SKY
 from musci._results.digest import listening
@@ -48,3 +51,19 @@ def occupancy(
     ax.set_ylim(bottom=0)
     remarks = [ward.basis(arrivals)]
     canvas.label(ax, "Beds in use at the end of each day", "Date", "Beds", remarks)
+
+
+def save(fits: dict[str, tuple[Results, Any]], path: str, options: dict[str, Any]) -> None:
+    """A panel for each site, given its fit and its new rows. A site without a name is alone."""
+    from matplotlib.figure import Figure
+
+    columns = math.ceil(math.sqrt(len(fits) / 2))
+    rows = math.ceil(len(fits) / columns)
+    figure = Figure((canvas.WIDTH * columns, canvas.HEIGHT * rows), layout="constrained")
+    for at, (name, (fit, new)) in enumerate(fits.items(), start=1):
+        occupancy(ax := figure.add_subplot(rows, columns, at), fit, **options | {"new": new})
+        if name:
+            title = f"{canvas.name(name)}: {ax.get_title('left').lower()}"
+            ax.set_title(title, loc="left", pad=22, fontsize=11, **canvas.LITERAL)
+    with atomic_write(path) as stream:
+        figure.savefig(stream, format=Path(path).suffix[1:].lower())
