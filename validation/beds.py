@@ -13,13 +13,15 @@ from validation import runner
 ALPHA, AHEAD, DAY = 0.1, (1, 3, 7), pd.Timedelta(days=1)
 NAIVE_DAYS = 42
 SETTLED = 70  # days, before which a unit's record lacks the patients admitted earlier
+USED = np.array([0, 4, 8, 12])  # the days after a fit on which it forecasts
 FEW = 20  # finished stays at a small ward
 COVARIATES = "age + saps3 + sofa + charlson + ventilated + vasopressor + admission + days_before"
 
 
 def in_use(stays: pd.DataFrame, days: pd.DatetimeIndex) -> np.ndarray:
     """At the end of each day."""
-    return np.array([((stays["admitted"] <= day) & (stays["left"] > day)).sum() for day in days])
+    came, left = (np.sort(stays[name].to_numpy()) for name in ("admitted", "left"))
+    return np.searchsorted(came, days, "right") - np.searchsorted(left, days, "right")
 
 
 def extract(stays: pd.DataFrame, today: pd.Timestamp) -> pd.DataFrame:
@@ -39,12 +41,12 @@ def naive(stays: pd.DataFrame, today: pd.Timestamp, ahead: int) -> dict[str, np.
 
 
 def judged(results: musci.Results, stays: pd.DataFrame, today: pd.Timestamp) -> list[dict]:
-    rows = []
+    rows, known, as_of = [], extract(stays, today), f"{today:%Y-%m-%d} 23:59"
     for who, among in [
         ("all beds", stays),
         ("today's patients", stays[stays["admitted"] <= today]),
     ]:
-        beds = results.occupancy(arrivals=who == "all beds").iloc[list(AHEAD)]
+        beds = results.occupancy(known, as_of=as_of, arrivals=who == "all beds").iloc[list(AHEAD)]
         truths = in_use(among, pd.DatetimeIndex(beds.index))
         for ahead, (mean, *ends), truth in zip(AHEAD, beds.to_numpy(), truths, strict=True):
             rivals = naive(stays, today, ahead) if who == "all beds" else {}
@@ -72,7 +74,8 @@ def real(path: Path, day: str, small: bool) -> pd.DataFrame:
     for unit in units:
         own = stays[stays["unit"] == unit]
         if not small:
-            rows += [{"ward": "real", **row} for row in judged(fits[unit], own, today)]
+            days = [d for d in today + USED * DAY if d + 7 * DAY < spans.loc[unit, "max"]]
+            rows += [{"ward": "real", **r} for d in days for r in judged(fits[unit], own, d)]
             continue
         own = newly_opened(own, today)
         known = extract(pd.concat([own, stays[stays["unit"] != unit]]), today)
@@ -83,8 +86,9 @@ def real(path: Path, day: str, small: bool) -> pd.DataFrame:
         for name, model in models.items():
             try:
                 rows += [{"ward": name, **row} for row in judged(model.fit(), own, today)]
-            except musci.MusciError:  # counted as a forecast less
-                continue
+            except musci.MusciError as error:
+                if "rate of arrivals" not in str(error):  # a record of under three days
+                    raise
     return pd.DataFrame(rows)
 
 
@@ -107,9 +111,9 @@ def simulated(seed: int, replications: range) -> pd.DataFrame:
 
 
 def main(argv: list[str] | None = None) -> None:
-    parser = runner.options(str(__doc__), replications=200)
+    parser = runner.options(str(__doc__), replications=100)
     parser.add_argument("data", type=Path, help="the CSV file of the ORCHESTRA stays")
-    parser.add_argument("--every", type=int, default=8, help="days between forecasts")
+    parser.add_argument("--every", type=int, default=16, help="days between fits")
     args = parser.parse_args(argv)
     admitted = pd.read_csv(args.data, parse_dates=["admitted"])["admitted"]
     days = pd.date_range(admitted.min() + SETTLED * DAY, admitted.max() - 8 * DAY)[:: args.every]

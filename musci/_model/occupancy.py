@@ -8,11 +8,12 @@ import numpy as np
 from scipy import stats
 from scipy.special import betainc, expit, kl_div, logit, roots_hermitenorm, softmax, xlogy
 
-from musci._base import Array
+from musci._base import TINY, Array
 from musci._model.forecast import Forecast
 
-_NODES, _WEIGHTS = roots_hermitenorm(15)
+_NODES, _WEIGHTS = roots_hermitenorm(9)
 _WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
+TAILS = 9  # equally likely hazards for the stays that outlast the record
 _NEGLIGIBLE = 1e-10
 _STEP = 1e-4  # of a standard error, for a derivative
 _CHANGED = 14.0  # a deviance that a steady rate passes at some day in under 1% of records
@@ -78,15 +79,18 @@ class Arrivals:
         return variances
 
 
-def chances_beyond(forecast: Forecast, times: Array) -> Array:
-    """(1 + errors, rows, days): each row's chance of outlasting each of its ``times``, and then
-    its change under each independent standard error of h, which all of a site's patients share.
+def chances_beyond(forecast: Forecast, times: Array, events: int) -> Array:
+    """(TAILS + errors, rows, days): each row's chance of outlasting each of its ``times``.
+
+    Two errors are shared by all of a site's patients. Past the longest stays on record the hazard
+    is extrapolated, so it gets a gamma factor that is worth so many ``events``: the first layers
+    are the chances at its quantiles. The rest are their changes under each standard error of h.
     """
     rows, model = np.repeat(np.arange(len(times)), times.shape[1]), forecast.curves.model
     curves, edges = forecast.curves.take(rows), model.lattice.top(times.ravel())
     so_far = None if forecast.so_far is None else forecast.so_far[rows]
 
-    def chances(shift: Array | float) -> Array:
+    def chances(shift: Array | float, edges: Array = edges) -> Array:
         own = replace(
             forecast, curves=replace(curves, heights=curves.heights + shift), so_far=so_far
         )
@@ -97,31 +101,36 @@ def chances_beyond(forecast: Forecast, times: Array) -> Array:
     variances, axes = np.linalg.eigh(model.coefficients.covariance[:size, :size])
     shifts = model.spline.heights(_STEP * (axes * np.sqrt(np.maximum(variances, 0))).T)
     fitted = chances(0.0)
-    return np.array([fitted, *((chances(shift) - fitted) / _STEP for shift in shifts)])
+    reached = chances(0.0, np.minimum(edges, model.lattice.top(np.array(model.longest))))
+    factors = stats.gamma.ppf((np.arange(TAILS) + 0.5) / TAILS, events, scale=1 / events)
+    tails = reached * (fitted / np.maximum(reached, TINY)) ** factors[:, None, None]
+    return np.array([*tails, *((chances(shift) - fitted) / _STEP for shift in shifts)])
 
 
-def distribution(staying: Array, mean: float, excess: float, error: float, slope: float) -> Array:
-    """The chance of each number of beds, from none up.
+def distribution(staying: Array, means: Array, excess: float, error: float, slope: float) -> Array:
+    """The chance of each number of beds, from none up, averaged over some equally likely cases.
 
-    ``staying`` is each of today's patients' chance of being in. The arrivals who are in are
-    negative binomial, with this ``mean`` and a variance of ``mean + excess``. The model's error is
-    a normal shift in everyone's log odds of being in, which gives the expected total the standard
-    deviation ``error``. A unit shift adds ``slope`` to the arrivals' mean.
+    ``staying`` is (cases, patients): the chance that each of today's is in. The arrivals who are
+    in are negative binomial with these ``means``, and on average a variance larger by ``excess``.
+    The model's error is a normal shift in everyone's log odds of being in, which gives the expected
+    total the standard deviation ``error``. A unit shift adds ``slope`` to the arrivals' mean.
     """
-    size = min(error / (staying @ (1 - staying) + slope or 1.0), _MOST_SHIFT)
+    mean, weights = means.mean(), np.tile(_WEIGHTS, len(means)) / len(means)
+    size = min(error / ((staying * (1 - staying)).sum(axis=1).mean() + slope or 1.0), _MOST_SHIFT)
     # The chances already allow for that error, so their average must stay as it is.
     odds, shifts = logit(staying) * np.sqrt(1 + np.pi * size**2 / 8), size * _NODES[:, None]
-    beds = np.ones((len(_NODES), 1))
-    for chance in expit(odds + shifts).T[:, :, None]:  # the Poisson-binomial, at every node
-        beds = np.hstack([beds * (1 - chance), 0 * chance]) + np.hstack([0 * chance, beds * chance])
-    if mean <= 0:
-        return _WEIGHTS @ beds
-    factors = expit(logit(np.clip(1 - slope / mean, _NEGLIGIBLE, 1 - _NEGLIGIBLE)) + shifts)
-    means, shape = mean * factors / (_WEIGHTS @ factors), mean**2 / max(excess, 1e-6 * mean)
+    beds = np.eye(1, staying.shape[1] + 1).repeat(len(weights), axis=0)
+    for chance in expit(odds[:, None] + shifts).reshape(len(weights), -1).T[:, :, None]:
+        beds += chance * (np.roll(beds, 1, axis=1) - beds)  # the Poisson-binomial, at every node
+    if mean <= _NEGLIGIBLE:
+        return weights @ beds
+    factors = expit(logit(np.clip(1 - slope / mean, _NEGLIGIBLE, 1 - _NEGLIGIBLE)) + shifts[:, 0])
+    means = np.outer(means, factors / (_WEIGHTS @ factors)).reshape(-1, 1)
+    shape = mean**2 / max(excess, 1e-6 * mean)
     chances = shape / (shape + means + _NEGLIGIBLE)
     most = stats.nbinom.isf(_NEGLIGIBLE, shape, chances.min())
     new = stats.nbinom.pmf(np.arange(most + 1), shape, chances)
-    return _WEIGHTS @ np.array([np.convolve(*pair) for pair in zip(beds, new, strict=True)])
+    return weights @ np.array([np.convolve(*pair) for pair in zip(beds, new, strict=True)])
 
 
 def interval(chances: Array, alpha: float) -> tuple[int, int]:

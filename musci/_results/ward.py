@@ -16,7 +16,7 @@ from musci._data.dates import DAY
 from musci._model import occupancy
 from musci._model.distribution import CumulativeModel
 from musci._model.forecast import Forecast
-from musci._model.occupancy import Arrivals
+from musci._model.occupancy import TAILS, Arrivals
 from musci._results import leaning, prediction
 from musci._results.record import Record
 
@@ -45,6 +45,9 @@ class Ward:
         self.admitted, self.discharged = self._local(admitted), self._local(discharged)
         self.now: pd.Timestamp = self._local(pd.Series([stay.as_of])).iloc[0]
         self.today, self.present = self.now.normalize(), discharged.isna().to_numpy()
+        self._lengths = dates.days(
+            self.discharged.fillna(self.today if stay.whole_days else self.now) - self.admitted
+        )
 
     def discharge(self, alpha: float) -> pd.DataFrame:
         """In days from admission."""
@@ -53,7 +56,7 @@ class Ward:
         prediction.warn_of(found, rows, [alpha])
         ends, (median,) = found.at(alpha), found.forecast(lambda own: own.modelled_quantile(0.5), 1)
         median = np.where(median > self._model.follow_up, np.inf, median)
-        so_far = self.stay.elapsed(rows)
+        so_far = self._lengths[self.present]
         median = np.clip(median, np.maximum(ends["lower"], so_far), ends["upper"].to_numpy())
         return pd.DataFrame(
             {
@@ -76,18 +79,16 @@ class Ward:
         if isinstance(days, bool) or not isinstance(days, Integral) or not 0 <= days <= _MOST_DAYS:
             raise MusciError(f"days must be a whole number from 0 to {_MOST_DAYS}; got {days!r}.")
         ahead = np.arange(days + 1)
-        new = self._arriving(ahead) if arrivals else (np.zeros((1, days + 1)), 0 * ahead, 0 * ahead)
-        staying, (means, excess, slopes) = self._staying(ahead), new
-        expected = staying.sum(axis=1) + means
-        errors, ends = np.linalg.norm(expected[1:], axis=0), []
-        for day in ahead:
-            parts = means[0, day], excess[day], errors[day], slopes[day]
-            ends.append(
-                occupancy.interval(occupancy.distribution(staying[0, :, day], *parts), alpha)
-            )
+        means, excess, slopes = self._arriving(ahead) if arrivals else np.zeros((3, len(ahead)))
+        staying = self._staying(ahead)
+        means = np.broadcast_to(means, (len(staying), len(ahead)))
+        expected, ends = staying.sum(axis=1) + means, []
+        for day, error in enumerate(np.linalg.norm(expected[TAILS:], axis=0)):
+            parts = staying[:TAILS, :, day], means[:TAILS, day], excess[day], error, slopes[day]
+            ends.append(occupancy.interval(occupancy.distribution(*parts), alpha))
         index = pd.date_range(self.today, periods=days + 1, name="date")
         found = pd.DataFrame(ends, index, ["lower", "upper"])
-        found.insert(0, "prediction", expected[0])
+        found.insert(0, "prediction", expected[:TAILS].mean(axis=0))
         return found
 
     def on_record(self, days: int) -> pd.Series:
@@ -183,10 +184,9 @@ class Ward:
         else:
             today, variance = (chances * (hours > hour)[:, None]).mean(axis=1), 0.0
         means = np.array([arrivals.total(*pair) for pair in zip(today, later, strict=True)])
-        excess = (
-            arrivals.excess(today[0], later[0]) + variance * (arrivals.rates[0] * later[0]) ** 2
-        )
-        return means, excess, arrivals.total(today[0] * (1 - later[0]), later[0] * (1 - later[0]))
+        today, later = today[:TAILS].mean(axis=0), later[:TAILS].mean(axis=0)
+        excess = arrivals.excess(today, later) + variance * (arrivals.rates[0] * later) ** 2
+        return means, excess, arrivals.total(today * (1 - later), later * (1 - later))
 
     def _staying(self, ahead: Array) -> Array:
         """``occupancy.chances_beyond`` for today's patients."""
@@ -208,9 +208,8 @@ class Ward:
                 f"average chances of others who stayed at least as long. {culprits}"
             )
             tell(Notice(text, "stood in", many))
-        lengths = self.stay.elapsed(self.frame)
         for at in np.flatnonzero(lacking):
-            others = self._like(self._complete & (lengths >= lengths[at]), _STAND_INS)
+            others = self._like(self._complete & (self._lengths >= self._lengths[at]), _STAND_INS)
             own = {
                 name: self.frame[name].iloc[[at] * len(others)].array for name in self.stay.columns
             }
@@ -230,10 +229,13 @@ class Ward:
     def _chances(self, found: prediction.Predictions, admitted: Array, ahead: Array) -> Array:
         """Of being in at the end of each day. ``admitted`` is in days since today began."""
         times = ahead + (not self.stay.whole_days) - admitted[:, None]
-        chances = np.empty((1 + len(self._model.spline.knots), *times.shape))
+        chances = np.empty((TAILS + len(self._model.spline.knots), *times.shape))
+        events = 1 + int((self._lengths[~self.present] > self._model.longest).sum())
         for part in found.parts:
             assert isinstance(part.forecast, Forecast)
-            chances[:, part.rows] = occupancy.chances_beyond(part.forecast, times[part.rows])
+            chances[:, part.rows] = occupancy.chances_beyond(
+                part.forecast, times[part.rows], events
+            )
         return chances
 
     def _local(self, stamps: pd.Series) -> pd.Series:
