@@ -13,7 +13,7 @@ from validation import runner
 ALPHA, AHEAD, DAY = 0.1, (1, 3, 7), pd.Timedelta(days=1)
 NAIVE_DAYS = 42
 SETTLED = 70  # days, before which a unit's record lacks the patients admitted earlier
-USED = np.array([0, 4, 8, 12])  # the days after a fit on which it forecasts
+USED = (0, 4, 8, 12)  # the days after a fit on which it forecasts
 FEW = 20  # finished stays at a small ward
 COVARIATES = "age + saps3 + sofa + charlson + ventilated + vasopressor + admission + days_before"
 
@@ -74,7 +74,7 @@ def real(path: Path, day: str, small: bool) -> pd.DataFrame:
     for unit in units:
         own = stays[stays["unit"] == unit]
         if not small:
-            days = [d for d in today + USED * DAY if d + 7 * DAY < spans.loc[unit, "max"]]
+            days = [today + d * DAY for d in USED if today + (d + 7) * DAY < spans["max"][unit]]
             rows += [{"ward": "real", **r} for d in days for r in judged(fits[unit], own, d)]
             continue
         own = newly_opened(own, today)

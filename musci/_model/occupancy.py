@@ -70,7 +70,7 @@ class Arrivals:
         return rates[0] * today + np.convolve(np.r_[0, rates[1:]], later)[: len(later)]
 
     def excess(self, today: Array, later: Array) -> Array:
-        """The variance of ``total`` beyond a Poisson's, from the dispersion and the rates' error."""
+        """The variance of ``total`` beyond a Poisson's: the dispersion and the rates' error."""
         variances = (self.dispersion - 1) * self.total(today**2, later**2)
         for day in range(len(later)):
             weekday = np.arange(day + 1) % len(self.rates)

@@ -193,7 +193,9 @@ class Ward:
         since = dates.days(self.admitted - self.today)
         known, lacking = self.present & self._complete, self.present & ~self._complete
         found = prediction.prepare(self.record, self.frame[known], ongoing=True)
-        prediction.warn_of(found, self.frame[known], [])
+        for text in found.doubts:  # but the beds allow for what is unknown of long stays
+            if getattr(text, "kind", "") != "long stays":
+                tell(text)
         longest = float(ahead[-1] - since[self.present].min(initial=0))
         assert self.record.thresholds.recalibration is not None
         for text in leaning.of_chances(self.record.thresholds.recalibration, self._model, longest):

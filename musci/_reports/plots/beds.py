@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -47,9 +48,9 @@ def occupancy(
     shown = pd.date_range(past.index[0] if len(past) else beds.index[0], beds.index[-1])
     ticks = shown[:: -1 if len(shown) <= 10 else -7 * (1 + len(shown) // 60)]
     ax.set_xticks(ticks, [f"{day:%a}\n{day.day} {day:%b}" for day in ticks])
-    ax.yaxis.set_major_locator(ticker.MaxNLocator(integer=True))
+    ax.yaxis.set_major_locator(ticker.MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
     ax.set_ylim(bottom=0)
-    remarks = [ward.basis(arrivals)]
+    remarks = re.split(r"(?<=\.) ", ward.basis(arrivals))
     canvas.label(ax, "Beds in use at the end of each day", "Date", "Beds", remarks)
 
 
