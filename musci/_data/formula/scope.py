@@ -28,7 +28,7 @@ def resolve(
         def visit_Name(self, node: ast.Name) -> ast.AST:
             # missing() is ours only where missing="keep" writes it.
             built_in = node.id in FUNCTIONS and not (node.id == "missing" and own_missing)
-            if node.id in columns or built_in or node.id not in scope:
+            if node.id in columns or built_in or node.id == "Stay" or node.id not in scope:
                 return node
             value = scope[node.id]
             if isinstance(value, ModuleType):
