@@ -28,7 +28,7 @@ from musci._model.knots import Margin
 from musci._model.meta_analysis import Network
 from musci._model.posterior import Target, fit_alone, fit_borrowing
 from musci._nuisances.cdf import fit_cdf
-from musci._nuisances.censoring import DRAWS, cut_short, spread_over
+from musci._nuisances.censoring import DRAWS, ends_early, spread_over
 from musci._nuisances.missingness import Weights, population_weights
 from musci._patients import among, patient_weights, patients_in
 from musci._scores.distribution import Recalibration
@@ -42,6 +42,7 @@ FEWEST_SITES = (
     3  # to stand in for a target; a meta-analysis needs as many for a prediction interval
 )
 LEAST_TAIL = 0.005  # the sources say little of rarer outcomes at the target
+_SURE = 20 * MIN_CELL  # patients, of whom the MIN_CELL longest stays are only 5%
 _CDF_LEVELS = np.array([0.01, 0.05, 0.25, 0.75, 0.95, 0.99])  # at which m(z, x) is fitted
 _UNRELATED = (
     "The target's outcomes fit the other sites' model so badly that none of it was used: these "
@@ -183,16 +184,22 @@ def _margin(network: Network | None, own: Margin | None, lattice: Lattice) -> Ma
 
 
 def _follow_up(seen: Rows, asked: Consultation) -> tuple[float, float]:
-    """The longest follow-up if at every site many stays outlast it, and a time that few outlast."""
+    """The longest follow-up if many stays outlast it, and a time that few outlast.
+
+    A small site's flag can err either way, so most sites must have it, and so must the one that
+    follows its stays furthest, and every large one.
+    """
     if seen.censored is None:
         return np.inf, np.inf
     y, replies = seen.scale.recorded(seen.y), asked.summaries.values()
     tops = [reply.top for reply in replies if reply.top is not None]
-    longest = max(tops + (window_quantiles(y, np.ones(1), 1).tolist() if len(y) else []))
-    told = [reply.cut_short for reply in replies if reply.cut_short is not None]
-    short = all(told) and bool(told or not replies)
-    if len(y) > 5 * MIN_CELL or not replies:
-        short &= cut_short(seen, MIN_CELL)
+    own = window_quantiles(y, np.ones(1), 1).tolist() if len(y) else []
+    longest = max(tops + own)
+    told = [(r.top, r.cut_short, r.patients) for r in replies if r.cut_short is not None]
+    if not replies or (told and len(y) > 2 * MIN_CELL):
+        told.append((own[0], ends_early(seen, MIN_CELL), len(y)))
+    short = 2 * sum(flag for _, flag, _ in told) > len(told) and max(told)[1]
+    short &= all(flag for _, flag, size in told if size >= _SURE)
     return max([*tops, y.max(initial=-np.inf)]) if short else np.inf, float(longest)
 
 

@@ -79,3 +79,16 @@ def cut_short(observed: Rows, last: int) -> bool:
     at_risk = np.arange(len(cut), 0, -1)
     surviving = np.prod((1 - ~cut / at_risk)[:-last])
     return bool(surviving * cut[-last:].mean() > _UNFOLLOWED)
+
+
+def ends_early(observed: Rows, last: int) -> bool:
+    """Whether follow-up is ``cut_short``, and is so at its very end.
+
+    At a small site the ``last`` longest stays reach far down, to where ordinary censoring leaves
+    some unfinished. So most must be unfinished, each counted as in Nelson and Aalen's hazard.
+    No one stay decides that, as the longest would in Kaplan and Meier's curve.
+    """
+    if observed.censored is None or not cut_short(observed, last):
+        return False
+    cut = observed.censored[np.lexsort([observed.censored, observed.y])][-last:]
+    return bool(np.average(cut, weights=1 / np.arange(len(cut), 0, -1)) > 0.5)

@@ -13,7 +13,7 @@ from musci._learners.expansion import Expansion
 from musci._model.columns import Spreads, narrow_columns
 from musci._model.knots import Margin, margin_of
 from musci._model.summary import Parameters, summarise
-from musci._nuisances.censoring import cut_short
+from musci._nuisances.censoring import ends_early
 from musci._patients import patient_weights, patients_in, rows_for
 from musci._scores.lattice import Lattice
 from musci._sites.messages import Declined, SpreadsReply, SummaryReply, SummaryRequest
@@ -111,7 +111,7 @@ def summary_of(observed: Rows, request: SummaryRequest, min_cell: int) -> Summar
     top = large_outcome(observed.scale.recorded(observed.y), np.ones(1), min_cell, groups)
     if any(0 < count < min_cell for count in (patients - finished, unfinished)):
         return SummaryReply(summary, patients, None, top, None)
-    return SummaryReply(summary, patients, finished, top, cut_short(observed, max(cell, MIN_CELL)))
+    return SummaryReply(summary, patients, finished, top, ends_early(observed, max(cell, MIN_CELL)))
 
 
 def _mirrored(matrix: Array) -> Array:
