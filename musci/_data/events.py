@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+from collections import Counter
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,11 +12,14 @@ import pandas as pd
 
 from musci._base import Array, MusciError
 from musci._data import table
+from musci._data.checks.notices import count
 from musci._data.design import take
+from musci._data.formula import conditions
 from musci._data.formula.expressions import Factor, States, evaluate, require_rowwise
-from musci._data.formula.syntax import column_name, variables
+from musci._data.formula.syntax import column_name, quoted, variables
 
 _REMEDY = "Say which rows have ended with a comparison, as in Surv(time, status == 1)."
+_MOST_LISTED = 8
 
 
 def surv_parts(source: str) -> tuple[str, str | None]:
@@ -35,7 +39,14 @@ def surv_parts(source: str) -> tuple[str, str | None]:
             "or other type of censoring."
         )
     named |= dict(zip(free, node.args, strict=True))
-    return ast.unparse(named["time"]), ast.unparse(named["event"])
+    return ast.unparse(named["time"]), conditions.respelt(named["event"])
+
+
+def tally(labels: pd.Categorical) -> str:
+    """Each label with its rows, the commonest first."""
+    counts = sorted(Counter(labels.dropna()).items(), key=lambda pair: (-pair[1], pair[0]))
+    shown = [f"{label!r} ({count(rows, 'row')})" for label, rows in counts[:_MOST_LISTED]]
+    return ", ".join(shown) + f" and {len(counts) - len(shown):,} more" * (len(counts) > len(shown))
 
 
 @dataclass(frozen=True)
@@ -45,6 +56,7 @@ class Event:
 
     def settle(self, frame: pd.DataFrame, environment: dict[str, Any], whole: bool) -> Event:
         """Choose between the codes 0/1 and 1/2; unless ``whole``, other sites' rows are unseen."""
+        conditions.require_brackets(self.source)
         values, logical = self._values(frame, environment)
         if logical:
             self.require_match(frame, environment)
@@ -102,10 +114,14 @@ class Event:
         values, logical = self._values(frame, environment)
         ended = 1 if logical else self.ended
         if (blank := timed & np.isnan(values)).any():
+            at = int(blank.argmax())
+            names = (name for name in variables(self.source) if name not in environment)
+            gaps = (name for name in names if _blank(table.column(frame, name))[at])
             raise MusciError(
                 f"{blank.sum():,} rows have a time but no event {self.source}, first row "
-                f"{table.row_name(frame.index, int(blank.argmax()))}. Fill in the event, or set "
-                "the time to missing."
+                f"{table.row_name(frame.index, at)}. Fill in the event. If a column is blank "
+                "until the stay ends, and only until then, write "
+                f"Surv(time, {quoted(next(gaps, 'column'))}.notna())."
             )
         if (other := timed & (values != ended) & (values != ended - 1)).any():
             at = int(other.argmax())
@@ -121,34 +137,66 @@ class Event:
 
     def _values(self, frame: pd.DataFrame, environment: dict[str, Any]) -> tuple[Array, bool]:
         """The event as numbers, NaN where unknown, and whether it is true or false by its type."""
-        columns: dict[str, Any] = {}
-        known, top = np.ones(len(frame), dtype=bool), self._nodes()[0]
-        while isinstance(top, ast.Call) and ast.unparse(top.func) == "I" and top.args:
-            top = top.args[0]
-        logical = isinstance(top, ast.Compare) or ast.unparse(top).count(".isin(") > 0
-        logical |= isinstance(getattr(top, "op", None), ast.BitAnd | ast.BitOr | ast.Invert)
-        for name in (name for name in variables(self.source) if name not in environment):
+        logical = conditions.is_condition(self.source) or ".isin(" in self.source
+        asked = set() if "missing" in environment else conditions.blank_columns(self.source)
+        # Each missing(x) becomes a column, so x may be of any type, and its blanks are answers.
+        columns: dict[str, Any] = {
+            f"missing({name})": _blank(table.column(frame, name)) for name in asked
+        }
+        source = ast.unparse(_Blanks().visit(self._nodes()[0])) if asked else self.source
+        truths, known = conditions.truth_columns(source), np.ones(len(frame), dtype=bool)
+        sole = conditions.sole_column(source)
+        logical |= sole in columns
+        for name in [n for n in variables(source) if n not in environment and n not in columns]:
             raw = table.column(frame, name)
             values = table.as_labels(raw) if table.is_text(raw) else table.as_numbers(raw)
-            known &= ~pd.isna(values)
-            columns[name] = values == 1 if table.is_boolean(raw) else values
-            logical |= table.is_boolean(raw) and column_name(top) == name
+            if name not in asked:
+                known &= ~pd.isna(values)
+            truth = name in truths and name != sole
+            if truth and (isinstance(values, pd.Categorical) or not _zero_or_one(values)):
+                raise MusciError(
+                    f"The event {self.source} needs {name} to be true or false, or 1 or 0, but it "
+                    f"is {tally(table.as_labels(raw))}. {_REMEDY}"
+                )
+            columns[name] = values == 1 if truth or table.is_boolean(raw) else values
+            logical |= table.is_boolean(raw) and sole == name
         result = np.full(len(frame), np.nan)
         if known.any():
             states: States = {}
             columns = take(columns, known)
-            value = evaluate(self.source, columns, states, environment=environment)
+            value = evaluate(source, columns, states, environment=environment)
             if isinstance(value, Factor):
-                seen = table.sorted_labels(value.labels.categories)
+                blanks = (
+                    f" It is blank in {count(int((~known).sum()), 'row')}: if those are the stays "
+                    f"still going on, write Surv(time, {self.source}.notna())."
+                )
                 raise MusciError(
-                    f"The event {self.source} is text: {table.listing(seen, 5)}. Name the value "
-                    f"that means ended, as in Surv(time, {self.source} == {seen[0]!r})."
+                    f"The event {self.source} is text: {tally(value.labels)}. Say which label "
+                    f"means that the stay is still going on, as in Surv(time, {self.source} != "
+                    "'label'). A stay has ended however it ended, also by death."
+                    + blanks
+                    * (not known.all())
                 )
             if value.shape != (known.sum(),):
                 raise MusciError(f"The event {self.source} must give one value for each row.")
-            require_rowwise(self.source, value, columns, states, environment)
+            require_rowwise(source, value, columns, states, environment)
             result[known] = value
         return result, logical
+
+
+class _Blanks(ast.NodeTransformer):
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        if name := conditions.blank_column(node):
+            return ast.Call(ast.Name("Q"), [ast.Constant(f"missing({name})")], [])
+        return self.generic_visit(node)
+
+
+def _blank(column: pd.Series) -> Array:
+    return table.as_labels(column).isna()
+
+
+def _zero_or_one(values: Array) -> bool:
+    return bool(np.isin(values[~np.isnan(values)], (0, 1)).all())
 
 
 def _is_surv(node: ast.AST) -> bool:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -13,6 +14,8 @@ from musci._data import gaps, table
 from musci._data.checks.notices import Notice
 from musci._data.checks.support import Support, of_unseen
 from musci._data.design import Values, take
+from musci._data.events import Event
+from musci._data.formula.conditions import is_condition
 from musci._data.network import Network
 from musci._data.rows import Rows
 from musci._estimators.doubly_robust import DoublyRobust
@@ -34,6 +37,19 @@ def infinite_bound(alpha: float) -> str:
         "is unbounded. Raise alpha, or observe more of the target's outcomes.",
         "unbounded",
     )
+
+
+def event_read(event: Event, ended: int | None, of: str) -> str:
+    """Which value of Surv()'s event was taken for an ended stay. ``ended`` counts its rows."""
+    name = plain.expression(event.source)
+    if blank := re.fullmatch(r"(~?)missing\(([^()]*)\)", name):
+        where = f"{blank[2]} is {'filled in' if blank[1] else 'blank'}"
+    elif is_condition(event.source):
+        where = f"({name}) is true"
+    else:
+        where = f"{name} is {'2' if event.ended == 2 else '1 (or true)'}"
+    rows = "" if ended is None else f": in {ended:,} of {of}"
+    return f"A stay was read as ended where {where}{rows}."
 
 
 def warnings(network: Network, estimate: Estimate, method: str, widened: bool) -> Iterator[str]:

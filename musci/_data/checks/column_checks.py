@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import pandas as pd
 
 from musci._data import outcome_kinds, table
+from musci._data.checks import event_checks
 from musci._data.checks.sentinels import suspect_codes
 from musci._data.formula.syntax import variables
 from musci._data.recipe import Recipe
@@ -16,6 +17,7 @@ from musci._data.strata import factor_of
 def of_columns(recipe: Recipe, frame: pd.DataFrame) -> list[str]:
     """A sentence for each doubt about the columns that a learned recipe reads."""
     doubts = [*recipe.doubts, *outcome_kinds.doubts(recipe.outcome, frame), *_unrecorded(recipe)]
+    doubts += event_checks.doubts(recipe.outcome, frame)
     return [*doubts, *_codes(recipe, frame), *_straightened(recipe)]
 
 

@@ -4,9 +4,12 @@ from __future__ import annotations
 
 import ast
 from collections.abc import Iterator
+from functools import reduce
 
 from musci._base import MusciError
 from musci._data.formula.syntax import column_name, variables
+
+_BLANK, _FILLED = ("isna", "isnull", "isnan"), ("notna", "notnull")
 
 
 def is_condition(source: str) -> bool:
@@ -60,6 +63,53 @@ def named_labels(source: str) -> dict[str, list[str]]:
         if isinstance(other, ast.Constant) and isinstance(other.value, str):
             found[name] = list(dict.fromkeys([*found.get(name, []), other.value]))
     return found
+
+
+def named_values(source: str) -> dict[str, list[object]]:
+    """For each column that is compared with constants, those constants."""
+    found: dict[str, list[object]] = {}
+    for name, other in _pairs(source):
+        if isinstance(other, ast.Constant):
+            found.setdefault(name, []).append(other.value)
+    return found
+
+
+def blank_columns(source: str) -> set[str]:
+    """The columns of which missing() asks whether they are blank."""
+    return {name for node in ast.walk(_parsed(source)) if (name := blank_column(node))}
+
+
+def blank_column(node: ast.AST) -> str | None:
+    match node:
+        case ast.Call(func=ast.Name(id="missing"), args=[column], keywords=[]):
+            return column_name(column)
+    return None
+
+
+def respelt(node: ast.expr) -> str:
+    """With ~, &, | and missing(), which a file may hold, for not, and, or, isna() and the like."""
+    return ast.unparse(_Respell().visit(node))
+
+
+class _Respell(ast.NodeTransformer):
+    def visit_Not(self, node: ast.Not) -> ast.AST:
+        return ast.Invert()
+
+    def visit_BoolOp(self, node: ast.BoolOp) -> ast.AST:
+        op = ast.BitAnd() if isinstance(node.op, ast.And) else ast.BitOr()
+        return reduce(lambda a, b: ast.BinOp(a, op, b), map(self.visit, node.values))
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        match node:
+            case (
+                ast.Call(func=ast.Attribute(value=column, attr=test), args=[])
+                | ast.Call(
+                    func=ast.Attribute(value=ast.Name(id="pd" | "np"), attr=test), args=[column]
+                )
+            ) if test in _BLANK + _FILLED and column_name(column):
+                blank = ast.Call(ast.Name("missing"), [column], [])
+                return blank if test in _BLANK else ast.UnaryOp(ast.Invert(), blank)
+        return self.generic_visit(node)
 
 
 def compared_columns(source: str) -> set[str]:
