@@ -67,6 +67,7 @@ def read_for_formula(
     outcome = parse(formula, header, strict=False).outcome
     # Of Surv(time, event), only the time: the event may be text, or true and false.
     time, event = surv_parts(outcome) if outcome else ("", None)
+    text += sorted(conditions.blank_columns(event) - set(design.columns)) if event else []
     measured = variables(time) if time else []
     scales = {n: order for n in measured if event is None and (order := _declared_order(table, n))}
     if measured and event is None:
@@ -184,8 +185,9 @@ def with_follow_up(
     if outcome.event is not None:
         names = [name for name in outcome.columns if name not in data]
         times = [name for name in variables(outcome.source) if name in names]
+        text = sorted(conditions.blank_columns(outcome.event.source) & {*names} - {*times})
         with suppress(*[] if required else [MusciError]):
-            return pd.concat([data, to_frame(table, names, numeric=times)], axis=1)
+            return pd.concat([data, to_frame(table, names, text=text, numeric=times)], axis=1)
     return data
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 from musci._data import table
 from musci._model.distribution import CumulativeModel
 from musci._reports import borrowing, risk_words
-from musci._results import plain, risks
+from musci._results import notes, plain, risks
 from musci._results.record import Headline, Record, Typical
 
 _SIDES = {"both": "prediction intervals", "lower": "lower bounds", "upper": "upper bounds"}
@@ -42,6 +42,10 @@ def facts(record: Record) -> dict[str, str]:
             f"The target had {counts.observed} rows with an outcome and {counts.missing} without. "
             "This saved fit holds no typical interval: pass patients to predict()."
         )
+    if event := record.outcome.event:
+        rows = plain.count(record.sites[0].counts.observed or 0, "row")
+        timed = f"the target's {rows} in the fit"
+        found["Ended"] = notes.event_read(event, headline.outcomes if headline else None, timed)
     if record.gain:
         found["Borrowing"] = borrowing.verdict(record, record.gain)
     return found | {"Coverage": _coverage(record)}

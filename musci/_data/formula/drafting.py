@@ -15,7 +15,7 @@ from musci._data import gaps, outcome_kinds, table
 from musci._data.checks.identifiers import identifier
 from musci._data.design import Design
 from musci._data.events import Event, surv_parts
-from musci._data.formula import syntax
+from musci._data.formula import conditions, syntax
 from musci._data.formula.parsing import parse
 from musci._data.formula.scope import resolve
 from musci._data.outcome import Outcome
@@ -149,7 +149,9 @@ def _text_columns(recipe: Recipe, frame: pd.DataFrame) -> tuple[str, ...]:
             _refuse_numbers_as_text(frame[name])
     if event := recipe.outcome.event:
         names = [name for name in syntax.variables(event.source) if name in frame.columns]
-        text += [name for name in names if table.is_text(frame[name])]
+        # Of a column that is only asked whether it is blank, the type does not matter.
+        blanks = conditions.blank_columns(event.source) - set(design.columns)
+        text += [name for name in names if name in blanks or table.is_text(frame[name])]
     text += [name for name in recipe.outcome.text if name not in design.columns]
     return tuple(dict.fromkeys(text if recipe.groups is None else [*text, recipe.groups]))
 
