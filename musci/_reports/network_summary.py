@@ -15,7 +15,7 @@ import pandas as pd
 from musci._data import table
 from musci._data.checks.notices import Notice
 from musci._reports import coefficients, latex, opening, risk_words
-from musci._results import digest, plain, risks
+from musci._results import digest, notes, plain, risks
 from musci._results.everyone import BaseNetworkResults
 from musci._results.interface import Results
 from musci._results.record import Inference, Record
@@ -273,7 +273,9 @@ class NetworkSummary:
                 f"Coverage is guaranteed{how} for new patients who are exchangeable with their "
                 "site's on record."
             )
+        event, ended = record.outcome.event, int(self._sites["observed"].sum())
         return [
+            *([notes.event_read(event, ended, "the served sites' rows")] if event else []),
             *[f"Coding: {opening.coding(record)}."] * bool(record.outcome.labels),
             f"Formula: {call.formula}; method {call.method}, score {call.score}.",
             "Typical figures are medians, as on admission, over a site's patients with no outcome, "
