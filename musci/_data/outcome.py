@@ -37,7 +37,7 @@ class Outcome:
     @classmethod
     def of_stay(cls, stay: Stay, bounds: tuple[float | None, float | None]) -> Outcome:
         first, last = map(quoted, stay.columns)
-        return cls(f"Stay({first}, {last})", bounds, event=Event(last), stay=stay)
+        return cls(f"Stay({first}, {last})", bounds, event=Event(f"~missing({last})"), stay=stay)
 
     @property
     def binary(self) -> bool:
@@ -87,11 +87,6 @@ class Outcome:
         own = self._columns(self.source)
         durations = [name for name in own if table.is_duration(table.column(frame, name))]
         return [*self.date_columns(frame), *durations]
-
-    def without_times(self, frame: pd.DataFrame) -> pd.DataFrame:
-        """For the checks of numbers: a date or a duration is never a code for a missing value."""
-        names = self.timed_columns(frame)
-        return frame.assign(**dict.fromkeys(names, np.nan)) if names else frame
 
     def with_dates(self, frame: pd.DataFrame) -> pd.DataFrame:
         """Read the dates of a whole table, since a part of it may not show which is the month."""
