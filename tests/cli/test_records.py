@@ -77,5 +77,5 @@ def test_the_exchange(stays, capsys):
     found, expected = pd.read_parquet("out.parquet"), musci.federate.results("A", stays).predict()
     model = musci.MuSCI(formula, stays, site="site", target="A", min_cell=11, **OPTIONS)
     np.testing.assert_allclose(expected, model.fit().predict())
-    np.testing.assert_allclose(found[ENDS], rounded(expected))
+    np.testing.assert_allclose(found[ENDS], expected)
     assert found["patient"].tolist() == stays["patient"][expected.index].tolist()

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import re
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -54,7 +55,7 @@ def occupancy(
     canvas.label(ax, "Beds in use at the end of each day", "Date", "Beds", remarks)
 
 
-def save(fits: dict[str, tuple[Results, Any]], path: str, options: dict[str, Any]) -> None:
+def save(fits: Mapping[str, tuple[Results, Any]], path: str, options: dict[str, Any]) -> None:
     """A panel for each site, given its fit and its new rows. A site without a name is alone."""
     from matplotlib.figure import Figure
 
