@@ -17,7 +17,7 @@ from contextlib import contextmanager
 from importlib.metadata import EntryPoint, entry_points, version
 
 from musci._base import MusciError, MusciWarning
-from musci._cli import demo, federate_commands, predict, validate
+from musci._cli import demo, evaluate, federate_commands, predict, validate
 from musci._cli.parser import Parser
 
 # An entry point cannot carry a description, and loading one to ask would make help slow.
@@ -37,6 +37,7 @@ def build_parser() -> tuple[argparse.ArgumentParser, dict[str, EntryPoint]]:
     demo.register(subparsers)
     predict.register(subparsers)
     validate.register(subparsers)
+    evaluate.register(subparsers)
     federate_commands.register(subparsers)
     plugins = {}
     for plugin in entry_points(group="musci.commands"):
