@@ -103,7 +103,9 @@ class Monitoring:
             yield f"{'At' if by == 'site' else 'In'} {group}, {self._figures(poor.iloc[at])}."
         if len(poor) > _MOST_NAMED:
             yield f"The table has {len(poor) - _MOST_NAMED:,} more that were off."
-        unsure = [group for _, group in parts.index[parts["verdict"] == UNSURE]]
+        unsure = [group for _, group in parts.index[parts["verdict"] == UNSURE]][
+            ::-1
+        ]  # latest first
         if unsure and self.verdict == HOLDS:
             yield f"Taken alone, these cannot tell: {listing(unsure, _MOST_NAMED)}."
 
@@ -136,11 +138,11 @@ class Monitoring:
             yield (
                 "Both measures should be 1. A slope below 1 means that the risks are too extreme. "
                 f"Risks hold if the odds of the event are shown to be within a factor of "
-                f"{TOLERANCE:g} of those expected, and the slope is not plainly off."
+                f"{TOLERANCE:g} of those expected, and the slope is not far off."
             )
         else:
             least = 1 - TOLERANCE * self._alpha
-            yield f"Intervals hold if coverage is shown to reach {least:g}, and nothing is plainly off."
+            yield f"Intervals hold if coverage is shown to reach {least:g}, and nothing is far off."
         if "above_median" in self._findings.table:
             yield (
                 "Half of the outcomes should lie above the predicted median, and half between the "

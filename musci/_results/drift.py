@@ -183,7 +183,7 @@ def _tolerated(table: pd.DataFrame, alpha: float) -> dict[str, tuple[Any, Any]]:
     """The range of each measure, the chief one first."""
     factors = 1 / TOLERANCE, TOLERANCE
     if "coverage" in table:
-        halves = {name: (1 / (1 + TOLERANCE), TOLERANCE / (1 + TOLERANCE)) for name in _HALVES}
+        halves = dict.fromkeys(_HALVES, (1 / (1 + TOLERANCE), TOLERANCE / (1 + TOLERANCE)))
         return {"coverage": (1 - TOLERANCE * alpha, 1)} | (halves if _HALVES[0] in table else {})
     ratios = [odds / (1 + (odds - 1) * table["expected"]) for odds in factors]
     return {"observed_over_expected": (ratios[0], ratios[1]), "calibration_slope": factors}
