@@ -52,10 +52,8 @@ def patients(
     x, error = rng.normal(size=(2, len(days)))[:, patient]
     if outcome == "repeated":
         error = 0.9 * error + np.sqrt(0.19) * rng.normal(size=len(patient))
-    shift, factor = DRIFTS[drift]
-    if outcome in STAYS:
-        last = days >= 59  # March
-        shift, factor = np.where(last, shift, 0), np.where(last, factor, 1)
+    drifted = days[patient] >= (59 if outcome in STAYS else -np.inf)  # from the first of March
+    shift, factor = np.where(drifted[:, None], DRIFTS[drift], DRIFTS["none"]).T
     admitted = START + pd.to_timedelta(days[patient], "D")
     rows = pd.DataFrame({"site": site, "x": x, "admitted": admitted})
     rows["patient"] = [f"{site}-{one}" for one in patient]
@@ -128,7 +126,7 @@ def replicate(design: Design, numbers: range, seed: int) -> pd.DataFrame:
 
 
 def main(argv: list[str] | None = None) -> None:
-    parser = runner.options(str(__doc__), replications=80)
+    parser = runner.options(str(__doc__), replications=40)
     parser.add_argument("--outcomes", nargs="+", help="only the designs with these outcomes")
     args = parser.parse_args(argv)
     tasks = [

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from musci._base import MusciError
 from musci._cli.added_columns import file_name
-from musci._cli.options import FILE, add_options, read_options
+from musci._cli.options import AS_OF, FILE, add_options, read_options
 from musci._cli.outputs import check_destinations, record_of
 
 if TYPE_CHECKING:
@@ -31,7 +31,7 @@ def register(subparsers: Any) -> None:
     parser.add_argument(
         "--load", type=file_name, metavar="FIT.json", required=True, help="the saved fit"
     )
-    parser.add_argument("--as-of", metavar="TIME", help="under Stay(), when DATA was extracted")
+    parser.add_argument("--as-of", **AS_OF["as-of"])
     parser.add_argument(
         "--date",
         metavar="COLUMN",
@@ -69,8 +69,7 @@ def _read(
     table: Table, results: Results | NetworkResults, date: str | None, by: str | None
 ) -> pd.DataFrame:
     """The fit's columns with their outcome, then ``by``, and the dates."""
-    from musci._cli.inputs import _holds_dates, outcome_labels, read_for_fit, with_follow_up
-    from musci._data.formula.syntax import differences
+    from musci._cli.inputs import outcome_labels, read_for_fit, with_follow_up
     from musci._data.names import fold
     from musci._files.datafiles.values import to_frame
     from musci._results.digest import listening
@@ -82,15 +81,10 @@ def _read(
         names, levels = [site, *names], levels | {site: list(known)}
     if outcome.event is None:
         names, levels = [*names, *outcome.columns], levels | outcome_labels(outcome)
-        dated = [name for pair in differences(outcome.source) for name in pair]
-        levels |= {name: [] for name in dated if _holds_dates(table, name)}
-    elif outcome.stay is not None:  # as text, for Stay() to read the two together
-        names, levels = [*names, *outcome.columns], levels | {n: [] for n in outcome.columns}
     if record.groups is not None:
         names, levels = [*names, record.groups], levels | {record.groups: []}
-    rows = read_for_fit(table, list(dict.fromkeys(names)), levels, site, record.groups)
-    if outcome.stay is None:
-        rows = with_follow_up(table, rows, outcome, required=True)
+    rows = read_for_fit(table, list(dict.fromkeys(names)), levels, site, record.groups, outcome)
+    rows = with_follow_up(table, rows, outcome, required=True)
     if by is not None and by not in rows:
         rows[by] = to_frame(table, [by])[by]
     if date is None and outcome.stay is not None:

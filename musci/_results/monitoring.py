@@ -71,7 +71,10 @@ def monitor(
     others = table.listing([name for name in sites().categories if name not in fits], 5)
     frame = keep(sites().isin(list(fits)), f"of sites that the fit does not serve ({others})")
     if stay and outcome.stay and stay.as_of is not None:
-        used = np.asarray(outcome.stay.admitted(frame) <= stay.as_of)
+        admitted = outcome.stay.admitted(frame)
+        if (admitted.dt.tz is None) != (stay.as_of.tz is None):
+            raise MusciError("Give these rows a time zone if, and only if, the fit's rows had one.")
+        used = (admitted <= stay.as_of).to_numpy()
         frame = keep(~used, f"admitted by {dates.show(stay.as_of)}, which the fit may have used")
     why = "admitted on the day of the extract" if stay else "with no outcome"
     frame = keep(~np.isnan(outcome.values(frame)), why)
