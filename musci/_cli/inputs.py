@@ -68,6 +68,7 @@ def read_for_formula(
     outcome = parse(formula, header, strict=False).outcome
     # Of Surv(time, event), only the time: the event may be text, or true and false.
     time, event = surv_parts(outcome) if outcome else ("", None)
+    text += sorted(conditions.blank_columns(event) - set(design.columns)) if event else []
     timed = _timed(table, time) if time else {}
     text += [name for name in timed if timed[name]]
     measured = [name for name in variables(time) if name not in timed] if time else []
@@ -206,7 +207,8 @@ def with_follow_up(
         names = [name for name in outcome.columns if name not in data]
         timed = _timed(table, outcome.source)
         times = [n for n in variables(outcome.source) if n in names and n not in timed]
-        text = [name for name in names if timed.get(name)]
+        blanks = conditions.blank_columns(outcome.event.source) - {*times}
+        text = [name for name in names if timed.get(name, name in blanks)]
         with suppress(*[] if required else [MusciError]):
             more = to_frame(table, names, text=text, numeric=times)
             return outcome.with_dates(pd.concat([data, more], axis=1))
