@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from musci._api.monitoring import MonitoringMixin
 from musci._api.results import Results
 from musci._files import atomic
 from musci._reports import network_page, network_plots, network_summary
@@ -23,7 +24,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class NetworkResults(BaseNetworkResults[Results]):
+class NetworkResults(BaseNetworkResults[Results], MonitoringMixin):
     """What :meth:`MuSCI.fit` returns when there is no ``target``. Do not construct it yourself.
 
     It is a mapping from the label of each site that was served to that site's :class:`Results`,

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+from musci._api.monitoring import MonitoringMixin
 from musci._files import atomic
 from musci._reports import page
 from musci._reports.plots import kinds
@@ -17,7 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class Results(interface.Results):
+class Results(interface.Results, MonitoringMixin):
     """What :meth:`MuSCI.fit` and :func:`load` return. Do not construct it yourself."""
 
     def summary(self) -> Summary:
