@@ -99,6 +99,7 @@ MODEL_OPTIONS = {
     "groups": Option("the column that marks the rows of one patient"),
     "missing": Option("what to do with rows that lack a covariate", "drop", MISSING),
     "within": Option("hold the coverage within each level of this column"),
+    "as_of": Option("under Stay(), when the file was extracted, such as '2026-03-10 08:00'"),
 }
 FIT_OPTIONS = {
     "alpha": Option("the error rate: 0.05 for 95% intervals", Settings.alpha),

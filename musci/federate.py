@@ -154,7 +154,7 @@ def start(
     begun = drafted.outcome.binary and Path(folder, "study.json").exists()
     if begun and Study.open(Path(folder)).version < 3:  # in which a comparison is a plain number
         drafted = replace(drafted, outcome=replace(drafted.outcome, logical=False))
-    for message in column_checks.of_columns(drafted.learn(frame, min_cell).untimed(frame), frame):
+    for message in column_checks.of_columns(drafted.learn(frame, min_cell), frame):
         tell(message)
     plan = Plan(table.label(target), column, count, drafted, settings)
     return steps.start(Path(folder), formula, method, plan, frame, sites)

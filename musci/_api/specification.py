@@ -143,9 +143,6 @@ class MuSCI:
             if target is None
             else network.split(drafted, frame, site, target, min_cell)
         )
-        if isinstance(self._network, Targets) and drafted.outcome.stay:
-            wanted = frame[site][drafted.outcome.wanted(frame)]
-            self._network = replace(self._network, wanted=wanted)
 
     def fit(
         self,

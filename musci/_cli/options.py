@@ -46,6 +46,7 @@ _TYPED: Group = {
     "bounds": {"nargs": 2, "type": _bound, "metavar": ("LOW", "HIGH")},
     "groups": {"metavar": "COLUMN"},
     "within": {"metavar": "COLUMN"},
+    "as_of": {"metavar": "TIME"},
     "alpha": {"type": float, "metavar": "A"},
     "exact": {"action": "store_true", "default": None},
     "confidence": {"type": float, "metavar": "P"},
@@ -54,7 +55,7 @@ _TYPED: Group = {
     "random_state": {"type": int, "metavar": "N"},
     "n_jobs": {"type": int, "metavar": "N"},
 }
-_FLAGS = {"random_state": "seed", "n_jobs": "jobs"}
+_FLAGS = {"random_state": "seed", "n_jobs": "jobs", "as_of": "as-of"}
 
 
 def _group(options: Mapping[str, Option], without: Collection[str] = ()) -> Group:
@@ -69,14 +70,9 @@ def _group(options: Mapping[str, Option], without: Collection[str] = ()) -> Grou
     return group
 
 
-AS_OF: Group = {
-    "as-of": {
-        "metavar": "TIME",
-        "help": "under Stay(), when the file was extracted, such as '2026-03-10 08:00'",
-    }
-}
 # A learner is named, not passed (see learners.py), and min_cell is the exchange's.
-MODEL = {**_group(MODEL_OPTIONS, without=(*LEARNER_ROLES, "min_cell")), **AS_OF}
+MODEL = _group(MODEL_OPTIONS, without=(*LEARNER_ROLES, "min_cell"))
+AS_OF: Group = {"as-of": MODEL["as-of"]}
 FIT = _group(FIT_OPTIONS)
 
 # The fields of ReadOptions.

@@ -135,7 +135,7 @@ class Networks:
 
     def _code(self, recipe: Recipe, own: int) -> _Coded:
         frame, min_cell = self._frame, self._min_cell
-        doubts = column_checks.of_columns(recipe.untimed(frame), frame)
+        doubts = column_checks.of_columns(recipe, frame)
         evaluated = recipe.evaluate(frame)
         codes, count = self._codes[evaluated.complete], len(evaluated.y)
         ends = np.cumsum(np.bincount(codes, minlength=len(self.labels)))

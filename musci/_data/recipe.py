@@ -74,10 +74,6 @@ class Recipe:
         balance = self.balance and replace(self.balance, **changes)
         return replace(self, design=replace(self.design, **changes), balance=balance)
 
-    def untimed(self, frame: pd.DataFrame) -> Recipe:
-        """For the checks of columns, which cannot read an outcome of dates or durations."""
-        return replace(self, outcome=Outcome("0")) if self.outcome.timed_columns(frame) else self
-
     def learn(self, frame: pd.DataFrame, min_cell: int) -> Recipe:
         """Fix knots, centres and the values that fill gaps on the target's rows."""
         columns, complete = self.whole.read(frame)

@@ -87,8 +87,8 @@ def _mismatch(method: str, target: Rows, settings: Settings) -> str | None:
         return f"{'exact=True' if settings.confidence is None else 'confidence='} {reason}"
     if target.censored is not None and not (own and _modelled(method, target, settings)):
         return (
-            "Surv() needs score='distribution' with method='adaptive' or 'target': the other "
-            "scores and methods would take the time so far for the whole stay."
+            "Surv() needs score='distribution' with method='adaptive' or 'target', as does "
+            "Stay(): the other scores and methods would take the time so far for the whole stay."
         )
     if _modelled(method, target, settings) and not own:
         return (
@@ -103,8 +103,9 @@ def _mismatch(method: str, target: Rows, settings: Settings) -> str | None:
 def _inexact(own: bool, target: Rows, settings: Settings) -> str | None:
     if target.censored is not None:
         return (
-            "cannot serve Surv(): the rank of an unfinished stay is unknown, and finished stays "
-            "alone are too short. Fit without it, or on a period whose stays have all ended."
+            "cannot serve Surv() or Stay(): the rank of an unfinished stay is unknown, and "
+            "finished stays alone are too short. Fit without it, or give the lengths of the stays "
+            "of a period in which all have ended."
         )
     if not own or settings.score not in (None, "distribution"):
         return "needs score='distribution' with method='adaptive' or 'target'."

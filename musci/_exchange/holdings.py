@@ -81,7 +81,7 @@ def evaluate(recipe: Recipe, frame: pd.DataFrame) -> Evaluated:
             f"Left out {lacking:,} of {len(frame):,} rows, which lack a covariate. "
             + gaps.blame(gaps.lacking(columns), 'The target can start a study with missing="keep"')
         )
-    doubts = column_checks.of_columns(recipe.untimed(frame), frame)
+    doubts = column_checks.of_columns(recipe, frame)
     doubts += outcome_kinds.blank_dates(recipe.outcome, frame)
     if stay := recipe.outcome.stay:
         doubts += stay.ignored_times(frame)

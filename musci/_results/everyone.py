@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, TypeVar
@@ -85,7 +86,12 @@ class BaseNetworkResults(Mapping[Any, Fit], CoefficientsMixin):
         return found
 
     def predict(
-        self, new: Any = None, alpha: float | None = None, *, ongoing: bool = False
+        self,
+        new: Any = None,
+        alpha: float | None = None,
+        *,
+        ongoing: bool = False,
+        as_of: Any = None,
     ) -> pd.DataFrame:
         """Every site's intervals in one table, each as :meth:`Results.predict` gives it.
 
@@ -94,7 +100,7 @@ class BaseNetworkResults(Mapping[Any, Fit], CoefficientsMixin):
         new : DataFrame, optional
             New admissions, with the site column: each row goes to its own site's fit. By default,
             the table's rows with a missing outcome, and under ``Surv()`` its unfinished stays.
-        alpha, ongoing : optional
+        alpha, ongoing, as_of : optional
             As for :meth:`Results.predict`.
 
         Returns
@@ -103,15 +109,24 @@ class BaseNetworkResults(Mapping[Any, Fit], CoefficientsMixin):
             The site, ``prediction``, ``lower`` and ``upper``, with the index and the order of the
             input. The rows of a site that could not be served have NaN.
         """
-        sites, found = self._by_row(new, lambda fit, own: fit.predict(own, alpha, ongoing=ongoing))
+        sites, found = self._by_row(
+            new, lambda fit, own: fit.predict(own, alpha, ongoing=ongoing, as_of=as_of)
+        )
         found.insert(0, "site" if self._site in found else self._site, sites.array)
         return found
 
     def quantiles(
-        self, levels: float | Sequence[float], new: Any = None, *, ongoing: bool = False
+        self,
+        levels: float | Sequence[float],
+        new: Any = None,
+        *,
+        ongoing: bool = False,
+        as_of: Any = None,
     ) -> pd.DataFrame:
         """:meth:`Results.quantiles`: a column for each level, and the rows of :meth:`predict`."""
-        return self._by_row(new, lambda fit, own: fit.quantiles(levels, own, ongoing=ongoing))[1]
+        return self._by_row(
+            new, lambda fit, own: fit.quantiles(levels, own, ongoing=ongoing, as_of=as_of)
+        )[1]
 
     def probability(
         self,
@@ -120,11 +135,14 @@ class BaseNetworkResults(Mapping[Any, Fit], CoefficientsMixin):
         above: float | str | None = None,
         below: float | str | None = None,
         ongoing: bool = False,
+        as_of: Any = None,
     ) -> pd.Series:
         """:meth:`Results.probability`, for the rows of :meth:`predict`."""
 
         def ask(fit: Fit, own: Any) -> pd.DataFrame:
-            return fit.probability(own, above=above, below=below, ongoing=ongoing).to_frame()
+            return fit.probability(
+                own, above=above, below=below, ongoing=ongoing, as_of=as_of
+            ).to_frame()
 
         return self._by_row(new, ask)[1]["probability"]
 
@@ -135,6 +153,7 @@ class BaseNetworkResults(Mapping[Any, Fit], CoefficientsMixin):
         *,
         bins: int | Sequence[float] | None = None,
         alpha: float | None = None,
+        as_of: Any = None,
     ) -> pd.DataFrame:
         """:meth:`Results.evaluate` at each site. The index is the site, and then ``by``.
 
@@ -142,9 +161,11 @@ class BaseNetworkResults(Mapping[Any, Fit], CoefficientsMixin):
         """
         rows: dict[str, Any] = dict.fromkeys(self._labels)
         if labelled is not None:
-            frame = table.as_frame(labelled)
+            frame = self._dated(labelled)
             rows = {n: frame.iloc[at] for n, at in self._places(self._sites_of(frame)).items()}
-        found = self._ask(rows, lambda fit, own: fit.evaluate(own, by, bins=bins, alpha=alpha))
+        found = self._ask(
+            rows, lambda fit, own: fit.evaluate(own, by, bins=bins, alpha=alpha, as_of=as_of)
+        )
         if not found:
             raise MusciError("No row is of a site that was served, so there is nothing to judge.")
         keys = [self._labels[name] for name in found]
@@ -207,7 +228,7 @@ class BaseNetworkResults(Mapping[Any, Fit], CoefficientsMixin):
         self, new: Any, ask: Callable[[Fit, Any], pd.DataFrame]
     ) -> tuple[pd.Series, pd.DataFrame]:
         """Rows are placed by position, since an index may repeat."""
-        frame = None if new is None else table.as_frame(new)
+        frame = None if new is None else self._dated(new)
         if frame is None and self._wanted is None:
             self._first._rows_at_hand("Predicting without new rows")
         sites = self._wanted if frame is None else self._sites_of(frame)
@@ -246,6 +267,13 @@ class BaseNetworkResults(Mapping[Any, Fit], CoefficientsMixin):
         for message in digest.merged(said, self._labels, sizes, self._first._record):
             tell(message)
         return {name: turn.fit for name, turn in turns.items() if turn.fit is not None}
+
+    def _dated(self, rows: Any) -> pd.DataFrame:
+        """One site's dates alone may not show which is the month. Its fit names any fault."""
+        frame = table.as_frame(rows)
+        with suppress(MusciError):
+            return self._first._record.outcome.with_dates(frame)
+        return frame
 
     def _sites_of(self, frame: pd.DataFrame) -> pd.Series:
         if self._site not in frame.columns:

@@ -7,6 +7,7 @@ import pandas as pd
 
 from musci._base import MusciError, tell
 from musci._data import table
+from musci._data.outcome import Outcome
 from musci._data.recipe import Recipe
 from musci._results import risks
 from musci._results.analysis import Analysis
@@ -54,12 +55,13 @@ def cases(predictions: Predictions, frame: pd.DataFrame, alpha: float) -> pd.Dat
 def warn_if_reused(record: Record, analysis: Analysis, frame: pd.DataFrame) -> None:
     """Rows that the fit saw make its intervals look better than they are."""
 
-    def keys(rows: pd.DataFrame) -> pd.Series:
-        y = record.outcome.values(rows)
+    def keys(rows: pd.DataFrame, outcome: Outcome) -> pd.Series:
+        y = outcome.values(rows)
         known = pd.DataFrame({**record.design.read(rows)[0], "": y}, rows.index)[~np.isnan(y)]
         return pd.util.hash_pandas_object(known)
 
-    reused = keys(frame).isin(keys(analysis.network.target_frame))
+    network = analysis.network
+    reused = keys(frame, record.outcome).isin(keys(network.target_frame, network.recipe.outcome))
     if reused.mean() > _MOST_REUSED:
         message = (
             f"{reused.sum():,} of these outcomes were used in the fit, which flatters coverage. "

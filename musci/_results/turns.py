@@ -6,7 +6,6 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Generic, TypeVar
 
-import numpy as np
 import pandas as pd
 
 from musci._base import tell
@@ -47,11 +46,10 @@ class Targets:
             raise digest.refusal(reasons)
         networks = {name: turn.fit for name, turn in turns.items() if turn.fit is not None}
         with digest.listening():  # each site has said it of its own rows
-            wanted, cut = np.isnan(recipe.outcome.values(frame)), recipe.outcome.censored(frame)
+            wanted = recipe.outcome.wanted(frame)
         for message in digest.merged({n: turn.warnings for n, turn in turns.items()}, turns):
             tell(message)
-        rows = frame[site][wanted if cut is None else wanted | cut]
-        return cls(network_of.labels, networks, reasons, rows)
+        return cls(network_of.labels, networks, reasons, frame[site][wanted])
 
     @classmethod
     def only(cls, network: Network) -> Targets:

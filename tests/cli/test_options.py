@@ -30,7 +30,7 @@ def actions(*words):
 def test_the_model_and_its_fit():
     model, fit = defaults(musci.MuSCI, "data"), defaults(musci.MuSCI.fit, "self")
     assert (list(model), list(fit)) == (list(MODEL_OPTIONS), list(FIT_OPTIONS))
-    assert model | fit == DEFAULTS | {"formula": REQUIRED, "site": REQUIRED}
+    assert model | fit == DEFAULTS | {"formula": REQUIRED}
 
 
 def test_the_exchange():

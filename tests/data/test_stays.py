@@ -77,6 +77,10 @@ def test_a_later_extract_needs_its_own_time(fit, tmp_path):
     assert (later.lower >= (TODAY - still.came).dt.days + 5).all()
     with pytest.raises(MusciError, match="give the time of this extract"):
         loaded.predict(still, ongoing=True)
+    with pytest.raises(MusciError, match="give the time of this extract"):
+        fit.evaluate(ward())
+    with pytest.warns(MusciWarning, match="were used in the fit"):
+        assert fit.evaluate(ward(), as_of=NOON).loc["all", "rows"] == (ward().came < TODAY).sum()
     with pytest.raises(MusciError, match="pass its rows"):
         fit.predict(as_of="2026-03-15")
 
@@ -134,6 +138,7 @@ def test_each_source_reads_its_own_dates(tmp_path):
     data, study = ward(), tmp_path / "A"
     both = musci.MuSCI(FORMULA, data, site="site", min_cell=11, as_of=NOON).fit()
     assert both.predict().index.equals(data.index[data.left.isna()])
+    assert both.predict(data[data.left.isna()], as_of=NOON).equals(both.predict())
     own, theirs = (data[data.site == site] for site in "AB")
     week = pd.Timedelta(days=7)
     theirs = theirs.assign(came=theirs.came - week, left=theirs.left - week)

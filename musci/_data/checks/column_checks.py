@@ -31,7 +31,8 @@ def _unrecorded(recipe: Recipe) -> Iterator[str]:
 def _codes(recipe: Recipe, frame: pd.DataFrame) -> Iterator[str]:
     design = recipe.whole
     outcome = [name for name in variables(recipe.outcome.source) if name in recipe.outcome.columns]
-    outcome = [name for name in outcome if name not in recipe.outcome.text]
+    others = [*recipe.outcome.text, *recipe.outcome.timed_columns(frame)]
+    outcome = [name for name in outcome if name not in others]
     # In C(k), a code is a level like any other.
     numbers = [
         n for n in design.columns if n not in design.text and not factor_of(n, design, False)

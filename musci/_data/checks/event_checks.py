@@ -26,7 +26,7 @@ _TRUTHS |= dict.fromkeys(["no", "n", "false", "f", "0"], 0.0)
 
 
 def doubts(outcome: Outcome, frame: pd.DataFrame) -> Iterator[str]:
-    if outcome.event is None or (censored := outcome.censored(frame)) is None:
+    if outcome.event is None or outcome.stay or (censored := outcome.censored(frame)) is None:
         return
     timed, source = ~np.isnan(outcome.values(frame)), outcome.event.source
     ended, named = ~censored[timed], conditions.named_values(source)

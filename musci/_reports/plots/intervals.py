@@ -78,17 +78,18 @@ def even_ranks(count: int) -> tuple[Array, list[str]]:
 def time_so_far(fit: Results, frame: pd.DataFrame, ongoing: bool) -> Array:
     """NaN for any row but an unfinished stay."""
     outcome = fit._record.outcome
-    cut = outcome.censored(frame) if ongoing else None
-    return (
-        np.full(len(frame), np.nan) if cut is None else np.where(cut, outcome.values(frame), np.nan)
-    )
+    if not (ongoing and outcome.event):
+        return np.full(len(frame), np.nan)
+    times = outcome.stay.elapsed(frame) if outcome.stay else outcome.values(frame)
+    return np.where(outcome.unfinished(frame), times, np.nan)
 
 
 def _judged(fit: Results, labelled: Any, alpha: float) -> tuple[pd.DataFrame, pd.DataFrame]:
     """An unfinished stay has no outcome to draw, only its time so far."""
     predictions, frame = fit._labelled(labelled, [alpha])
     judged, so_far = labelled_rows.cases(predictions, frame, alpha), time_so_far(fit, frame, True)
-    y = np.where(np.isnan(so_far), judged["y"], np.nan)
+    cut = fit._record.outcome.censored(frame)
+    y = np.where(False if cut is None else cut, np.nan, judged["y"])
     covered = (judged["covered"].to_numpy() > 0.5) & ~np.isnan(y)
     return frame, predictions.at(alpha).assign(y=y, covered=covered, so_far=so_far)
 

@@ -52,6 +52,7 @@ class DiagnosticsMixin(AttributesMixin):
         *,
         bins: int | Sequence[float] | None = None,
         alpha: float | None = None,
+        as_of: Any = None,
     ) -> pd.DataFrame:
         """Coverage, width and interval score, and for a yes-or-no outcome how good the risks are.
 
@@ -68,6 +69,8 @@ class DiagnosticsMixin(AttributesMixin):
             How many equally filled bins of ``by`` to use, or their edges.
         alpha : float, optional
             By default, the fit's.
+        as_of : str or datetime, optional
+            Under ``Stay()``, when ``labelled`` was extracted.
 
         Returns
         -------
@@ -86,7 +89,7 @@ class DiagnosticsMixin(AttributesMixin):
         >>> results.evaluate(new)["coverage"].round(1).tolist()
         [0.9]
         """
-        found = self._evaluation(labelled, by, bins, alpha)
+        found = self._for(labelled, as_of)._evaluation(labelled, by, bins, alpha)
         return found.drop(columns=evaluation.FOR_PLOTS, errors="ignore")
 
     def _evaluation(
