@@ -189,6 +189,7 @@ class BaseNetworkResults(Mapping[Any, Fit], CoefficientsMixin):
         *,
         bins: int | Sequence[float] | None = None,
         alpha: float | None = None,
+        as_of: Any = None,
     ) -> pd.DataFrame:
         """:meth:`Results.evaluate` at each site. The index is the site, and then ``by``.
 
@@ -196,9 +197,11 @@ class BaseNetworkResults(Mapping[Any, Fit], CoefficientsMixin):
         """
         rows: dict[str, Any] = dict.fromkeys(self._labels)
         if labelled is not None:
-            frame = table.as_frame(labelled)
+            frame = self._dated(labelled)
             rows = {n: frame.iloc[at] for n, at in self._places(self._sites_of(frame)).items()}
-        found = self._ask(rows, lambda fit, own: fit.evaluate(own, by, bins=bins, alpha=alpha))
+        found = self._ask(
+            rows, lambda fit, own: fit.evaluate(own, by, bins=bins, alpha=alpha, as_of=as_of)
+        )
         if not found:
             raise MusciError("No row is of a site that was served, so there is nothing to judge.")
         keys = [self._labels[name] for name in found]
@@ -274,7 +277,7 @@ class BaseNetworkResults(Mapping[Any, Fit], CoefficientsMixin):
         self, new: Any, ask: Callable[[Fit, Any], pd.DataFrame]
     ) -> tuple[pd.Series, pd.DataFrame]:
         """Rows are placed by position, since an index may repeat."""
-        frame = None if new is None else table.as_frame(new)
+        frame = None if new is None else self._dated(new)
         if frame is None and self._wanted is None:
             self._first._rows_at_hand("Predicting without new rows")
         if frame is not None and self._first._record.outcome.stay:
@@ -316,6 +319,13 @@ class BaseNetworkResults(Mapping[Any, Fit], CoefficientsMixin):
         for message in digest.merged(said, self._labels, sizes, self._first._record):
             tell(message)
         return {name: turn.fit for name, turn in turns.items() if turn.fit is not None}
+
+    def _dated(self, rows: Any) -> pd.DataFrame:
+        """One site's dates alone may not show which is the month. Its fit names any fault."""
+        frame = table.as_frame(rows)
+        with suppress(MusciError):
+            return self._first._record.outcome.with_dates(frame)
+        return frame
 
     def _sites_of(self, frame: pd.DataFrame) -> pd.Series:
         if self._site not in frame.columns:
