@@ -57,10 +57,10 @@ def test_a_shared_error_adds_its_variance_and_keeps_the_mean():
 
 def test_the_arrivals_variance_is_that_of_their_errors():
     rng, chances, errors, stated = np.random.default_rng(1), 0.8 ** np.arange(8), [], []
-    for counts in rng.negative_binomial(4, 0.4, (1000, 64)):
-        found = Arrivals.of(counts[:56])
+    for counts in rng.negative_binomial(4, 0.4, (1000, 29)):
+        found = Arrivals.of(counts[:21])
         mean = found.total(chances, chances)[-1]
-        errors.append(rng.binomial(counts[56:], chances[::-1]).sum() - mean)
+        errors.append(rng.binomial(counts[21:], chances[::-1]).sum() - mean)
         stated.append(mean + found.excess(chances, chances)[-1])
     error = np.square(errors).std() / np.sqrt(len(errors))
     assert np.square(errors).mean() == pytest.approx(np.mean(stated), abs=3 * error)
