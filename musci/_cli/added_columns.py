@@ -123,9 +123,12 @@ def deliver(
 
     if args.coefficients:  # first, since a fit may have none
         found = coefficients.table(results._numbers("--coefficients"), results._pooled)
-        write_text(args.coefficients, rounded(found).to_csv(lineterminator="\n"))
+        write_text(args.coefficients, found.to_csv(lineterminator="\n"))
     if args.paragraph:
         write_text(args.paragraph, results.methods() + "\n")
+    # Programs read the other outputs, and need every digit.
+    read = args.output.lower().endswith(".xlsx") if args.output else sys.stdout.isatty()
+    added = rounded(added) if read or record_of(results).outcome.stay else added
     if args.output:
         write_table(table, added, args.output, text=code_columns(results))
     else:

@@ -145,8 +145,10 @@ def _write(
     alone: bool,
 ) -> None:
     from musci._data.checks.notices import count
+    from musci._files.datafiles.rounding import rounded
     from musci._files.datafiles.writing import format_table, write_table
 
+    found = rounded(found)
     if args.output:
         write_table(table, found, args.output, code_columns(results), alone)
         print(f"Wrote {count(len(found), 'row')} to {args.output}.")

@@ -107,11 +107,11 @@ def monitor(
         shown = evaluation._group(table.column(frame, by).reset_index(drop=True), None)
         groups[f"by {by}" if by in ("all", *tested) else by] = shown
     measured = {}
-    for at, (name, own) in enumerate(groups.items()):
+    for number, (name, own) in enumerate(groups.items()):
         parts = list(rows.groupby(own, observed=True, dropna=False))
         for key, part in parts:
             one = drift.measure(part, call.alpha, call.side, len(fits))
-            one["p"] = min(one["p"] * families * len(parts), 1.0) if at < families else np.nan
+            one["p"] = min(one["p"] * families * len(parts), 1.0) if number < families else np.nan
             measured[name, _label(key)] = one
     whole = pd.DataFrame(measured.values(), pd.MultiIndex.from_tuples(measured))
     whole = whole.rename_axis(["by", "group"]).assign(verdict=drift.verdicts(whole, call.alpha))

@@ -12,7 +12,6 @@ from statsmodels.genmod import families
 import musci
 from musci._cli import learner_names
 from musci._cli.main import main
-from musci._files.datafiles.rounding import rounded
 from musci._learners.supplied import require_learner
 
 pytestmark = pytest.mark.filterwarnings("ignore::musci.MusciWarning")
@@ -56,7 +55,6 @@ def test_every_site_with_unfinished_stays_and_added_columns(predict, stays):
     expected[["quantile_0.1", "quantile_0.5"]] = fit.quantiles([0.1, 0.5])
     expected["above_7"], expected["above_14"] = (fit.probability(above=x) for x in (7, 14))
     expected["below_2.5"] = fit.probability(below=2.5)
-    expected.iloc[:, 4:] = rounded(expected.iloc[:, 4:])
     pd.testing.assert_frame_equal(found, expected.reset_index(drop=True), check_dtype=False)
     assert not (found["lower"] < found["los"]).any()
     assert "at every site" in err
@@ -94,7 +92,7 @@ def test_a_named_learner_reaches_the_fit(predict, stays, name, learner):
     save = ["--save", "fit.json"] * (name == "gamma")
     found, _ = predict(*PLAIN, "--learner", name, "--folds", "2", *save)
     fit = musci.MuSCI("los ~ age", stays, site="site", target="01", learner=learner).fit(folds=2)
-    np.testing.assert_allclose(found[ENDS], rounded(fit.predict()))
+    np.testing.assert_allclose(found[ENDS], fit.predict())
 
 
 def test_every_name_is_a_learner_of_its_own_kind():
@@ -132,8 +130,8 @@ def test_the_exchange_takes_a_family_and_adds_columns(stays, tmp_path, capsys):
     found, fit = pd.read_csv(io.StringIO(capsys.readouterr().out)), musci.load("fit.json")
     assert fit._record.description.learner == "Gamma"
     new = found[["age"]]
-    np.testing.assert_allclose(found["above_7"], fit.probability(new, above=7), rtol=5e-4)
-    np.testing.assert_allclose(found["quantile_0.5"], fit.quantiles(0.5, new)[0.5], rtol=5e-4)
+    np.testing.assert_allclose(found["above_7"], fit.probability(new, above=7))
+    np.testing.assert_allclose(found["quantile_0.5"], fit.quantiles(0.5, new)[0.5])
 
 
 @pytest.mark.parametrize("where", [["--target", "01"], []])

@@ -63,7 +63,7 @@ def parse(text, **options):
 
 def test_prints_the_targets_missing_rows_with_intervals(predict, stays, results):
     out, err = predict("stays.csv", *MODEL, "--text", "ward")
-    expected = stays.join(rounded(results.predict()), how="inner").reset_index(drop=True)
+    expected = stays.join(results.predict(), how="inner").reset_index(drop=True)
     pd.testing.assert_frame_equal(parse(out), expected, rtol=1e-12)
     assert err == f"{results.summary()}\n"
 
@@ -96,7 +96,7 @@ def test_every_option_reaches_the_fit(predict, stays):
         population="all",
         balance="~I(age**2)",
     ).fit(alpha=0.2, method="equal", split=0.5, random_state=3)
-    np.testing.assert_allclose(parse(out)[ENDS], rounded(expected.predict()), rtol=1e-12)
+    np.testing.assert_allclose(parse(out)[ENDS], expected.predict(), rtol=1e-12)
     assert "took the site 'B' for 'b'" in err
 
 
@@ -104,7 +104,7 @@ def test_new_rows(predict, results):
     out, err = predict("stays.csv", *MODEL, "--text", "ward", "--new", "new.csv")
     with pytest.warns(musci.MusciWarning, match="lacks a covariate"):
         expected = results.predict(NEW)
-    np.testing.assert_allclose(parse(out)[ENDS], rounded(expected), rtol=1e-12)
+    np.testing.assert_allclose(parse(out)[ENDS], expected, rtol=1e-12)
     assert out.splitlines()[2] == "01,,,,"
     assert "lacks a covariate" in err
 
@@ -189,7 +189,7 @@ def test_codes_for_missing_hold_in_the_data_and_in_the_new_rows(
     )
     with pytest.warns(musci.MusciWarning):
         expected = results.predict(NEW).reindex(range(4))
-    np.testing.assert_allclose(parse(out)[ENDS], rounded(expected))
+    np.testing.assert_allclose(parse(out)[ENDS], expected)
 
 
 def test_intervals_that_are_all_blank_are_not_written(predict, folder, stays):

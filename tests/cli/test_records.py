@@ -9,7 +9,6 @@ import pytest
 
 import musci
 from musci._cli.main import main
-from musci._files.datafiles.rounding import rounded
 
 pytestmark = pytest.mark.filterwarnings("ignore::musci._base.MusciWarning")
 ENDS = ["prediction", "lower", "upper"]
@@ -59,7 +58,7 @@ def test_predict(stays, capsys, formula, options):
     run("predict", "stays.csv", "--formula", formula, *SITE, *flags)
     found = pd.read_csv(io.StringIO(capsys.readouterr().out))
     expected = musci.MuSCI(formula, stays, site="site", target="A", **options).fit().predict()
-    np.testing.assert_allclose(found[ENDS], rounded(expected))
+    np.testing.assert_allclose(found[ENDS], expected)
 
 
 def test_the_exchange(stays, capsys):

@@ -14,7 +14,6 @@ import musci
 from musci import MusciError, MusciWarning, federate
 from musci._cli.main import main
 from musci._data.formula.drafting import draft
-from musci._files.datafiles.rounding import rounded
 from musci._files.documents import checksum
 
 pytestmark = pytest.mark.filterwarnings("ignore::musci.MusciWarning")
@@ -209,7 +208,7 @@ def test_the_command_line_agrees(tmp_path, rows, fit, left, file):
     assert run("predict", tmp_path / file, *model, "--output", tmp_path / "out.csv") == 0
     expected = fit(rows, f"{left} ~ z", score="cqr").predict()
     found = pd.read_csv(tmp_path / "out.csv")[expected.columns].dropna()
-    assert_allclose(found, rounded(expected), atol=1e-3)
+    assert_allclose(found, expected, atol=1e-3)
 
 
 def test_the_command_line_lists_unordered_labels(tmp_path, rows, capsys):

@@ -12,7 +12,6 @@ from pandas.testing import assert_frame_equal
 
 import musci
 from musci._cli.main import main
-from musci._files.datafiles.rounding import rounded
 
 FORMULA = "np.log1p(los) ~ bs(age, df=4) + sex + severity + admission + frail"
 # A site's computer: one process that runs each command it is given, in the site's own folder.
@@ -72,7 +71,7 @@ def test_a_process_and_a_folder_for_each_site(sites):
 
     expected = sites.in_memory(FORMULA)
     found = pd.read_csv(home / "H01" / "intervals.csv")
-    wanted = rounded(expected.predict()).reset_index(drop=True)
+    wanted = expected.predict().reset_index(drop=True)
     assert_frame_equal(found[wanted.columns], wanted, rtol=0, atol=1e-10)
     saved = musci.load(home / "H01" / "fit.json")
     assert saved.threshold == pytest.approx(expected.threshold, abs=1e-10)

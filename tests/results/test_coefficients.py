@@ -15,7 +15,6 @@ from statsmodels.stats.meta_analysis import combine_effects
 
 import musci
 from musci._cli.main import main
-from musci._files.datafiles.rounding import rounded
 from musci._model.random_effects import pooled, shrunk
 from musci._model.slopes import Quadratic
 from musci._reports import latex
@@ -208,5 +207,5 @@ def test_the_command_writes_the_table_and_the_paragraph(data, tmp_path, monkeypa
     flags = ["--site", "site", "--target", "0", "--coefficients", "b.csv", "--paragraph", "m.txt"]
     assert main(["predict", "rows.csv", "--formula", FORMULA, *flags]) == 0
     ends = (expected := fit(rows)).conf_int().set_axis(["lower", "upper"], axis=1)
-    assert_allclose(pd.read_csv("b.csv")[["lower", "upper"]], rounded(ends))
+    assert_allclose(pd.read_csv("b.csv")[["lower", "upper"]], ends)
     assert (tmp_path / "m.txt").read_text("utf-8") == expected.methods() + "\n"

@@ -17,7 +17,6 @@ from musci._files.datafiles.cells import clean, is_text, matches
 from musci._files.datafiles.inference import infer
 from musci._files.datafiles.numbers import file_mark
 from musci._files.datafiles.raw import Column, Table
-from musci._files.datafiles.rounding import rounded
 from musci._files.datafiles.spreadsheets import FRAGILE_CODE, to_delimited, write_workbook
 
 SUFFIXES = (".csv", ".tsv", ".xlsx", ".parquet")
@@ -42,13 +41,13 @@ def write_table(
     """Write the rows that `added` has (its index is row numbers), with its columns at the end.
 
     `text` names columns whose digits are codes. If `alone`, `added` is a table of its own, and
-    the user's gives only the delimiter and the decimal mark. Only Parquet keeps every digit.
+    the user's gives only the delimiter and the decimal mark.
     """
     check_output(path)
     if Path(path).exists() and Path(path).samefile(table.path):
         raise MusciError(f"{path} is the input file. Give the output another name.")
     suffix = Path(path).suffix.lower()
-    added, select = added if suffix == ".parquet" else rounded(added), _alone if alone else _select
+    select = _alone if alone else _select
     with atomic_write(path) as stream:
         if suffix in (".csv", ".tsv"):
             delimiter = "\t" if suffix == ".tsv" else _csv_delimiter(table)
@@ -71,7 +70,7 @@ def write_table(
 
 def format_table(table: Table, added: pd.DataFrame, alone: bool = False) -> str:
     """What `write_table` would put in a CSV file, for standard output."""
-    output = (_alone if alone else _select)(table, rounded(added))
+    output = (_alone if alone else _select)(table, added)
     return to_delimited(table, output, _csv_delimiter(table), None)
 
 

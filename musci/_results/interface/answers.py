@@ -130,7 +130,8 @@ class AnswersMixin(AttributesMixin):
             As for :meth:`predict`.
         above, below : float or str
             Give one. ``above=14`` is more than 14, and ``below=14`` is at most 14. For an ordered
-            scale, give a label or its code.
+            scale, give a label or its code. A stay counts from admission; for beds, use
+            :meth:`occupancy`.
 
         Returns
         -------
