@@ -28,29 +28,32 @@ Examples
 
 from __future__ import annotations
 
+import datetime
 import os
 import sys
 from collections import ChainMap
 from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, overload
 
+from musci._api.network_coefficients import NetworkCoefficients
 from musci._api.results import Results
 from musci._base import MusciError, tell
 from musci._data import table
 from musci._data.checks import column_checks
 from musci._data.formula import drafting
 from musci._disclosure import MIN_CELL
-from musci._exchange import holdings, source_step
+from musci._exchange import everyone_steps, holdings, source_step
 from musci._exchange import target_steps as steps
 from musci._exchange.inbox import Inbox
-from musci._exchange.plan import ROUNDS, Plan, rounds_for
-from musci._exchange.progress import Status
+from musci._exchange.plan import ROUNDS, Plan, rounds_for, statement
+from musci._exchange.progress import SharedStatus, Status
+from musci._exchange.shared_folder import SharedFolder, is_shared
 from musci._exchange.study import Study
 from musci._settings import DEFAULTS, Settings, require_one_of
 
-__all__ = ["Status", "advance", "answer", "results", "start", "status"]
+__all__ = ["NetworkCoefficients", "Status", "advance", "answer", "results", "start", "status"]
 
 
 def start(
@@ -83,8 +86,12 @@ def start(
     exact: bool = DEFAULTS["exact"],
     confidence: float | None = None,
     as_of: Any = None,
+    everyone: bool = False,
+    contact: str | None = None,
+    purpose: str | None = None,
+    retention: str | None = None,
 ) -> Status:
-    """At the target, begin a study and write its first requests.
+    """Begin a study: write the plan for everyone, or one target's first requests.
 
     Parameters
     ----------
@@ -95,9 +102,9 @@ def start(
     formula : str
         As for :class:`~musci.MuSCI`, with only columns, arithmetic and the listed transforms.
     data : DataFrame
-        The target's rows.
+        This site's rows.
     target : str or int
-        The target's label.
+        This site's label.
     sources : list of str or int
         The labels of the sites to ask.
     site : str, optional
@@ -117,6 +124,12 @@ def start(
         default, as many as the method needs to give the results of one table.
     as_of : str or datetime, optional
         Under ``Stay()``, when the target's rows were extracted. Each source gives its own.
+    everyone : bool
+        Serve every site from one reply of each, which all of them will see. The ``outbox`` then
+        holds ``plan.json`` and this site's own reply. It needs the default score and method.
+    contact, purpose, retention : str, optional
+        For those who approve the replies: whom to ask about the study, what it is for, and how
+        long the replies will be kept. Each is one line of at most 1,000 characters.
 
     Returns
     -------
@@ -126,7 +139,18 @@ def start(
         raise MusciError("method='pooled' needs every site's rows in one table; choose another.")
     require_one_of("method", method, ROUNDS)
     model = score, side, population, learner, scale, propensity, cdf
-    count = rounds_for(method, score, rounds)
+    if everyone not in (True, False):
+        raise MusciError(f"everyone must be True or False; got {everyone!r}.")
+    if everyone and (
+        method != "adaptive" or score not in (None, "distribution") or rounds not in (None, 1)
+    ):
+        raise MusciError(
+            "everyone=True needs the default method and score, in one round: any other reply "
+            "depends on the target. Leave out method, score and rounds."
+        )
+    count = rounds_for(method, score, 1 if everyone else rounds)
+    words: dict[str, Any] = {"contact": contact, "purpose": purpose, "retention": retention}
+    words = {name: statement(name, text) for name, text in words.items()}
     once = 1 if count < ROUNDS[method] else None
     settings = Settings(*model, alpha, folds, split, random_state, min_cell, rounds=once)
     settings = replace(settings, exact=exact, confidence=confidence)
@@ -156,7 +180,12 @@ def start(
         drafted = replace(drafted, outcome=replace(drafted.outcome, logical=False))
     for message in column_checks.of_columns(drafted.learn(frame, min_cell), frame):
         tell(message)
-    plan = Plan(table.label(target), column, count, drafted, settings)
+    plan = Plan(table.label(target), column, count, drafted, settings, **words)
+    plan = replace(plan, date=datetime.date.today().isoformat())
+    if everyone:
+        named = tuple(map(table.label, sites))
+        plan = replace(plan, sites=named, formula=" ".join(formula.split()))
+        return everyone_steps.start(Path(folder), plan, frame, as_of)
     return steps.start(Path(folder), formula, method, plan, frame, sites)
 
 
@@ -165,20 +194,24 @@ def answer(
     data: Any,
     folder: str | os.PathLike[str],
     *,
+    name: Any = None,
     min_cell: int = MIN_CELL,
     bar: Iterable[str] = (),
     as_of: Any = None,
 ) -> Path:
-    """At a source, write the reply to one request. Nothing is sent.
+    """Write this site's reply to a plan or a request. Nothing is sent.
 
     Parameters
     ----------
     request : str or path
-        The file from the target.
+        The file from the site that began the study.
     data : DataFrame
         This site's rows, the same in every round. Only the formula's columns are read.
     folder : str or path
         This site's folder for the study, the same in every round, and made if need be.
+    name : str or int, optional
+        Which of the plan's sites this is. The folder remembers it, and a request for one target
+        says it already.
     min_cell : int
         The reply holds nothing computed from fewer rows. A request can raise it, but not lower it.
     bar : list of str, optional
@@ -192,13 +225,19 @@ def answer(
     -------
     Path
         The reply, in the folder's ``outbox``. Read its page, which has the same name in the
-        folder's ``review``, and then send it to the target. A warning lists what it withholds.
+        folder's ``review``, and then send it to every site of the plan, or to the one target.
+        A warning lists what it withholds.
     """
-    return source_step.answer(request, data, Path(folder), min_cell, bar, as_of)
+    return source_step.answer(request, data, Path(folder), min_cell, bar, as_of, name)
 
 
-def advance(folder: str | os.PathLike[str], data: Any, *, drop: Iterable[Any] = ()) -> Status:
+def advance(
+    folder: str | os.PathLike[str], data: Any = None, *, drop: Iterable[Any] = ()
+) -> Status:
     """At the target, write the next round's requests if every reply is in the inbox.
+
+    In a study for everyone, any site may write the plan of a second round, ``plan-2.json``. That
+    is for an outcome of two values whose events are rare, and takes the folder alone.
 
     Parameters
     ----------
@@ -214,11 +253,19 @@ def advance(folder: str | os.PathLike[str], data: Any, *, drop: Iterable[Any] = 
     Status
     """
     one = isinstance(drop, str) or not isinstance(drop, Iterable)
-    return steps.advance(Path(folder), data, [drop] if one else drop)
+    dropped = [drop] if one else list(drop)
+    if is_shared(Path(folder)):
+        if data is not None or dropped:
+            raise MusciError(
+                "In a study for everyone, advance takes the folder alone: a second plan comes "
+                "from the replies, and a site that has not replied stops nobody."
+            )
+        return everyone_steps.advance(Path(folder))
+    return steps.advance(Path(folder), data, dropped)
 
 
 def status(folder: str | os.PathLike[str]) -> Status:
-    """At the target, see who has yet to answer and which files are refused.
+    """See who has yet to answer and which files are refused.
 
     Parameters
     ----------
@@ -229,22 +276,75 @@ def status(folder: str | os.PathLike[str]) -> Status:
     -------
     Status
     """
+    if is_shared(Path(folder)):
+        return SharedStatus(SharedFolder.read(Path(folder)))
     return Status(Inbox.read(Study.open(Path(folder))))
 
 
-def results(folder: str | os.PathLike[str], data: Any) -> Results:
-    """At the target, take the results once the last round's replies are in the inbox.
+@overload
+def results(folder: str | os.PathLike[str], data: None = None) -> NetworkCoefficients: ...  # type: ignore[overload-overlap]
+@overload
+def results(
+    folder: str | os.PathLike[str],
+    data: Any,
+    *,
+    name: Any = None,
+    alpha: float | None = None,
+    side: str | None = None,
+    population: str | None = None,
+    exact: bool | None = None,
+    confidence: float | None = None,
+    as_of: Any = None,
+) -> Results: ...
+def results(
+    folder: str | os.PathLike[str],
+    data: Any = None,
+    *,
+    name: Any = None,
+    alpha: float | None = None,
+    side: str | None = None,
+    population: str | None = None,
+    exact: bool | None = None,
+    confidence: float | None = None,
+    as_of: Any = None,
+) -> Results | NetworkCoefficients:
+    """Take this site's results from the replies in its inbox.
+
+    In a study for everyone, any site may do so, and a reply that is missing is only named. A
+    study for one target needs every reply to its last round, and takes none of the keywords.
 
     Parameters
     ----------
     folder : str or path
-        The study's folder. Nothing in it is changed.
-    data : DataFrame
-        The rows with which the study began.
+        This site's folder for the study. Nothing in it is changed. A site that has not answered
+        puts the plan in the folder's ``inbox``, with the replies.
+    data : DataFrame, optional
+        This site's rows, which take the place of its own reply. They may be newer than that, and
+        need have no outcomes. For one target, they are the rows with which the study began.
+    name : str or int, optional
+        This site's label, if it has not answered in this folder. The plan need not name it.
+    alpha, side, population, exact, confidence : optional
+        As for :class:`~musci.MuSCI` and its ``fit``. By default, the plan's.
+    as_of : str or datetime, optional
+        Under ``Stay()``, when these rows were extracted.
 
     Returns
     -------
-    Results
-        ``compare`` and ``with_method`` offer the methods that the same replies serve.
+    Results or NetworkCoefficients
+        Without ``data``, the network's coefficients from the replies alone.
     """
-    return Results._of(*steps.finish(Path(folder), data))
+    choices: dict[str, Any] = {"alpha": alpha, "side": side, "population": population}
+    choices |= {"exact": exact, "confidence": confidence, "name": name, "as_of": as_of}
+    choices = {key: value for key, value in choices.items() if value is not None}
+    if not is_shared(Path(folder)):
+        if choices:
+            raise MusciError(
+                f"A study for one target fixes {', '.join(choices)} at its start. Only a study "
+                "with everyone=True leaves that to each site."
+            )
+        return Results._of(*steps.finish(Path(folder), data))
+    if data is not None:
+        return Results._of(everyone_steps.analysis(Path(folder), data, **choices), "adaptive")
+    if choices:
+        raise MusciError(f"Without data there are no intervals, so leave out {', '.join(choices)}.")
+    return NetworkCoefficients(*everyone_steps.network_numbers(Path(folder)))

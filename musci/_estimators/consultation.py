@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import compress
 
@@ -18,6 +18,7 @@ from musci._model.common_knots import within_range
 from musci._model.distribution import Columns
 from musci._model.evidence import Recoded
 from musci._model.meta_analysis import Network, pool
+from musci._model.slopes import Projection
 from musci._patients import patients_in
 from musci._settings import Settings
 from musci._sites.carrier import Carrier, InMemory, broadcast, own_reply, shared
@@ -124,16 +125,37 @@ def _request(rows: Rows, carrier: Carrier, settings: Settings) -> SummaryRequest
     def coefficients() -> Array:
         sites = [recoded(reply, np.eye(width)) for reply in passes]
         network = pool(sites, Expansion.plain(width), rows.structure, declared(rows))
-        theta = network.estimate()[0]
-        beta = network.basis.root @ theta[network.shape.slopes[0]]
-        return np.r_[theta[0] + network.mean @ beta, beta]
+        return straight_fit(network)
 
-    found, near = shared(carrier, passes, coefficients), np.zeros(1 + len(expansion.parents))
-    near[0], near[1 : 1 + width] = (
-        found[0] - expansion.centre @ found[1:],
-        found[1:] / expansion.gain,
-    )
+    return request_near(expansion, shared(carrier, passes, coefficients))
+
+
+def straight_fit(network: Network) -> Array:
+    """For two values: the level where every column is zero, and the average slopes."""
+    theta, units = network.estimate()[0], network.expansion
+    beta = network.basis.root @ theta[network.shape.slopes[0]]
+    if not units.curved.any():
+        return np.r_[theta[0] + network.mean @ beta, beta]
+    lines = Projection.of(units, network.mean, network.covariance)
+    return np.r_[theta[0] + lines.means @ lines.matrix @ beta, lines.matrix @ beta]
+
+
+def request_near(expansion: Expansion, fit: Array) -> SummaryRequest:
+    """For a summary taken near a ``straight_fit``."""
+    near = np.zeros(1 + len(expansion.parents))
+    near[0], near[1 : len(fit)] = fit[0] - expansion.centre @ fit[1:], fit[1:] / expansion.gain
     return SummaryRequest(expansion, near)
+
+
+def pool_replies(
+    replies: Mapping[str, SummaryReply], expansion: Expansion, blank: Rows
+) -> tuple[Network, list[str]]:
+    """The network and the names of its sites, without a target. ``blank`` has the columns only."""
+    named = _in_order([*replies.items()])
+    sites = [recoded(reply, np.eye(len(expansion.parents))) for _, reply in named]
+    censored = any(reply.censored for _, reply in named)
+    network = pool(sites, expansion, blank.structure, declared(blank), censored)
+    return network, [str(name) for name, _ in named]
 
 
 def _in_order(

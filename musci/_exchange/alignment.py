@@ -15,71 +15,104 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
+from scipy.special import logit
 
 from musci._base import Array
-from musci._data.design import Design, Values
-from musci._data.formula.expressions import Factor
+from musci._data.design import Design, Values, take
+from musci._data.formula.expressions import Factor, evaluate
 from musci._data.network import Network
 from musci._data.recipe import Levels, Recipe
 from musci._exchange.levels import Coding
-from musci._exchange.one_round import OnlyReply, OnlyRequest
+from musci._exchange.one_round import OnlyReply, OnlyRequest, coding_of
 from musci._files.documents import require
-from musci._files.model_json import expanded_names
+from musci._learners.expansion import Expansion
 from musci._sites.messages import SummaryReply, SummaryRequest
 
 _ROUNDING = 1e-9  # of an entry of M
+_GRID = 1_000
 
 
 def align(
-    question: OnlyRequest, replies: Mapping[str, OnlyReply], network: Network
+    question: OnlyRequest, replies: Mapping[str, OnlyReply], recipe: Recipe, theirs: Recipe
 ) -> tuple[SummaryRequest, dict[str, SummaryReply]]:
-    """The question that the sources would have been asked in the last round, and their answers."""
-    columns, aligned = Coding(network.recipe, {}).columns, {}
+    """The question that the sources would have been asked in the last round, and their answers.
+
+    They answered with the terms of ``theirs``, of which ``recipe`` may lack some.
+    """
+    columns, aligned = Coding(recipe, {}).columns, {}
     ours = question.expansion(columns)
-    names = expanded_names(ours, columns)
-    maps = recodings({site: reply.levels for site, reply in replies.items()}, network)
+    maps = _recodings({site: reply.levels for site, reply in replies.items()}, recipe, theirs)
     for site, reply in replies.items():
-        theirs = question.names(network.recipe, reply.levels)
-        M = np.zeros((1 + len(theirs), len(names)))
-        M[: len(maps[site]), : len(columns)] = maps[site]
-        # A measurement and its curves are in the request's units at every site.
-        for at in np.flatnonzero(ours.curved[ours.parents]):
-            M[:, at] = np.arange(len(M)) == 1 + theirs.index(names[at])
-        for name, (centre, gain) in question.curves.items():
-            row, others = 1 + theirs.index(name), ~ours.curved[ours.parents]
-            M[0, others] += centre * M[row, others]
-            M[row, others] /= gain
+        names = coding_of(theirs, reply.levels).columns
+        own, lines = reply.units(question).expansion(names), maps[site]
+        M = np.zeros((1 + len(own.parents), len(ours.parents)))
+        M[0, : len(columns)] = (lines[0] + own.centre @ lines[1:] - ours.centre) * ours.gain
+        M[1 : len(lines), : len(columns)] = lines[1:] / own.gain[:, None] * ours.gain
+        for at in np.flatnonzero(ours.curved):
+            curves = np.flatnonzero(ours.parents == at)[1:]
+            if own.curved[place := names.index(columns[at])]:
+                rows = np.flatnonzero(np.r_[True, own.parents == place])
+                M[np.ix_(rows, curves)] = _curve_recoding(M[rows[:2], at])
+            else:  # they count as withheld
+                M[0, curves] = np.nan
         aligned[site] = replace(reply.reply, recoding=M)
     return SummaryRequest(ours), aligned
 
 
+def _curve_recoding(line: Array) -> Array:
+    """Our curves from [1, a site's z, its curves], where our z is [1, its z] ``line``.
+
+    This is exact if the units are the same. Otherwise it is least squares over the site's range,
+    for which a logistic distribution stands in: its tails are long enough for a skewed column.
+    """
+    z = logit(np.linspace(0, 1, _GRID + 2)[1:-1, None]) * math.sqrt(3) / math.pi
+    basis = Expansion(np.zeros(1), np.ones(1), np.full(1, True))
+    found = np.linalg.lstsq(np.c_[np.ones(_GRID), basis(z)], basis(line[0] + line[1] * z)[:, 1:])[0]
+    return np.where(np.abs(found) < _ROUNDING, 0.0, found)
+
+
 def recodings(levels: Mapping[str, Levels], network: Network) -> dict[str, Array]:
     """M for each site, from the ``levels`` that it coded its rows in."""
-    recipe, maps, found = network.recipe, {}, {}
-    values, agreed = recipe.evaluate(network.target_frame).values, recipe.design.levels
+    return _recodings(levels, network.recipe, network.recipe)
+
+
+def _recodings(levels: Mapping[str, Levels], recipe: Recipe, theirs: Recipe) -> dict[str, Array]:
+    maps, found, agreed = {}, {}, recipe.design.levels
     for site, own in sorted(levels.items()):
-        known = all({*names} <= {*agreed[source]} for source, names in own.items())
+        known = all({*own.get(source, ())} <= {*names} for source, names in agreed.items())
         require(known, f"The reply of {site!r} is in levels that no site has. Ask for it again")
         if (key := json.dumps(own)) not in maps:
-            maps[key] = _recoding(recipe, own, values)
+            maps[key] = recoding(recipe, theirs.update(levels=own))
         found[site] = maps[key]
     return found
 
 
-def _recoding(recipe: Recipe, levels: Levels, values: Values) -> Array:
+def recoding(ours: Recipe, theirs: Recipe) -> Array:
     """M, with the intercept's row first."""
-    designs = [recipe.design, *([recipe.balance] if recipe.balance else [])]
-    blocks = [_design_recoding(design, levels, values) for design in designs]
+    pairs = [(ours.design, theirs.design), (ours.balance, theirs.balance)]
+    blocks = [_design_recoding(our, their) for our, their in pairs if our and their]
     return np.vstack([np.concatenate([b[0] for b in blocks]), block_diag(*(b[1:] for b in blocks))])
 
 
-def _design_recoding(design: Design, levels: Levels, values: Values) -> Array:
+def blank_values(design: Design) -> Values:
+    """Each factor on no rows, which still shows its kind, its width and its contrasts."""
+    # True serves as a number, and also on either side of & and |.
+    row = {
+        name: pd.Categorical(["text"]) if name in design.text else np.array([True])
+        for name in design.columns
+    }
+    values = {s: evaluate(s, row, design.states, environment={}) for s in design.factors}
+    marked = {s: replace(v, kept=design.keep) for s, v in values.items() if isinstance(v, Factor)}
+    return take(values | marked, slice(0))
+
+
+def _design_recoding(target: Design, design: Design) -> Array:
     """Found by least squares on made-up rows, enough of them in every cell of every term."""
-    random = np.random.default_rng(0)
+    random, levels, values = np.random.default_rng(0), design.levels, blank_values(design)
     cells: list[dict[str, str]] = [{}]
     for term in design.terms:
         factors = [source for source in term if isinstance(values[source], Factor)]
-        width = math.prod(np.size(v[0]) for s in term if isinstance(v := values[s], np.ndarray))
+        width = math.prod(n for s in term for n in getattr(values[s], "shape", ())[1:])
         for cell in itertools.product(*(levels[source] for source in factors)):
             cells += [dict(zip(factors, cell, strict=True))] * 3 * width
     made: Values = {}
@@ -90,9 +123,9 @@ def _design_recoding(design: Design, levels: Levels, values: Values) -> Array:
             made[source] = replace(value, labels=pd.Categorical(labels))
         else:
             made[source] = random.normal(size=(len(cells), *value.shape[1:]))
-    theirs = replace(design, levels=levels).matrix(made, len(cells)).whole()
+    theirs = design.matrix(made, len(cells)).whole()
     theirs = np.column_stack([np.ones(len(cells)), theirs])
-    ours = design.matrix(made, len(cells)).whole()
+    ours = target.matrix(made, len(cells)).whole()
     found = np.linalg.lstsq(theirs, ours)[0]
     found[np.abs(found) < _ROUNDING] = 0.0
     # A column that does not follow from the source's counts as withheld, and the notes say so.

@@ -14,6 +14,12 @@ from musci._files.documents import Document
 _CLUTTER = ("desktop.ini", "thumbs.db")
 
 
+def files_in(folder: Path) -> list[Path]:
+    """Every file is read, whatever it is called: mail programs rename attachments."""
+    paths = (path for path in sorted(folder.glob("*")) if path.name.lower() not in _CLUTTER)
+    return [path for path in paths if not path.name.startswith(".") and not is_page(path)]
+
+
 @dataclass(frozen=True)
 class Received:
     path: Path
@@ -30,15 +36,12 @@ class Inbox:
 
     @classmethod
     def read(cls, study: Study) -> Inbox:
-        """Every file is read, whatever it is called: mail programs rename attachments."""
         inbox = cls(study)
-        for path in sorted(study.inbox.glob("*")):
-            clutter = path.name.startswith(".") or path.name.lower() in _CLUTTER
-            if not clutter and not is_page(path):
-                try:
-                    inbox._add(path)
-                except MusciError as error:
-                    inbox.faults.append(str(error))
+        for path in files_in(study.inbox):
+            try:
+                inbox._add(path)
+            except MusciError as error:
+                inbox.faults.append(str(error))
         inbox.faults += [
             f"{study.inbox} no longer holds the reply of {site!r} to round {number}. Put it back."
             for number in range(1, study.round)

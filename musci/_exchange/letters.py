@@ -9,6 +9,7 @@ from musci._base import MusciError
 from musci._data.network import Counts
 from musci._exchange import answers_json, questions_json, review_page, wording
 from musci._exchange.levels import Coding
+from musci._exchange.one_round import OnlyRequest
 from musci._exchange.plan import MESSAGE_MEGABYTES, PLAN, ROUND, STUDY_ID, Plan
 from musci._exchange.settings_json import MIN_CELL
 from musci._files import schemas
@@ -47,7 +48,7 @@ REPLY = Format(
 @dataclass(frozen=True)
 class Request:
     study: str
-    site: str
+    site: str  # of a plan for everyone, the site that wrote it
     previous_reply: str | None  # its checksum
     plan: Plan
     coding: Coding  # without levels in round 1
@@ -60,7 +61,8 @@ class Request:
 
     @property
     def round(self) -> int:
-        return questions_json.ROUND_OF[self.kind]
+        again = isinstance(self.question, OnlyRequest) and self.question.near is not None
+        return questions_json.ROUND_OF[self.kind] + again
 
     @property
     def about(self) -> list[str]:
@@ -83,9 +85,13 @@ class Request:
     @classmethod
     def read(cls, found: Document) -> Request:
         plan = Plan.read(found["plan"])
-        if not questions_json.ROUND_OF[found["question"]["kind"]] == found["round"] <= plan.rounds:
+        kind, again = found["question"]["kind"], "near" in found["question"]
+        number = questions_json.ROUND_OF[kind] + (plan.everyone and again)
+        if not number == found["round"] <= plan.rounds or (
+            kind != "only_summary" if plan.everyone else kind == "only_summary" and again
+        ):
             raise MusciError(f"its question does not belong in round {found['round']}.")
-        if not questions_json.belongs_in(found["question"]["kind"], found["version"]):
+        if not questions_json.belongs_in(kind, found["version"]):
             raise MusciError(f"its question does not belong in format {found['version']}.")
         coding = Coding(plan.recipe.update(levels=found["levels"]), found["unshared_levels"])
         question = questions_json.read_question(found["question"], coding, plan.settings)

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from musci._exchange import review_page
 from musci._exchange.inbox import Inbox
+from musci._exchange.shared_folder import SharedFolder
 from musci._sites.messages import Declined
 
 
@@ -24,7 +25,8 @@ class Status:
     refused : list of str
         What is wrong with the inbox: a message for each file.
     finished : bool
-        Whether the results can be taken.
+        Whether the results can be taken. In a study for everyone they can be taken sooner, and
+        this says that no reply is missing.
     """
 
     def __init__(self, inbox: Inbox) -> None:
@@ -38,13 +40,14 @@ class Status:
         self.dropped: list[str] = [site for site in study.sources if site in study.dropped]
         self.refused: list[str] = list(inbox.faults)
         self.finished: bool = self.round == self.rounds and not (self.waiting or self.refused)
-        self._inbox = inbox
+        self._inbox, self._folder = inbox, study.folder
 
     def __repr__(self) -> str:
-        folder = repr(str(self._inbox.study.folder))
+        folder = repr(str(self._folder))
         return self._text(
             {
                 "answer": "musci.federate.answer(request, data, folder)",
+                "answer_plan": "musci.federate.answer(plan, data, folder, name=site)",
                 "advance": f"musci.federate.advance({folder}, data)",
                 "drop": "drop=[site]",
                 "results": f"musci.federate.results({folder}, data)",
@@ -88,4 +91,52 @@ class Status:
             f"Next: read each request and send it to its site, which runs: {how['answer']}",
             f"Put the replies in {self._inbox.study.inbox}, and run: {then}",
             f"To go on without a site, advance with {how['drop']}.",
+        ]
+
+
+class SharedStatus(Status):
+    """The same at any site of a study for everyone."""
+
+    def __init__(self, shared: SharedFolder) -> None:
+        self.round = self.rounds = max(shared.plans)
+        self.answered = list(shared.replies(self.round))
+        asked = shared.plans[self.round].path
+        self.waiting = {site: asked for site in shared.plan.sites if site not in self.answered}
+        self.dropped, self.refused = [], list(shared.faults)
+        self.finished = not (self.waiting or self.refused)
+        self._shared, self._folder = shared, shared.folder
+
+    def _text(self, how: Mapping[str, str]) -> str:
+        plan, study = self._shared.plan, self._shared.first.study
+        width = max(map(len, plan.sites))
+        return "\n".join(
+            [
+                f"Study {study} for everyone, planned by {plan.target}: round {self.round}",
+                *(f"  {site:<{width}}  {self._state(site)}" for site in plan.sites),
+                *self.refused,
+                *self._next(how),
+            ]
+        )
+
+    def _state(self, site: str) -> str:
+        if site in self.waiting:
+            return "no reply in the inbox"
+        answer = self._shared.received[self.round, site].reply.answer
+        return f"declined: {answer.reason}" if isinstance(answer, Declined) else "answered"
+
+    def _next(self, how: Mapping[str, str]) -> list[str]:
+        if self.refused:
+            return ["Next: put the inbox right, as said above."]
+        if not self.waiting:
+            return [f"Next: {how['results']}"]
+        folder, plan = self._folder, self._shared.plans[self.round].path
+        sending = [
+            f"Next: read the pages in {folder / review_page.FOLDER}, and send the files in "
+            f"{folder / 'outbox'} to every site above."
+        ]
+        return [
+            *sending * (folder / "outbox").is_dir(),
+            f"Each site answers {plan.name} once, and sends its reply to all: {how['answer_plan']}",
+            f"Put the replies in {folder / 'inbox'}, and run: {how['results']}",
+            "The results do not wait for a missing reply.",
         ]

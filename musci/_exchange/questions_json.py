@@ -36,7 +36,7 @@ QUESTION = schemas.kinds(
     {
         "levels": {},
         **legacy.QUESTIONS,
-        "only_summary": {"units": one_round.UNITS},
+        "only_summary": one_round.QUESTION,
         "spreads": {},
         "summary": {
             "units": EXPANSION,
@@ -92,7 +92,7 @@ def write_question(question: Question, coding: Coding) -> Document:
     if question is None or isinstance(question, SpreadsRequest):
         return found
     if isinstance(question, OnlyRequest):
-        return found | {"units": one_round.write_units(question.curves)}
+        return found | question.write(coding)
     if isinstance(question, SummaryRequest):
         names = expanded_names(question.expansion, coding.columns)
         near = (
@@ -133,7 +133,7 @@ def read_question(found: Document, coding: Coding, settings: Settings) -> Questi
             expansion, None if near is None else vectors_json.read_coefficients(names, near)
         )
     if found["kind"] == "only_summary":
-        return OnlyRequest.read(found)
+        return OnlyRequest.read(found, coding)
     means = read_means(found["target_means"], coding.basis)
     if found["kind"] == "model":
         return ModelRequest(means)

@@ -169,8 +169,9 @@ def _aligned(inbox: Inbox, sites: Network) -> Stored:
     question = Request.read(study.requests[0][study.sources[0]]).question
     answers = {site: reply.answer for site, reply in inbox.replies(1).items()}
     given = {site: answer for site, answer in answers.items() if isinstance(answer, _ONLY)}
-    aligned: Any = old_alignment.align if study.version <= LAST_VERSION else align
-    request, summaries = aligned(question, given, sites)
+    old = study.version <= LAST_VERSION
+    aligned: Any = old_alignment.align if old else align
+    request, summaries = aligned(question, given, *([sites] if old else [sites.recipe] * 2))
     absent = dict.fromkeys(study.dropped, messages.Declined("dropped out in round 1"))
     sent = dict.fromkeys(study.sources, request)
     return Stored(study.sources, {last: absent | answers | summaries}, {last: sent})
@@ -183,16 +184,27 @@ def _declined(inbox: Inbox, number: int) -> dict[str, messages.Declined]:
 
 
 def _network(inbox: Inbox, frame: pd.DataFrame) -> tuple[str, Network]:
-    study, plan = inbox.study, inbox.study.plan
-    column, alone = split_alone(plan, plan.recipe, frame, offers_in(inbox).values())
+    study = inbox.study
     counts = dict.fromkeys(study.sources, Counts(None, None, None))
     for number in range(1, study.round + 1):
         counts |= {site: reply.counts for site, reply in inbox.replies(number).items()}
+    return among(study.plan, frame, offers_in(inbox).values(), counts, study.sites)
+
+
+def among(
+    plan: Plan,
+    frame: pd.DataFrame,
+    offers: Iterable[Levels],
+    counts: dict[str, Counts],
+    sites: Iterable[Any],
+) -> tuple[str, Network]:
+    """As ``split_alone``, with the other sites' levels, counts and labels."""
+    column, alone = split_alone(plan, plan.recipe, frame, offers)
     elsewhere = text_values(alone.recipe, alone.recipe.design.levels)
     return column, replace(
         alone,
         counts=alone.counts | counts,
-        labels={table.label(site): site for site in study.sites},
+        labels={table.label(site): site for site in sites},
         seen={
             name: own if name in alone.shared else table.sorted_labels([*own, *elsewhere[name]])
             for name, own in alone.seen.items()

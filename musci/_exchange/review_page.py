@@ -11,7 +11,7 @@ from pathlib import Path
 from musci._exchange import contents, wording
 from musci._exchange.contents import Entry
 from musci._exchange.meanings import Field
-from musci._exchange.plan import Plan, file_name
+from musci._exchange.plan import Plan, file_name, plan_file
 from musci._files.atomic import write_text
 from musci._files.documents import Document
 
@@ -67,6 +67,8 @@ def is_page(path: Path) -> bool:
 
 
 def _file_of(message: Document) -> str:
+    if "everyone" in message.get("plan", ()):
+        return plan_file(int(message["round"]))
     kind = "reply" if "answer" in message else "request"
     return file_name(kind, int(message["round"]), message["site"])
 

@@ -18,10 +18,10 @@ from musci._data.outcome import Outcome
 from musci._data.recipe import Evaluated
 from musci._data.rows import Rows
 from musci._disclosure import shown
-from musci._exchange import bars, holdings, one_round, review_page, wording
+from musci._exchange import bars, holdings, one_round, own_units, review_page, wording
 from musci._exchange.answers_json import Answer
-from musci._exchange.letters import REPLY, Reply, Request
-from musci._exchange.plan import STUDY_ID, Plan, file_name
+from musci._exchange.letters import REPLY, REQUEST, Reply, Request
+from musci._exchange.plan import STUDY_ID, Plan, file_name, plan_file
 from musci._exchange.settings_json import MIN_CELL
 from musci._files import schemas
 from musci._files.documents import Document, Format, PathLike, checksum
@@ -46,13 +46,62 @@ LOG = Format(
     megabytes=1,
     remedy="Restore it, or answer the study's requests again from the first, in a new folder.",
 )
+NAME = "name= (on the command line, --name)"
 _ABOUT = ["What this site has answered, and a fingerprint of its data. Never send this file."]
 
 
 def answer(
-    path: PathLike, data: Any, folder: Path, min_cell: int, bar: Iterable[str], as_of: Any = None
+    path: PathLike,
+    data: Any,
+    folder: Path,
+    min_cell: int,
+    bar: Iterable[str],
+    as_of: Any = None,
+    name: Any = None,
 ) -> Path:
     request, received = Request.open(path)
+    return reply_to(
+        addressed(request, folder, name), received, path, data, folder, min_cell, bar, as_of
+    )
+
+
+def own_name(folder: Path, name: Any) -> str | None:
+    """Of the site whose folder this is: as given, or as it has answered there before."""
+    given = None if name is None else table.label(name)
+    if not (folder / "site.json").exists():
+        return given
+    site: str = LOG.read(folder / "site.json")["site"]
+    if given not in (None, site):
+        raise MusciError(f"{folder} is the folder of {site!r}. Give {given!r} its own folder.")
+    return site
+
+
+def addressed(request: Request, folder: Path, name: Any) -> Request:
+    """A plan for everyone, as a request to this site."""
+    if not (sites := request.plan.sites):
+        if name is not None and table.label(name) != request.site:
+            raise MusciError(f"The request is for {request.site!r}, and not for {name!r}.")
+        return request
+    if (site := own_name(folder, name)) is None:
+        raise MusciError(f"The plan is for {table.listing(sites)}. Say which this is, with {NAME}.")
+    if site not in sites:
+        raise MusciError(
+            f"The plan does not name {site!r}, which therefore cannot reply, though it can take "
+            f"results from the others' replies. {table.choices(site, sites)}"
+        )
+    return replace(request, site=site)
+
+
+def reply_to(
+    request: Request,
+    received: Document,
+    path: PathLike,
+    data: Any,
+    folder: Path,
+    min_cell: int,
+    bar: Iterable[str],
+    as_of: Any,
+) -> Path:
     plan, data = request.plan, table.as_frame(data)
     bars.enforce(plan, folder, bar, list(data.columns))
     Settings(min_cell=min_cell)  # checks it
@@ -61,14 +110,11 @@ def answer(
     # The target's as_of says nothing of when this site's rows were extracted.
     outcome = plan.recipe.outcome.at(as_of)
     frame = outcome.with_dates(frame)
-    rows = holdings.fingerprint(frame, plan.columns, plan.recipe.design.text)
-    if outcome.stay:
-        rows = checksum({"rows": rows, "as_of": str(outcome.stay.as_of)})
     now = {
         "study": request.study,
         "site": request.site,
-        "plan": checksum(received["plan"]),
-        "data": rows,
+        "plan": checksum(received["plan"] | ({"rounds": 1} if plan.everyone else {})),
+        "data": fingerprint(plan, outcome, frame),
         "min_cell": settings.min_cell,
     }
     log = _continued(folder / "site.json", now, received, path)
@@ -83,10 +129,18 @@ def answer(
     # The request's page is made here too: one that came with it is only the sender's word.
     for message in (received, reply):
         review_page.write(folder, message, received, plan)
+    if plan.everyone:  # its results need the plan, and a place for the others' replies
+        REQUEST.write(folder / plan_file(request.round), received)
+        (folder / "inbox").mkdir(exist_ok=True)
     REPLY.write(destination, reply)
     if withheld := wording.about_withheld(reply):
         tell(withheld)
     return destination
+
+
+def fingerprint(plan: Plan, outcome: Outcome, frame: pd.DataFrame) -> str:
+    rows = holdings.fingerprint(frame, plan.columns, plan.recipe.design.text)
+    return checksum({"rows": rows, "as_of": str(outcome.stay.as_of)}) if outcome.stay else rows
 
 
 def _with_outcome(request: Request, outcome: Outcome) -> Request:
@@ -114,6 +168,8 @@ def _reply(request: Request, frame: pd.DataFrame, settings: Settings) -> Reply:
             if request.kind in legacy.ROUND_OF:
                 asked = request.question, request.plan, request.coding
                 rows, summary = legacy.answer(*asked, evaluated, settings)
+            elif request.plan.everyone:
+                rows, summary = own_units.answer(request, evaluated, settings)
             elif isinstance(request.question, one_round.OnlyRequest):
                 rows, summary = one_round.answer(
                     request.question, request.plan, evaluated, settings
@@ -177,7 +233,11 @@ def _continued(file: Path, now: Document, request: Document, path: PathLike) -> 
         if number > 1 or len(log["requests"]) > 1:
             raise MusciError(_changed(log, now))
         log = fresh
-    if number > 1 and request["previous_reply"] not in log["replies"]:
+    follows = [request["previous_reply"]] * (number > 1)
+    if "everyone" in request["plan"]:  # a second plan may have been written without this site
+        pooled = request["question"].get("first_replies", {})
+        follows = [digest for site, digest in pooled.items() if site == now["site"]]
+    if not set(follows) <= set(log["replies"]):
         raise MusciError(
             f"{path} is refused: it follows a reply that was not written in {file.parent} from "
             "these data. Go back to the data of that reply and answer the earlier requests again, "

@@ -24,35 +24,42 @@ from musci._exchange.one_round import OnlyRequest
 from musci._exchange.plan import MAX_SOURCES, Plan
 from musci._exchange.progress import Status
 from musci._exchange.replay import Stored, offers_in, replay, split_alone
+from musci._exchange.shared_folder import is_shared
 from musci._exchange.study import Study
 from musci._files.recipes_json import require_safe_recipe
 from musci._results.analysis import Analysis
 
 
-def start(
-    folder: Path, formula: str, method: str, plan: Plan, frame: pd.DataFrame, sites: list[Any]
-) -> Status:
+def learnt(plan: Plan, frame: pd.DataFrame) -> Plan:
+    """With the knots, centres and common levels of these rows."""
     require_safe_recipe(plan.recipe)
     recipe = plan.recipe.learn(frame, plan.settings.min_cell)
     evaluated = recipe.evaluate(frame)
     rows = np.arange(len(evaluated.y))
     recipe.agree(evaluated, [evaluated.levels(rows, 1)])  # refuses a C(levels=) that lacks some
-    plan = replace(
-        plan, recipe=recipe, common_levels=evaluated.levels(rows, plan.settings.min_cell)
-    )
+    levels = evaluated.levels(rows, plan.settings.min_cell)
+    return replace(plan, recipe=recipe, common_levels=levels)
+
+
+def start(
+    folder: Path, formula: str, method: str, plan: Plan, frame: pd.DataFrame, sites: list[Any]
+) -> Status:
+    plan = learnt(plan, frame)
     data = holdings.fingerprint(frame, plan.columns, plan.recipe.design.text)
     study = Study(
         folder, secrets.token_hex(8), formula, method, plan, plan.settings, sites, data, {}, []
     )
+    if is_shared(folder):
+        raise MusciError(f"{folder} already holds a study for everyone. Use a new folder.")
     if (folder / "study.json").exists():
         begun = Study.open(folder)
-        if begun.choices() != study.choices():
+        if begun.choices() != replace(study, plan=replace(plan, date=begun.plan.date)).choices():
             raise MusciError(
                 f"{folder} already holds a study with other data or settings. Use a new folder."
             )
     else:
-        _require_feasible(study, frame[evaluated.complete])
-        coding, once = Coding(recipe, {}), plan.settings.rounds == 1
+        _require_feasible(study, frame[plan.recipe.whole.read(frame)[1]])
+        coding, once = Coding(plan.recipe, {}), plan.settings.rounds == 1
         question = OnlyRequest.of(plan, frame) if once else None
         first = {
             s: Request(study.id, s, None, plan, coding, question).write() for s in study.sources
@@ -122,6 +129,11 @@ def site_list(target: Any, sources: Any) -> list[Any]:
 
 def _same_rows(study: Study, data: Any) -> pd.DataFrame:
     plan = study.plan
+    if data is None:
+        raise MusciError(
+            f"The study in {study.folder} is for {plan.target!r} alone, so this step needs the "
+            "rows with which it began."
+        )
     frame = plan.recipe.outcome.with_dates(holdings.own_rows(data, plan.site_column, plan.target))
     if holdings.fingerprint(frame, plan.columns, plan.recipe.design.text) != study.data:
         raise MusciError(

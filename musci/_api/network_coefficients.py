@@ -1,0 +1,135 @@
+"""What the replies of a study for everyone give without anyone's rows."""
+
+from __future__ import annotations
+
+import textwrap
+from dataclasses import dataclass
+from html import escape
+from typing import TYPE_CHECKING, Any, NoReturn
+
+import pandas as pd
+
+from musci._api.results import Results
+from musci._base import MusciError, tell
+from musci._exchange.plan import Plan
+from musci._reports import coefficients as ratios
+from musci._reports import latex
+from musci._reports.plots import forest, kinds
+from musci._results import plain
+from musci._results.coefficients import CoefficientsMixin
+from musci._results.record import Inference
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_WIDTH = 100
+_DIFFERENCES = (
+    "In log odds: each term's mean over sites, its standard deviation between them, I², and a 95% "
+    "prediction interval for a new site. (scale) is the log of the size of a site's errors."
+)
+
+
+class _NeedsRows(MusciError, AttributeError):
+    """Also an AttributeError, so that ``hasattr`` and a notebook's completion still work."""
+
+
+class NetworkCoefficients(CoefficientsMixin):
+    """What :func:`results` returns without data. Do not construct it yourself.
+
+    :attr:`params` and its kin describe the network's mean.
+
+    Attributes
+    ----------
+    sites : DataFrame
+        For each site of the plan, the ``patients`` behind its reply, or a ``note`` on why none.
+    warnings : list of str
+    """
+
+    _pooled = True
+
+    def __init__(
+        self, plan: Plan, found: Inference, notes: dict[str, str], warnings: list[str]
+    ) -> None:
+        self._plan, self._found, self.warnings = plan, found, warnings
+        patients = dict(zip(found.sites, found.patients, strict=True))
+        rows = [(patients.get(site, 0), notes.get(site, "")) for site in plan.sites]
+        self.sites = pd.DataFrame(rows, pd.Index(plan.sites, name="site"), ["patients", "note"])
+        for message in warnings:
+            tell(message)
+
+    def summary(self) -> Summary:
+        """The sites, the odds ratios and the heterogeneity; also ``as_html()``, ``as_latex()``."""
+        found = self._found
+        opening = (
+            f"{self._plan.formula}, from the replies of {plain.count(len(found.sites), 'site')} "
+            f"with {plain.count(self.nobs, 'patient')}."
+        )
+        of = plain.expression(self._plan.recipe.outcome.reported)
+        of = of if self._plan.recipe.outcome.binary else f"a larger {of}"
+        of += ", among the outcomes above the lowest value" * found.hurdle
+        words = f"For {of}, as the mean over sites. A measurement's is its average for one unit."
+        parts = [
+            ("The network", " ".join([opening, *self.warnings]), self.sites.astype(str)),
+            ("Odds ratios", words, ratios._cells(found, True)),
+        ]
+        if len(found.sites) > 1:
+            spread = self.heterogeneity.drop(columns="unit").rename(index=plain.term)
+            shown = spread.map(lambda value: f"{value:.3g}".replace("nan", "-"))
+            parts.append(("How the sites differ", _DIFFERENCES, shown))
+        return Summary(
+            [(h, text, table.rename_axis(None)) for h, text, table in parts if len(table)]
+        )
+
+    def plot(self, kind: str = "forest", ax: Axes | None = None, *, by: str | None = None) -> Axes:
+        """Draw each site's odds ratio for the term ``by``, and their mean, as a forest plot."""
+        if kind != "forest":
+            _refuse(f"Any plot but 'forest', such as {kind!r},")
+        return kinds.drawn(lambda ax: forest.forest(ax, self, by), ax, lambda: forest.size(self))
+
+    def __repr__(self) -> str:
+        return f"<NetworkCoefficients of {self._plan.formula!r}: see summary()>"
+
+    def __getattr__(self, name: str) -> Any:
+        if not name.startswith("_") and name != "heterogeneity" and hasattr(Results, name):
+            _refuse(name)
+        raise AttributeError(f"'NetworkCoefficients' object has no attribute {name!r}")
+
+    def _numbers(self, purpose: str) -> Inference:
+        return self._found
+
+    def _contrasts(self) -> NoReturn:
+        _refuse("effects()")
+
+
+@dataclass(frozen=True, repr=False)
+class Summary:
+    _parts: list[tuple[str, str, pd.DataFrame]]  # each a heading, its words and its table
+
+    def __repr__(self) -> str:
+        return "\n\n".join(
+            "\n".join(
+                [heading, "-" * len(heading), textwrap.fill(words, _WIDTH), table.to_string()]
+            )
+            for heading, words, table in self._parts
+        )
+
+    def as_html(self) -> str:
+        return "".join(
+            f"<h3>{heading}</h3><p>{escape(words)}</p>{table.to_html(border=0)}"
+            for heading, words, table in self._parts
+        )
+
+    def as_latex(self) -> str:
+        return "\n\n".join(
+            "\n\n".join([latex.heading(heading), latex.escape(words), latex.table(table)])
+            for heading, words, table in self._parts
+        )
+
+    _repr_html_ = as_html
+
+
+def _refuse(what: str) -> NoReturn:
+    raise _NeedsRows(
+        f"{what} needs a site's rows, and these results are from the replies alone. Take the "
+        "results with that site's data."
+    )
