@@ -110,15 +110,19 @@ def add_options(
     section = parser.add_argument_group(title)
     for flag, settings in group.items():
         if flag not in without:
-            section.add_argument(f"--{prefix}{flag}", required=flag in required, **settings)
+            own = settings | {"dest": _dest(flag, settings, prefix)}
+            section.add_argument(f"--{prefix}{flag}", required=flag in required, **own)
+
+
+def _dest(flag: str, settings: Mapping[str, Any], prefix: str = "") -> str:
+    return f"{prefix}{settings.get('dest', flag)}".replace("-", "_")
 
 
 def given(args: argparse.Namespace, group: Group, prefix: str = "") -> dict[str, Any]:
     """The group's options that the user gave, as keywords of the Python interface."""
     keywords = {}
     for flag, settings in group.items():
-        keyword = settings.get("dest", flag.replace("-", "_"))
-        value = getattr(args, prefix.replace("-", "_") + keyword, None)
+        keyword, value = _dest(flag, settings), getattr(args, _dest(flag, settings, prefix), None)
         if value is not None:
             keywords[keyword] = tuple(value) if isinstance(value, list) else value
     return keywords

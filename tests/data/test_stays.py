@@ -9,6 +9,7 @@ import pytest
 import musci
 from musci import MusciError, MusciWarning, federate
 from musci._cli.main import main
+from musci._files.datafiles.rounding import rounded
 from musci._data.stays import Stay
 
 pytestmark = pytest.mark.filterwarnings("ignore::musci.MusciWarning")
@@ -160,7 +161,11 @@ def test_the_command_line_reads_text_and_date_cells(fit, tmp_path, monkeypatch):
     ward().to_excel("ward.xlsx", index=False)
     given = ["--as-of", NOON, "-o", "out.csv"]
     assert main(["predict", "ward.xlsx", "--formula", FORMULA, "--save", "f.json", *given]) == 0
-    np.testing.assert_allclose(pd.read_csv("out.csv").prediction, fit.predict().prediction)
+    expected = rounded(fit.predict()).prediction
+    np.testing.assert_allclose(pd.read_csv("out.csv").prediction, expected)
     assert main(["predict", "ward.csv", "--load", "f.json", *given]) == 0
     found = pd.read_csv("out.csv").query("left.isna()")
-    np.testing.assert_allclose(found.prediction, fit.predict().prediction)
+    np.testing.assert_allclose(found.prediction, expected)
+    later = ["--new", "ward.csv", "--new-as-of", pd.Timestamp(NOON) + pd.Timedelta(days=2)]
+    assert main(["predict", "ward.csv", "--formula", FORMULA, *given, *map(str, later)]) == 0
+    assert (pd.read_csv("out.csv").query("left.isna()").prediction.values > expected).all()

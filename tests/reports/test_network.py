@@ -84,10 +84,10 @@ def test_a_saved_fit_says_the_same(fitted, tmp_path, ax):
         loaded.plot("coverage", ax)
 
 
-def test_an_effective_size_is_not_rounded_up_to_enough(fitted, monkeypatch):
+def test_an_effective_size_is_not_rounded_up_to_enough(fitted):
     analysis = fitted[0]["D"]._analysis
     estimate = replace(analysis.estimate("adaptive"), reliance=0.99)
-    monkeypatch.setattr(type(estimate.calibration), "size", 18.97)
+    estimate = replace(estimate, target=replace(estimate.target, effective_size=18.97))
     (text,) = leaning.warnings(analysis.network, estimate)
     assert text.startswith(
         "The target has 45 outcomes, with an effective size of 18.9. It needs 19"

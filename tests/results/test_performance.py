@@ -86,6 +86,7 @@ def test_a_site_with_no_event_does_not_seem_to_prefer_low_risks():
         predicted={"model": predicted(0.05), "alone": predicted(0.1), "pooled": predicted(0.1)},
         patients=None,
         finished=1.0,
+        folds=None,
         description=SimpleNamespace(alpha=0.1, side="both", score="distribution"),
     )
     found = measures(site, of_risks=True, signed=False)
@@ -103,6 +104,7 @@ def test_narrower_intervals_do_not_seem_better_for_want_of_a_miss():
         predicted={"model": predicted(2), "alone": predicted(1), "pooled": predicted(np.inf)},
         patients=None,
         finished=1.0,
+        folds=None,
         description=SimpleNamespace(alpha=0.1, side="both", score="cqr"),
     )
     found = measures(site, of_risks=False, signed=True)
