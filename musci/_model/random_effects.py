@@ -31,15 +31,21 @@ def pooled(estimates: Array, errors: Array) -> Pooled:
         only, variance = (y[0], v[0]) if len(y) else (np.nan, np.nan)
         return Pooled(float(only), float(variance**0.5), np.nan, np.nan)
 
-    def excess(tau: float) -> float:
-        weights = 1 / (v + tau**2)
-        return float(weights @ (y - np.average(y, weights=weights)) ** 2) - (len(y) - 1)
-
-    over, most = max(excess(0), 0), 2 * y.std(ddof=1)
-    tau = brentq(excess, 0, most, xtol=1e-12 * most) if over else 0.0
-    weights = 1 / (v + tau**2)
+    between, usual = variance_between(y, v, len(y) - 1), len(y) - 1
+    weights, q = 1 / (v + between), max(_cochran_q(y, v), usual)
     mean = float(np.average(y, weights=weights))
-    return Pooled(mean, float(weights.sum() ** -0.5), tau, over / (over + len(y) - 1))
+    return Pooled(mean, float(weights.sum() ** -0.5), between**0.5, 1 - usual / q)
+
+
+def variance_between(y: Array, within: Array, q: float) -> float:
+    """The variance between sites at which the generalised Q is ``q``, or else zero."""
+    if not (most := 2 * len(y) * y.var() / q) or _cochran_q(y, within) <= q:
+        return 0.0
+    return float(brentq(lambda v: _cochran_q(y, within + v) - q, 0, most, xtol=1e-14 * most))
+
+
+def _cochran_q(y: Array, variances: Array) -> float:
+    return float((y - np.average(y, weights=1 / variances)) ** 2 @ (1 / variances))
 
 
 def shrunk(estimates: Array, errors: Array, own: int | None, scale: float) -> tuple[float, float]:

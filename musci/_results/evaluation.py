@@ -57,7 +57,7 @@ def _measure(cases: pd.DataFrame, alpha: float, side: str) -> dict[str, float]:
         "coverage_high": high,
         "width": float(np.average(upper - lower, weights=weights)),
         "interval_score": float(
-            np.average(_score(y, lower, upper, miss, alpha, side), weights=weights)
+            np.average(interval_score(y, lower, upper, miss, alpha, side), weights=weights)
         ),
     }
     if "risk" in cases:
@@ -74,7 +74,9 @@ def wilson(share: float, size: float) -> tuple[float, float]:
     return 0.0 if share <= 0 else max(low, 0.0), 1.0 if share >= 1 else min(high, 1.0)
 
 
-def _score(y: Array, lower: Array, upper: Array, miss: Array, alpha: float, side: str) -> Array:
+def interval_score(
+    y: Array, lower: Array, upper: Array, miss: Array, alpha: float, side: str
+) -> Array:
     """Winkler's score; for one side, the quantile loss on the same footing."""
     if side == "both":
         return upper - lower + 2 / alpha * miss

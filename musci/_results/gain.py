@@ -67,7 +67,7 @@ def _loss(cases: pd.DataFrame, alpha: float, side: str, risk: bool) -> Array:
     y, lower, upper, miss = cases[["y", "lower", "upper", "miss"]].to_numpy(dtype=float).T
     if risk:
         return -np.log(np.maximum(np.where(y == 1, cases["risk"], 1 - cases["risk"]), TINY))
-    return evaluation._score(y, lower, upper, miss, alpha, side)
+    return evaluation.interval_score(y, lower, upper, miss, alpha, side)
 
 
 def _size(analysis: Analysis, estimate: Estimate) -> float:

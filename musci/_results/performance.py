@@ -14,7 +14,7 @@ from musci._learners.linear import effective_size
 from musci._patients import by_patient
 from musci._results import risks
 from musci._results.cross_validation import RIVALS, Judged
-from musci._results.evaluation import _score, wilson
+from musci._results.evaluation import interval_score, wilson
 
 UPPER = 0.975  # the level of the upper end of a 95% interval
 _SUREST = 1e-15  # as in evaluate()
@@ -71,7 +71,7 @@ def _scores(site: Judged, predicted: Array, of_risks: bool) -> dict[str, Array]:
     miss = np.maximum(lower - y, 0) + np.maximum(y - upper, 0)
     found = {
         "coverage": np.where(np.isnan(miss), np.nan, miss == 0),
-        "interval_score": _score(y, lower, upper, miss, call.alpha, call.side),
+        "interval_score": interval_score(y, lower, upper, miss, call.alpha, call.side),
     }
     if of_risks:
         found["log_loss"] = -np.log(np.maximum(np.where(y == 1, centre, 1 - centre), _SUREST))

@@ -11,8 +11,8 @@ from musci._data import table
 from musci._patients import patients_in
 from musci._results import digest
 from musci._results.cross_validation import RIVALS, Judged
+from musci._results.overall import pool
 from musci._results.performance import measures
-from musci._results.random_effects import pool
 from musci._results.record import Description
 from musci._results.turns import Turn
 

@@ -18,6 +18,7 @@ from scipy.optimize import brentq
 from scipy.special import chdtri, expit, logit, ndtr, stdtrit
 
 from musci._base import Array
+from musci._model.random_effects import variance_between
 from musci._results.evaluation import wilson
 from musci._results.performance import UPPER, Measure
 
@@ -53,7 +54,7 @@ def pool(measures: Sequence[Measure]) -> tuple[Overall, Array]:
     y, variances, sizes = np.array([(m.estimate, m.variance, m.size) for m in used]).T
     # If the sites' rows show no variance at all, a trace of it keeps the weights finite.
     within = (np.average(variances * sizes, weights=sizes) or 1e-24) / sizes
-    between = _between(y, within, count - 1)
+    between = variance_between(y, within, count - 1)
     weights[usable] = 1 / (within + between)
     weights /= (total := weights.sum())
     mean = float(np.average(y, weights=weights[usable]))
@@ -75,17 +76,6 @@ def pool(measures: Sequence[Measure]) -> tuple[Overall, Array]:
     return Overall(count, mean, ends[0], ends[1], tau, others[0], others[1], scale), weights
 
 
-def _between(y: Array, within: Array, q: float) -> float:
-    """The variance between sites at which the generalised Q is ``q``, or else zero."""
-
-    def excess(between: float) -> float:
-        weights = 1 / (within + between)
-        return float(weights @ (y - weights @ y / weights.sum()) ** 2 - q)
-
-    most = 2 * len(y) * y.var() / q
-    return float(brentq(excess, 0, most, xtol=1e-10 * most)) if most and excess(0) > 0 else 0.0
-
-
 def _on_scale(scale: str, centre: float, between: Any) -> tuple[Any, Any]:
     """The mean and variance of the sites' transformed figures, from the linearised ones."""
     if scale == "log":
@@ -98,7 +88,7 @@ def _predicted(y: Array, within: Array, scale: str, centre: float, rate: float) 
 
     An interval at the estimate alone is far too short where that is zero by chance.
     """
-    between = np.array([_between(y, within, q) for q in chdtri(len(y) - 1, _LEVELS)])
+    between = np.array([variance_between(y, within, q) for q in chdtri(len(y) - 1, _LEVELS)])
     errors = 1 / (1 / (within + between[:, None])).sum(axis=1)
     means, variances = _on_scale(scale, centre, between / rate**2)
     spreads = np.sqrt(variances + _on_scale(scale, centre, errors / rate**2)[1])
