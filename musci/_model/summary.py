@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import expit, gammaln, softmax
 
 from musci._base import ROUNDING, Array
 from musci._data.rows import Rows
@@ -20,6 +21,7 @@ from musci._scores.lattice import Lattice
 _NEAR_ENOUGH = 1.0  # Newton's decrement; the scores make up for stopping short of the mode
 _REFITS = 2
 _INFORMING_ROWS = 1000
+_FLATTENING = (16 * np.sqrt(3) / (15 * np.pi)) ** 2  # from the logistic curve to the normal
 
 
 @dataclass(frozen=True)
@@ -53,6 +55,29 @@ class Summary:
     multiples: Array  # (3, 3)
     directions: Array  # (columns of B, 1), or no column where h has nothing to move
     coupling: Array  # (3, directions, h)
+
+    @property
+    def level_only(self) -> bool:
+        """Whether it says nothing of the slopes. Its level is then the marginal log odds."""
+        return not self.multiples.any()
+
+    @property
+    def size(self) -> int:
+        """How many numbers it holds that are neither withheld nor zero."""
+        margin, squares = self.margin, (self.cross_products, self.precision, self.multiples)
+        parts = [margin.knots, margin.shares, margin.extremes, self.directions, self.coupling]
+        parts += [self.estimates.h, self.estimates.slopes, self.scores.h, self.scores.slopes]
+        parts += [self.means, *[self.centre] * (len(margin.knots) == 1), *map(np.tril, squares)]
+        return sum(np.count_nonzero(np.nan_to_num(part)) for part in parts)
+
+    def level_about(self, patients: int, level: float, beta: Array) -> tuple[float, float]:
+        """If ``level_only``: the level's information and pull, taken anew about these values.
+
+        Risks that vary among patients flatten the marginal log odds (Zeger, Liang and Albert).
+        """
+        rate = (1 + _FLATTENING * beta @ self.cross_products @ beta / patients) ** -0.5
+        score, information = _few_events(self.margin, patients, rate * level)
+        return rate**2 * information, rate * score + rate**2 * information * level
 
     def quadratic(self, maps: list[Array]) -> tuple[Array, Array]:
         """The information I and the pull p, in log likelihood = p' theta - theta' I theta / 2.
@@ -148,6 +173,38 @@ def summarise(
         np.zeros((len(means), 0)),
         np.zeros((3, 0, 1)),
     ), weights
+
+
+def level_only(B: Array, margin: Margin) -> Summary:
+    """For a site that says of its events only that there are a few. No outcome is read."""
+    means, slopes = B.mean(axis=0), np.zeros((3, B.shape[1]))
+    score, information = _few_events(margin, len(B), margin.logits[0])
+    return Summary(
+        margin,
+        means,
+        means,
+        _cross_products((B - means) * (np.ptp(B, axis=0) > 0), np.ones(len(B))),
+        Parameters(margin.logits, slopes),
+        Parameters(np.array([score]), slopes),
+        np.array([[information]]),
+        np.zeros((3, 3)),
+        np.zeros((len(means), 0)),
+        np.zeros((3, 0, 1)),
+    )
+
+
+def _few_events(margin: Margin, patients: int, log_odds: float) -> tuple[float, float]:
+    """The score and information of a binomial count that is known only to lie in a range.
+
+    The range starts at one, and the margin's share is at its middle.
+    """
+    share, risk = float(margin.shares[0]), float(expit(log_odds))
+    few = np.arange(1, max(round(2 * patients * min(share, 1 - share)), 2))
+    counts = few if share < 0.5 else patients - few
+    chances = softmax(counts * log_odds - gammaln(counts + 1) - gammaln(patients - counts + 1))
+    mean = chances @ counts
+    information = patients * risk * (1 - risk) - chances @ np.square(counts - mean)
+    return mean - patients * risk, max(information, 0.0)
 
 
 def _informing(sample: Sample, root: Array, parameters: int) -> Sample:

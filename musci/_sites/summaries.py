@@ -12,7 +12,7 @@ from musci._disclosure import MIN_CELL, dominated, safe_pairs, thin
 from musci._learners.expansion import Expansion
 from musci._model.columns import Spreads, narrow_columns
 from musci._model.knots import Margin, margin_of
-from musci._model.summary import Parameters, summarise
+from musci._model.summary import Parameters, level_only, summarise
 from musci._nuisances.censoring import ends_early
 from musci._patients import patient_weights, patients_in, rows_for
 from musci._scores.lattice import Lattice
@@ -29,6 +29,7 @@ from musci._sites.screening import (
 
 ALIKE = Declined("too few of its outcomes differ from the rest")
 _THIN = Declined("a few patients would dominate its summary")
+_CROWDED = Declined("too few patients for so many terms")
 _FENCE = 5.0  # in log odds, beyond those of one row: an ordinary site seldom has an outcome there
 _NO_KNEE = 1e100
 
@@ -51,7 +52,8 @@ def column_spreads(rows: Rows, min_cell: int) -> Spreads:
 
 def spreads_of(observed: Rows, min_cell: int) -> SpreadsReply:
     spreads, first = column_spreads(observed, min_cell), None
-    if np.isin(observed.y, observed.y[[observed.y.argmin(), observed.y.argmax()]]).all():
+    two = np.isin(observed.y, observed.y[[observed.y.argmin(), observed.y.argmax()]]).all()
+    if two or _margin_of_few(observed, min_cell):
         plain = SummaryRequest(Expansion.plain(len(spreads.means)))
         first = summary_of(observed, plain, min_cell)
     if not isinstance(first, SummaryReply):
@@ -64,27 +66,46 @@ def spreads_of(observed: Rows, min_cell: int) -> SpreadsReply:
 
 
 def summary_of(observed: Rows, request: SummaryRequest, min_cell: int) -> SummaryReply | Declined:
+    """With fewer numbers than the values that it describes, which could otherwise be solved for."""
+    for curves in (True, False):
+        reply = _summary(observed, request, min_cell, curves)
+        if isinstance(reply, Declined) or min_cell <= 1:
+            return reply
+        varying = (np.diag(reply.summary.cross_products) > 0)[request.expansion.degrees == 0].sum()
+        if not varying or reply.summary.size < reply.patients * (1 + varying):
+            return reply
+    return _CROWDED
+
+
+def _summary(
+    observed: Rows, request: SummaryRequest, min_cell: int, curves: bool
+) -> SummaryReply | Declined:
     """Withheld columns are blanked before anything is fitted, so nothing sent depends on them."""
-    if (margin := own_margin(observed, min_cell)) is None:
+    few = _margin_of_few(observed, min_cell)
+    if (margin := few or own_margin(observed, min_cell)) is None:
         return ALIKE
     (W, terms), expansion, groups = columns_of(observed), request.expansion, observed.groups
     W, usable = screened(W, min_cell, groups)
     B, cell, rows, own = expansion(W), rows_for(min_cell, groups), observed, margin
-    if min_cell <= 1:
-        usable = usable[expansion.parents]
+    if few or min_cell <= 1:
+        usable = with_curves(B, usable, expansion, min_cell, groups)
     else:
         usable, own = _describable(observed, W, B, usable, expansion, margin, min_cell)
         if margin.spline.segments:
             rows, logits = _pulled_in(observed, margin)
             if dominated(logits, min_cell, W[:, usable[: W.shape[1]]], groups):
                 return _THIN
+    usable = usable & (curves | (expansion.degrees == 0))
     B[:, ~usable] = 0.0
-    with np.errstate(invalid="ignore"):  # absurd slopes in a request leave no row any weight
-        summary, weights = summarise(rows, B, expansion, own, declared(observed), request.near)
-    if not margin.spline.segments and (
-        np.isnan(weights).any() or thin(weights, B, usable, min_cell, groups)
-    ):
-        return _THIN
+    if few:
+        summary = level_only(B, margin)
+    else:
+        with np.errstate(invalid="ignore"):  # absurd slopes in a request leave no row any weight
+            summary, weights = summarise(rows, B, expansion, own, declared(observed), request.near)
+        if not margin.spline.segments and (
+            np.isnan(weights).any() or thin(weights, B, usable, min_cell, groups)
+        ):
+            return _THIN
     safe = safe_pairs(W, terms, cell)[np.ix_(expansion.parents, expansion.parents)]
 
     def shown(values: Array) -> Array:
@@ -112,6 +133,25 @@ def summary_of(observed: Rows, request: SummaryRequest, min_cell: int) -> Summar
     if any(0 < count < min_cell for count in (patients - finished, unfinished)):
         return SummaryReply(summary, patients, None, top, None)
     return SummaryReply(summary, patients, finished, top, ends_early(observed, max(cell, MIN_CELL)))
+
+
+def _margin_of_few(observed: Rows, min_cell: int) -> Margin | None:
+    """If all but a few outcomes are at a limit, a margin that is the same whichever few are not.
+
+    It takes their count as half of ``min_cell``, the middle of the counts that are withheld.
+    """
+    y = observed.scale.recorded(observed.y)
+    if observed.censored is not None or observed.groups is not None or len(y) < 2 * min_cell:
+        return None
+    usual = np.full(len(y), np.median(y))
+    if not 0 < (y != usual).sum() < min_cell or y.min() < 0:
+        return None
+    if (margin := margin_of(usual, None, None, declared(observed), min_cell)) is None:
+        return None
+    top, share = bool(np.isnan(margin.extremes[0])), min_cell / 2 / len(y)
+    if (y > usual if top else y < usual).any():  # then it is no limit
+        return None
+    return replace(margin, shares=np.array([share if top else 1 - share]))
 
 
 def _mirrored(matrix: Array) -> Array:
