@@ -63,13 +63,18 @@ def withheld(message: Document) -> list[Withheld]:
     }
     curves = dict.fromkeys(_CURVE.sub("", name) for name in gone)
     scales = body.get("transforms", {})
-    outcome = " or the outcome" if "weighted_means" in body else ""
+    outcome = " or the outcome" if "weighted_means" in body and not _few_events(body) else ""
     found = [
         Withheld("All summaries", [body["reason"]] if "reason" in body else [], ""),
         Withheld(
             "Counts",
             [name.replace("_", " ") for name, n in message.get("counts", {}).items() if n is None],
             f"One is of {few} patients, or would give such a count by subtraction.",
+        ),
+        Withheld(
+            "Events",
+            ["how many patients had the rarer outcome, and all about them"] * _few_events(body),
+            f"The file says only that some did, and {few}. It is the same whichever they are.",
         ),
         Withheld(
             "Rare categories of",
@@ -84,9 +89,9 @@ def withheld(message: Document) -> list[Withheld]:
         Withheld(
             "Curves of",
             [_plain(name) for name in curves if name not in gone],
-            f"A bend in the term would set {few} patients apart.",
+            f"The detail of how the outcome changes along it could set {few} patients apart.",
         ),
-        Withheld("Pairs of terms", list(pairs), f"Their cross-table has a cell of {few} patients."),
+        Withheld("Pairs of terms", list(pairs), f"Some combination of the two has {few} patients."),
         Withheld(
             "Follow-up",
             ["finished stays", "short follow-up"] if body.get("finished", 0) is None else [],
@@ -104,6 +109,10 @@ def withheld(message: Document) -> list[Withheld]:
         ),
     ]
     return [item for item in found if item.names]
+
+
+def _few_events(body: Document) -> bool:
+    return "baseline" in body and body["slopes"]["location"]["information"] == [0]
 
 
 class _Groups:

@@ -39,76 +39,77 @@ answer.top | SOME | A high outcome | The average of a group of high outcomes; ne
 answer.typical | SOME | A common outcome | The average of groups of middling and high outcomes.
 answer.nonnegative | ALL | No negative outcome | Whether every outcome is zero or more. One
  negative outcome changes it.
-answer.units | TERMS | Units | For each term, its average (centre) and one over its spread (gain).
+answer.units | TERMS | Units | For each term, its average and how widely it varies.
 answer.measurements | NOBODY | Measurements | The terms that are more than a yes or a no.
 answer.means | TERMS | Averages | The average of each term, or the share of patients in a category.
- With cross-products, it is in the units that the request or this reply gives.
-answer.deviations | TERMS | Spreads | The standard deviation of each term.
-answer.cross_products | TERMS | Cross-products | How each pair of terms varies together, summed over
- patients. For two categories, this gives the number of patients who are in both.
+ A measurement may be given as its distance from a usual value.
+answer.deviations | TERMS | Spreads | How widely each term varies among the patients.
+answer.cross_products | TERMS | Terms in pairs | How much two terms go together, such as age and
+ blood pressure. For two categories, this gives the number of patients who are in both.
 answer.lowest | SOME | The lowest outcome | Named only if many patients share it, as with zero.
 answer.highest | SOME | The highest outcome | Named only if many patients share it.
-answer.knots | SOME | Dividing outcomes | Each is the average of a group of neighbouring outcomes,
- or lies beside a value that many patients share.
-answer.shares | SOME | Shares | The share of patients below each dividing outcome. No small group
- lies between two of them; the outermost in a tail is given a nominal share.
-answer.weighted_means | SOME | Weighted averages | The average of each term, in which a patient
- counts for more the nearer their risk is to one half. The cross-products have the same weights.
-answer.baseline | SOME | The baseline | The odds that an average patient lies below each dividing
- outcome, how well they fit (scores), and how precise they are.
-answer.slopes | SOME | Precision of the slopes | How precise the slopes are overall, and how they
- move with the baseline.
-answer.slopes.*.estimates | TERMS | Slopes | How each term moves the outcome (location), the size of
- its prediction errors (spread), and the chance of the lowest outcome (mass).
-answer.slopes.*.scores | TERMS | Corrections to the slopes | How much further the patients' outcomes
- would pull each slope, had it not been held near zero.
-answer.directions | SOME | Joint movements | How the slopes would change if the baseline did.
+answer.knots | SOME | Dividing outcomes | Values that part the patients into groups, from low
+ outcomes to high. Each is the average of a group, or lies beside a value that many patients share.
+answer.shares | SOME | Shares | The share of patients below each dividing outcome. Where the true
+ share would count a small group, a stand-in is given.
+answer.weighted_means | SOME | Weighted averages | The average of each term, in which patients whose
+ outcome is hardest to foresee may count for more. They count so in the pairs of terms too.
+answer.baseline | SOME | The average patient | The chance that an average patient lies below each
+ dividing outcome, with small corrections, and how sure the site is of it.
+answer.slopes | SOME | Certainty of the effects | How sure the site is of the effects as a whole,
+ and how they depend on the figures for the average patient.
+answer.slopes.*.estimates | TERMS | Effects | How much each term raises or lowers the outcome. There
+ may be the same for how widely outcomes vary, and for the chance of the lowest outcome.
+answer.slopes.*.scores | TERMS | Corrections to the effects | The effects are cautious. These say
+ how much larger or smaller the patients' outcomes alone would make them.
+answer.directions | SOME | Linked changes | How the effects would change if the figures for the
+ average patient did.
 answer.transforms | ALL | Scales withheld | A scale of the outcome for which nothing is sent.
-answer.transforms.*.outcome | ALL | The outcome | Its average, its variance, and the variance that
- the terms leave unexplained: as it is ("none"), and on other scales. Extremes are pulled in first.
-answer.transforms.*.outcome.products | TERMS | The outcome against each term | How the two vary
+answer.transforms.*.outcome | ALL | The outcome | Its average, how widely it varies, and how much of
+ that the terms leave unexplained, on several scales. Extreme values are made less extreme first.
+answer.transforms.*.outcome.products | TERMS | The outcome against each term | How much the two go
  together. For a category, this gives the average outcome of its patients.
 answer.transforms.*.log_scale | ALL | The size of errors | How far outcomes lie from the site's own
- predictions: the average of that size, and its unexplained variance.
+ predictions on average, and how widely that varies.
 answer.transforms.*.log_scale.products | TERMS | The size of errors against each term | Whether
  outcomes are harder to predict for some kinds of patient.
 answer.transforms.*.residual_series | ALL | The shape of errors | Averages over all the patients,
- which trace a smoothed histogram of their prediction errors.
-answer.transforms.*.loss | ALL | Accuracy | The average error of the site's own model.
+ which show roughly how common small and large prediction errors are.
+answer.transforms.*.loss | ALL | Accuracy | The average error of the site's own predictions.
 answer.reweighting | SOME | Reweighted averages | The average of each term before and after patients
- are weighted to resemble the target's, and how many patients the weights are worth.
-answer.log_weights | SOME | Weighting | The coefficients of that weighting; 0 for a withheld term.
+ like the requester's are made to count for more, and how many patients the result is worth.
+answer.log_weights | SOME | Weighting | What each term adds to a patient's weight; 0 if withheld.
 answer.rows | ITSELF | Rows | How many rows with an outcome are summarised.
 answer.calibrating_rows | ITSELF | Patients judged | How many patients' errors are summarised.
-answer.fitting_rows | ITSELF | Patients fitted | How many patients the site's model was fitted on.
-answer.regressions | SOME | Regressions | Slopes without intercepts, and unexplained variances, for
- the outcome and for the size of its prediction errors.
-answer.residual_quantiles | SOME | Large errors | Smoothed percentiles of the prediction errors.
-answer.residual_series | SOME | The shape of errors | Weighted averages that trace, smoothly, how
- the prediction errors differ from what the site's model expects.
-answer.sums_of_squares | SOME | Variability | That of this difference, in random groups of patients.
-answer.score_series | SOME | The shape of errors | Weighted averages that trace a smoothed histogram
- of the prediction errors.
-plan | NOBODY | The analysis | The target's choices: the formula, and how to fit it.
-plan.design.transforms | SOME | Centres and knots | Averages of the target's columns, on which terms
- are centred, curves are bent and gaps are filled.
-plan.common_levels | SOME | The target's categories | Those that many of its patients have.
-levels | NOBODY | Agreed categories | Those that are common at some site. A rare one of the target's
- is not named.
-unshared_levels | NOBODY | Placeholders | The target's rare categories, which keep columns in line.
-question.units | SOME | Units | A usual value (centre) and one over a usual spread (gain) of each
- term: the target's in a study of one round, and otherwise the middle one among the sites.
-question.powers | SOME | Scales | The logarithm (0), square root (0.5) or plain outcome (1). The
- shift is a tenth of a common outcome.
-question.near | SOME | Slopes | The level and slopes of a first regression, combined from all
- the sites.
-question.target_means | SOME | Averages | The target's average of each term.
-question.series | SOME | Errors | The centre and spread of the target's prediction errors.
-question.threshold | SOME | A large error | A smoothed percentile of those errors.
-question.overlap | SOME | Weighting | Coefficients that weight the source toward the target.
-question.other_sites_slopes | SOME | Slopes | Regression slopes, combined from the other sites.
-question.scale | SOME | The size of errors | The coefficients of the target's model of it.
-question.quantiles | SOME | Large errors | The coefficients of the target's models of them.
+answer.fitting_rows | ITSELF | Patients learnt from | How many patients the predictions rest on.
+answer.regressions | SOME | Effects | How much each term raises or lowers the outcome and the size
+ of the prediction errors, and how much is left unexplained.
+answer.residual_quantiles | SOME | Large errors | Rough sizes that few prediction errors exceed.
+answer.residual_series | SOME | The shape of errors | Averages that show roughly how the prediction
+ errors differ from what the site expected.
+answer.sums_of_squares | SOME | Variability | How that difference varies in random large groups.
+answer.score_series | SOME | The shape of errors | Averages that show roughly how common small and
+ large prediction errors are.
+plan | NOBODY | The analysis | The requester's choices: what to predict, from what, and how.
+plan.design.transforms | SOME | Usual values | Averages of the requester's columns, from which terms
+ are measured and with which gaps are filled.
+plan.common_levels | SOME | The requester's categories | Those that many of its patients have.
+levels | NOBODY | Agreed categories | Those that are common at some site. A rare one of the
+ requester's is not named.
+unshared_levels | NOBODY | Placeholders | Nameless places for the requester's rare categories.
+question.units | SOME | Units | A usual value of each term, and how widely it varies: at the
+ requester in a study of one round, and otherwise at the middle one among the sites.
+question.powers | SOME | Scales | The scales on which to summarise the outcome. The shift is a tenth
+ of a common outcome.
+question.near | SOME | First effects | A first estimate of the usual risk and of each term's effect
+ on it, combined from all the sites.
+question.target_means | SOME | Averages | The requester's average of each term.
+question.series | SOME | Errors | The requester's usual prediction error, and how widely it varies.
+question.threshold | SOME | A large error | A rough size that few of those errors exceed.
+question.overlap | SOME | Weighting | How to make patients like the requester's count for more.
+question.other_sites_slopes | SOME | Effects | Each term's effect, combined from the other sites.
+question.scale | SOME | The size of errors | Each term's effect on the requester's errors.
+question.quantiles | SOME | Large errors | Each term's effect on the requester's large errors.
 """
 
 

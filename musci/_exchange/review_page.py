@@ -35,12 +35,23 @@ details tbody th { width: 50%; font-weight: normal } summary { cursor: pointer }
 summary em { float: right; margin-left: 1rem; font-style: normal }
 summary span { display: block; margin-left: 1.1rem; font-size: .9rem }
 .lead { border-left: 4px solid #0072B2; background: #f5f5f5; padding: .6rem 1rem }
+td { overflow-wrap: anywhere } q { white-space: pre-wrap; font-style: italic; unicode-bidi: isolate }
+.approval { border: 1px solid #111; padding: 0 1rem 1rem; margin-top: 1.8rem; break-inside: avoid }
+.approval h2 { margin-top: .8rem } .sign { display: flex; gap: 1.5rem; margin: 3rem 0 0 }
+.sign span { flex: 2; border-top: 1px solid #111; font-size: .85rem } .sign :last-child { flex: 1 }
+h2 { break-after: avoid } tr, summary { break-inside: avoid }
+@media print { body { font-size: 10pt; margin: 0; max-width: none } }
 </style>"""
 _LIMITS = (
     "The numbers are exact summaries, with no noise added. Someone who knows every patient but one "
-    "could work out that one, and two studies on nearly the same rows could be subtracted: decline "
-    "a study that repeats another with small changes. That something is withheld shows that a "
-    "small group or an extreme value exists."
+    "could work out that one. That something is withheld shows that a small group or an extreme "
+    "value exists. Two different replies about nearly the same patients could be compared to show "
+    "a few of them."
+)
+_REPEATS = "So decline a study that repeats another with small changes."
+_ONE_FOR_ALL = (
+    "Sending this same file to every site adds no such risk, so one approval covers them all. Take "
+    "care if you are later asked for a new reply, with slightly different patients or columns."
 )
 
 
@@ -72,10 +83,17 @@ def _file_of(message: Document) -> str:
 
 
 def _page(message: Document, request: Document, plan: Plan) -> str:
-    site, step = message["site"], f"{message['round']} of {plan.rounds}"
     replying, least = "answer" in message, contents.min_cell_of(message)
-    title = f"Reply {step} from {site} to {plan.target}"
-    title = title if replying else f"Request {step} from {plan.target} to {site}"
+    sender = message["site"] if replying else plan.target
+    if plan.everyone:
+        title = f"Reply from {sender}" if replying else f"Plan from {sender}"
+        title += " to every site in the study"
+        readers = ", ".join(site for site in plan.sites if site != sender)
+        seen = f"Every site named in the plan: {readers}. A site that joins later may be given it."
+    else:
+        readers = seen = plan.target if replying else message["site"]
+        title = f"{'Reply' if replying else 'Request'} {message['round']} of {plan.rounds}"
+        title += f" from {sender} to {readers}"
     fields: dict[Field, list[Entry]] = defaultdict(list)
     for entry in contents.entries(message, request):
         fields[entry.field].append(entry)
@@ -84,35 +102,57 @@ def _page(message: Document, request: Document, plan: Plan) -> str:
     lead = f"The file holds {numbers:,} numbers, and no patient's row or identifier."
     if fewest := _fewest(everything):
         lead += f" Each summary of patients rests on at least {fewest:,} of them."
+    if plan.everyone:
+        lead += " Every site named below will see it."
     facts = [
         ("Who asks", plan.target),
-        ("Who answers", site),
-        ("What for", wording.purpose(plan)),
-        ("This round asks for", wording.WANTS[request["question"]["kind"]]),
-        ("Model", wording.model(plan)),
+        ("Date of the request", str(plan.date or "The request gives no date.")),
+        ("Who will see this file", seen),
+        ("What it is used for", wording.use(plan)),
+        ("What is asked for", wording.WANTS[request["question"]["kind"]]),
         ("Columns read" if replying else "Columns to be read", wording.columns(plan)),
+        ("The analyst's formula", wording.model(plan)),
         ("Rule", f"Whatever would rest on fewer than {least} patients is withheld."),
     ]
     kept = [(item.what, _named(item.names), item.why) for item in contents.withheld(message)]
-    written = "null" if message["version"] > 1 else "null, or 0 for a slope or cross-product"
+    written = "null" if message["version"] > 1 else "null, or 0 for an effect or a pair of terms"
     return f"""{_MARK}{_HEAD}<title>{escape(title)}</title>
 <h1>{escape(title)}</h1>
 <p class="lead">{lead}</p>
 {_table((), facts)}
+<h2>In the requester's words</h2>
+<p>{escape(plan.target)} wrote what is in quotation marks. musci neither checks nor enforces it.</p>
+<table><tbody>
+{_quoted("Contact", plan.contact, "The requester gave no contact.")}
+{_quoted("Purpose", plan.purpose, "The requester gave no purpose.")}
+{_quoted("Retention", plan.retention, "The requester did not say how long replies are kept.")}
+</tbody></table>
 <h2>What is withheld, and why</h2>
+<p>The <i>outcome</i> is what is predicted. A <i>term</i> is a column that it is predicted from, or
+one category of that column. A <i>curve</i> is extra detail on a measurement such as age, which lets
+a year matter more at some ages than at others.</p>
 {_table(("What", "Which", "Why"), kept) if kept else "<p>No number is marked as withheld.</p>"}
-<p>In the file, a withheld number is {written}. {escape(wording.always(plan, least))}</p>
-<h2>What is in the file</h2>
-<p>A term is a column, a category or a curve of a column. Open a line to see each value and the
-fewest patients behind it: for a category, the smaller of the groups in it and outside it.
-Where the file does not give the group's size, this is the rule's minimum.</p>
-{"".join(_section(field, found) for field, found in fields.items())}
+<p>{escape(wording.always(plan, least))}</p>
 <h2>What the rule does not protect</h2>
-<p>{_LIMITS}</p>
-<p><small>This page describes {escape(_file_of(message))} of study {message["study"]}, in format
-{message["version"]}, whose checksum is {message["checksum"]}. Only that file need be sent.</small>
-</p></html>
+<p>{_LIMITS} {_ONE_FOR_ALL if plan.everyone else _REPEATS}</p>
+<section class="approval"><h2>Approval at {escape(sender)}</h2>
+<p>I approve sending the file <b>{escape(_file_of(message))}</b> to {escape(readers)}.
+This approval is for the file with the checksum below, and no other.</p>
+<p><code>{message["checksum"]}</code><br><small>The checksum is a code made from the file's
+contents, and is written in the file too. It changes if they do. The study is {message["study"]},
+and the file is in format {message["version"]}. Only that file need be sent.</small></p>
+<p class="sign"><span>Name and role</span><span>Signature</span><span>Date</span></p></section>
+<h2>What is in the file</h2>
+<p>On screen, open a line to see each value and the fewest patients behind it: for a category, the
+smaller of the groups in it and outside it. Where the file does not give the group's size, this is
+the rule's minimum. In the file, a withheld number is {written}.</p>
+{"".join(_section(field, found) for field, found in fields.items())}</html>
 """
+
+
+def _quoted(title: str, words: str | None, otherwise: str) -> str:
+    said = f"<q>{escape(words)}</q>" if words and words.strip() else otherwise
+    return f"<tr><th>{title}</th><td>{said}</td></tr>"
 
 
 def _section(field: Field, found: list[Entry]) -> str:

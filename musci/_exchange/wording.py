@@ -9,19 +9,19 @@ from musci._files.documents import Document
 
 WITHHELD = "Withheld from this reply."
 _SUMS = "Sums over all patients that show how the outcome depends on the columns."
-_FIT = "A regression of the outcome on the columns, over all patients, and how precise it is."
+_FIT = "How the outcome depends on the columns over all patients, and how sure that is."
 WANTS = {
     "levels": "The names of common categories, and counts of patients.",
-    "outline": "The average and spread of each term, to agree on common units.",
+    "outline": "The average and spread of each column, to agree on common units.",
     "moments": _SUMS,
     "one_round": f"{_SUMS} Nothing more will be asked.",
-    "spreads": "The average and spread of each term, to agree on common units. For an outcome "
-    "with two values, also a first regression.",
+    "spreads": "The average and spread of each column, to agree on common units. For a yes-or-no "
+    "outcome, also a first estimate of how it depends on the columns.",
     "summary": _FIT,
     "only_summary": f"{_FIT} Nothing more will be asked.",
-    "model": "Regressions of the outcome on the columns.",
-    "residuals": "A smoothed summary of prediction errors, set against the site's own model.",
-    "scores": "A smoothed summary of prediction errors.",
+    "model": "How the outcome depends on the columns over all patients.",
+    "residuals": "A rough summary of prediction errors, set against what the site expected.",
+    "scores": "A rough summary of prediction errors.",
 }
 _MEANS = "the target's mean of each term (null: withheld)"
 _SERIES = "the centre and spread of its prediction errors"
@@ -113,11 +113,9 @@ def model(plan: Plan) -> str:
     return f"{left} ~ {' + '.join(terms) or '1'}"
 
 
-def purpose(plan: Plan) -> str:
-    return (
-        f"To give {plan.target}'s own patients a range for {plan.recipe.outcome.reported} that is "
-        f"right {100 * (1 - plan.settings.alpha):g}% of the time."
-    )
+def use(plan: Plan) -> str:
+    whose = "each site's" if plan.everyone else f"{plan.target}'s"
+    return f"To predict {plan.recipe.outcome.reported} for {whose} own patients."
 
 
 def columns(plan: Plan) -> str:
@@ -129,7 +127,7 @@ def columns(plan: Plan) -> str:
 def always(plan: Plan, min_cell: int) -> str:
     """The rules that act without leaving a mark in the file."""
     merged = plan.modelled * (
-        ". A rare value of a short scale is merged with its neighbour, and a far outcome pulled in"
+        ". A rare grade on a scale is merged with the next, and an extreme outcome made less so"
     )
     return (
         f"A site never offers the name of a category with fewer than {min_cell} patients{merged}."
