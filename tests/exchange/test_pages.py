@@ -12,7 +12,7 @@ import pytest
 import musci
 from musci import federate
 from musci._cli.main import main
-from musci._exchange import contents, review_page
+from musci._exchange import contents, meanings, review_page, wording
 from musci._exchange.letters import Request
 
 pytestmark = pytest.mark.filterwarnings("ignore::musci.MusciWarning")
@@ -120,3 +120,38 @@ def test_a_barred_column_is_never_used(sites, monkeypatch, capsys):
     assert "No number is withheld" in capsys.readouterr().out
     assert main([*command, "los"]) == 2
     assert "would read 'los'" in capsys.readouterr().err
+
+
+JARGON = (
+    r"cross-product|\bscores?\b|precis|\bbend|regression|slope|variance|coefficient|baseline|knot"
+)
+
+
+def prose(page):
+    """The text that is printed: all but the tables of values, which use the file's own names."""
+    text = re.sub(r"(?s)</summary>.*?</details>|<style>.*?</style>", "", page.read_text("utf-8"))
+    return " ".join(re.sub(r"<[^>]*>", " ", text).split())
+
+
+def test_an_officer_can_sign_the_page_of_a_reply_to_everyone(sites):
+    words = {"contact": "<a href='x'>Research office</a>", "purpose": "Beds & <b>rotas</b>"}
+    sites.start(FORMULA, everyone=True, **words)
+    plan = json.loads((sites.study / "outbox/plan.json").read_text())
+    reply = federate.answer(
+        sites.study / "outbox/plan.json", sites.rows("H02"), sites.home / "H02", name="H02"
+    )
+    text = prose(sites.home / "H02/review/reply-1-H02.html")
+    assert all(html.escape(said) in text for said in words.values())
+    assert "The requester did not say how long replies are kept." in text
+    assert f"Date of the request {plan['plan']['date']}" in text
+    assert "Every site named in the plan: H01, H03." in text
+    approval = text[text.index("Approval at H02") : text.index("Name and role Signature Date")]
+    assert "reply-1-H02.json to H01, H03." in approval
+    assert json.loads(reply.read_text())["checksum"] in approval
+    assert "decline" not in text
+    assert not re.search(JARGON, text + prose(sites.home / "H02/review/plan.html"))
+
+
+def test_no_meaning_needs_a_statistician():
+    said = [f"{field.title} {field.meaning}" for field in meanings._FIELDS.values()]
+    assert not re.search(JARGON, " ".join([*said, *wording.WANTS.values()]).lower())

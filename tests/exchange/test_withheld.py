@@ -145,8 +145,8 @@ def test_a_few_events_are_not_counted(common):
         return spreads_of(rows, 11), summaries(rows)[2]
 
     assert pickle.dumps(reply(1)) == pickle.dumps(reply(10))
-    assert isinstance(reply(10)[1], Declined)
-    assert reply(11)[0].first_pass is not None
+    assert reply(10)[1].summary.level_only
+    assert not reply(11)[0].first_pass.summary.level_only
 
 
 @pytest.mark.parametrize("coding", [np.eye(3)[:, 1:], np.array([[1, 0], [0, 1], [-1, -1]])])
