@@ -282,7 +282,7 @@ def status(folder: str | os.PathLike[str]) -> Status:
 
 
 @overload
-def results(folder: str | os.PathLike[str], data: None = None) -> NetworkCoefficients: ...  # type: ignore[overload-overlap]
+def results(folder: str | os.PathLike[str]) -> NetworkCoefficients: ...
 @overload
 def results(
     folder: str | os.PathLike[str],

@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import shlex
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -20,6 +21,7 @@ from musci._cli.options import (
     add_options,
     column_roles,
     given,
+    given_flags,
     read_options,
     retyped,
 )
@@ -41,10 +43,28 @@ _BAR: Group = {
 _ROUNDS: Group = {
     "rounds": {"type": int, "metavar": "N", "help": "1 to have each source answer only once"}
 }
+_EVERYONE: Group = {
+    "everyone": {
+        "action": "store_true",
+        "default": None,
+        "help": "serve every site from one reply of each, which all will see",
+    }
+}
+_STATEMENTS: Group = {
+    "contact": {"metavar": "TEXT", "help": "whom to ask about the study"},
+    "purpose": {"metavar": "TEXT", "help": "what the study is for"},
+    "retention": {"metavar": "TEXT", "help": "how long the replies will be kept"},
+}
+_NAME: Group = {"name": {"metavar": "LABEL", "help": "this site's label; the folder remembers it"}}
+_CHOICES: Group = {
+    name: {**option, "help": option["help"].split(" (default")[0]}
+    for name, option in {**MODEL, **FIT}.items()
+    if name in ("alpha", "side", "population", "exact", "confidence", "as-of")
+}
 _OPERANDS = {
     "folder": "the folder that this site keeps for the study",
     "data": "this site's rows: delimited text, xlsx, Parquet, Stata or SAS",
-    "request": "the file from the target",
+    "request": "the plan, or the request from the target",
 }
 
 
@@ -53,8 +73,8 @@ def register(subparsers: Any) -> None:
     parser = subparsers.add_parser(
         "federate",
         help="borrow from sites that cannot share rows",
-        description="The target starts a study, each source answers its request, and the target "
-        "advances to the next round or takes the results. Each step says what to do next.",
+        description="One site starts a study, and the others answer. With --everyone, any site "
+        "then takes its own results; otherwise only the target does. Each step says what is next.",
     )
     parser.set_defaults(run=lambda _: parser.print_help() or 0)
     steps = parser.add_subparsers(title="steps", metavar="STEP")
@@ -65,6 +85,7 @@ def register(subparsers: Any) -> None:
             added.add_argument(
                 operand,
                 metavar=operand.upper(),
+                nargs="?" if operand == "data" and name in ("advance", "results") else None,
                 type=added_columns.file_name,
                 help=_OPERANDS[operand],
             )
@@ -74,7 +95,7 @@ def register(subparsers: Any) -> None:
         added.set_defaults(run=run)
         return added
 
-    start = step("start", _start, "at the target, write the first requests", "folder", "data")
+    start = step("start", _start, "write the plan, or the first requests", "folder", "data")
     start.add_argument(
         "--sources",
         action="extend",
@@ -84,17 +105,29 @@ def register(subparsers: Any) -> None:
         help="the sites to ask",
     )
     add_options(start, "model", {**MODEL, **learner_names.FAMILY}, required=("formula", "target"))
-    add_options(start, "fit", {**FIT, **_ROUNDS}, without=("jobs",))
-    add_options(start, "privacy", _PRIVACY)
-    answer = step("answer", _answer, "at a source, write a reply", "request", "data", "folder")
+    add_options(start, "fit", {**FIT, **_ROUNDS, **_EVERYONE}, without=("jobs",))
+    add_options(start, "privacy", {**_PRIVACY, **_STATEMENTS})
+    answer = step("answer", _answer, "write this site's reply", "request", "data", "folder")
+    add_options(answer, "a plan for everyone", _NAME)
     add_options(answer, "privacy", {**_PRIVACY, **_BAR})
     add_options(answer, "dates", AS_OF)
-    advance = step("advance", _advance, "at the target, write the next requests", "folder", "data")
+    advance = step(
+        "advance", _advance, "write the next requests, or a second plan", "folder", "data"
+    )
     advance.add_argument(
         "--drop", action="append", default=[], metavar="LABEL", help="go on without this site"
     )
-    step("status", _status, "at the target, see who has yet to answer", "folder")
-    results = step("results", _results, "at the target, write the intervals", "folder", "data")
+    step("status", _status, "see who has yet to answer", "folder")
+    results = step(
+        "results",
+        _results,
+        "write this site's intervals or, without DATA, the network's coefficients",
+        "folder",
+        "data",
+    )
+    add_options(
+        results, "in a study for everyone (by default, as in the plan)", {**_NAME, **_CHOICES}
+    )
     added_columns.add_output_options(results)
 
 
@@ -107,7 +140,7 @@ def _start(args: argparse.Namespace) -> int:
         raise MusciError(f"Separate the --sources with spaces, not commas: {joined[0]!r}.")
     table = load_table(args.data, read_options(args))
     data = read_for_formula(table, **column_roles(args))
-    choices = given(args, {**MODEL, **FIT, **_ROUNDS, **_PRIVACY})
+    choices = given(args, {**MODEL, **FIT, **_ROUNDS, **_EVERYONE, **_PRIVACY, **_STATEMENTS})
     choices["learner"] = learner_names.named(args.learner)
     if args.site is not None:
         choices["target"] = resolve_target(table, data, args.site, args.target)
@@ -116,25 +149,18 @@ def _start(args: argparse.Namespace) -> int:
 
 def _answer(args: argparse.Namespace) -> int:
     from musci import federate
-    from musci._cli.inputs import outcome_labels
-    from musci._exchange import bars, review_page, wording
+    from musci._exchange import bars, review_page, source_step, wording
     from musci._exchange.letters import REPLY, Request
-    from musci._exchange.levels import text_values
     from musci._files.datafiles.reading import load_table
     from musci._files.documents import blaming
 
-    request, _ = Request.open(args.request)
+    request = source_step.addressed(Request.open(args.request)[0], Path(args.folder), args.name)
     table = load_table(args.data, read_options(args))
     bars.enforce(request.plan, Path(args.folder), args.bar or (), table.names)
-    # Only the levels of round 1 respell this site's, or its rows would differ between rounds.
-    levels = text_values(request.plan.recipe, request.plan.common_levels)
-    for name, labels in outcome_labels(request.plan.recipe.outcome).items():
-        if name in levels:
-            levels[name] = list(dict.fromkeys([*levels[name], *labels]))
-    data = _read(table, request.plan, request.site, levels)
+    data = _read(table, request.plan, request.site, _spellings(request.plan))
     with blaming(f"Cannot answer from {args.data}"), warnings.catch_warnings():
         warnings.filterwarnings("ignore", wording.WITHHELD)  # it is printed below
-        options = given(args, {**_PRIVACY, **AS_OF})
+        options = given(args, {**_PRIVACY, **AS_OF, **_NAME})
         reply = federate.answer(args.request, data, args.folder, **options)
     sent = REPLY.read(reply)
     withheld = wording.about_withheld(sent) or "No number is withheld from this reply."
@@ -143,14 +169,21 @@ def _answer(args: argparse.Namespace) -> int:
     page = review_page.path_of(Path(args.folder), sent)
     print(f"The page {page} explains every number in the reply.")
     print(f"Next: read {reply}, and if you approve, send it to {request.plan.target}.")
-    print(f"Keep {args.folder} and the data unchanged until the study ends.")
+    if request.plan.everyone:
+        print(
+            f"Put the others' replies in {Path(args.folder, 'inbox')}, and run: {_how(args)['results']}"
+        )
+    else:
+        print(f"Keep {args.folder} and the data unchanged until the study ends.")
     return 0
 
 
 def _advance(args: argparse.Namespace) -> int:
     from musci import federate
+    from musci._exchange.shared_folder import is_shared
 
-    _, data = _read_at_target(args)
+    # A study for everyone refuses any data here, so they need not be read.
+    data = args.data and (is_shared(Path(args.folder)) or _read_own(args)[1])
     return _show(federate.advance(args.folder, data, drop=args.drop), args)
 
 
@@ -162,12 +195,16 @@ def _status(args: argparse.Namespace) -> int:
 
 def _results(args: argparse.Namespace) -> int:
     study = str(Path(args.folder, "study.json"))
-    added_columns.check_outputs(args, {"the data": args.data, "the study": study})
+    plan = str(Path(args.folder, "plan.json"))
+    added_columns.check_outputs(args, {"the data": args.data, "the study": study, "the plan": plan})
 
     from musci import federate
 
-    table, data = _read_at_target(args)
-    results = federate.results(args.folder, data)
+    choices = given(args, {**_NAME, **_CHOICES})
+    if args.data is None:
+        return _coefficients(args, federate.results(args.folder, None, **choices))
+    table, data = _read_own(args)
+    results = federate.results(args.folder, data, **choices)
     if args.save:
         results.save(args.save)
     added_columns.require_distribution(args, results._record.description.score == "distribution")
@@ -177,23 +214,65 @@ def _results(args: argparse.Namespace) -> int:
     return 0
 
 
-def _read_at_target(args: argparse.Namespace) -> tuple[Table, pd.DataFrame]:
+def _coefficients(args: argparse.Namespace, network: Any) -> int:
+    from musci._files.atomic import write_text
+    from musci._results import coefficients
+
+    of_rows: Group = {"output": {}, "save": {}, "report": {}, "paragraph": {}}
+    if flags := given_flags(args, {**of_rows, **added_columns.ANSWERS}):
+        raise MusciError(
+            f"{flags[0]} needs this site's rows: give DATA. The replies alone give the summary "
+            "and --coefficients."
+        )
+    if args.coefficients:
+        found = coefficients.table(network._numbers("--coefficients"), True)
+        write_text(args.coefficients, found.to_csv(lineterminator="\n"))
+    print(network.summary())
+    return 0
+
+
+def _read_own(args: argparse.Namespace) -> tuple[Table, pd.DataFrame]:
+    """The rows of the site whose folder this is."""
+    from musci._data.names import fold
+    from musci._exchange.everyone_steps import own_label
+    from musci._exchange.shared_folder import SharedFolder, is_shared
     from musci._exchange.study import Study
     from musci._files.datafiles.reading import load_table
 
-    plan = Study.open(Path(args.folder)).plan
+    if not is_shared(folder := Path(args.folder)):
+        plan = Study.open(folder).plan
+        table = load_table(args.data, read_options(args))
+        return table, _read(
+            table, plan, plan.target, {name: [] for name in plan.recipe.design.text}
+        )
+    shared = SharedFolder.read(folder)
+    plan, site = shared.plan, own_label(shared, args.name)
     table = load_table(args.data, read_options(args))
-    return table, _read(table, plan, plan.target, {name: [] for name in plan.recipe.design.text})
+    # The analysis says what it makes of a file without its outcome.
+    absent = [n for n in plan.recipe.outcome.columns if fold(n) not in map(fold, table.names)]
+    return table, _read(table, plan, site, _spellings(plan), absent)
 
 
-def _read(table: Table, plan: Plan, site: str, levels: dict[str, list[str]]) -> pd.DataFrame:
+def _spellings(plan: Plan) -> dict[str, list[str]]:
+    """Only the levels of round 1 respell a site's, or its rows would differ between rounds."""
+    from musci._cli.inputs import outcome_labels
+    from musci._exchange.levels import text_values
+
+    levels = text_values(plan.recipe, plan.common_levels)
+    for name, labels in outcome_labels(plan.recipe.outcome).items():
+        if name in levels:
+            levels[name] = list(dict.fromkeys([*levels[name], *labels]))
+    return levels
+
+
+def _read(
+    table: Table, plan: Plan, site: str, levels: dict[str, list[str]], without: Sequence[str] = ()
+) -> pd.DataFrame:
     """The plan's columns and no others, each of the type that it has at the target."""
     from musci._cli.inputs import match_levels, read_for_fit
 
-    column = plan.site_column
-    data = read_for_fit(
-        table, plan.columns, levels, column, plan.recipe.groups, plan.recipe.outcome
-    )
+    column, wanted = plan.site_column, [name for name in plan.columns if name not in without]
+    data = read_for_fit(table, wanted, levels, column, plan.recipe.groups, plan.recipe.outcome)
     if column is not None and column in data and site not in (labels := set(data[column].dropna())):
         for label in match_levels([site], labels).values():
             tell(f"{table.path}: took the site {label!r} for {site!r}.")
@@ -202,13 +281,19 @@ def _read(table: Table, plan: Plan, site: str, levels: dict[str, list[str]]) -> 
 
 
 def _show(status: Status, args: argparse.Namespace) -> int:
-    data = shlex.quote(args.data) if "data" in args else "DATA"
+    print(status._text(_how(args)))
+    return 0
+
+
+def _how(args: argparse.Namespace) -> dict[str, str]:
+    """Each next step, as a command."""
+    data = shlex.quote(getattr(args, "data", None) or "DATA")
     operands = " ".join([shlex.quote(args.folder), data, *retyped(args, FILE)])
-    how = {
+    as_of = retyped(args, AS_OF) if "name" in args or getattr(args, "everyone", None) else []
+    return {
         "answer": "musci federate answer REQUEST DATA FOLDER",
+        "answer_plan": "musci federate answer PLAN DATA FOLDER --name LABEL",
         "advance": f"musci federate advance {operands}",
         "drop": "--drop LABEL",
-        "results": f"musci federate results {operands} --output intervals.csv",
+        "results": " ".join(["musci federate results", operands, *as_of, "--output intervals.csv"]),
     }
-    print(status._text(how))
-    return 0

@@ -16,7 +16,7 @@ from musci._learners.predictors import Predictor
 from musci._model.columns import expansion_for
 from musci._model.common_knots import within_range
 from musci._model.distribution import Columns
-from musci._model.evidence import Recoded
+from musci._model.evidence import Recoded, completed
 from musci._model.meta_analysis import Network, pool
 from musci._model.slopes import Projection
 from musci._patients import patients_in
@@ -138,6 +138,20 @@ def straight_fit(network: Network) -> Array:
         return np.r_[theta[0] + network.mean @ beta, beta]
     lines = Projection.of(units, network.mean, network.covariance)
     return np.r_[theta[0] + lines.means @ lines.matrix @ beta, lines.matrix @ beta]
+
+
+def first_pass_distance(network: Network) -> float:
+    """For two values: how far the pooled slopes lie from where the sites took their quadratics.
+
+    It is the root mean square difference in a patient's log odds, weighted by information.
+    """
+    beta, squares, total = network.basis.root @ network.estimate()[0][network.shape.slopes[0]], 0, 0
+    for site in (completed(own, network.mean, network.covariance) for own in network.summaries):
+        own = site.summary
+        gap = site.recoding[1:] @ beta - own.estimates.slopes[0]
+        squares += own.multiples[0, 0] * gap @ own.cross_products @ gap
+        total += own.multiples[0, 0] * site.patients
+    return float(np.sqrt(max(squares, 0) / total)) if total else 0.0
 
 
 def request_near(expansion: Expansion, fit: Array) -> SummaryRequest:

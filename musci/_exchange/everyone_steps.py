@@ -18,7 +18,7 @@ from musci._base import MusciError, tell
 from musci._data import table
 from musci._data.network import Counts
 from musci._data.recipe import Evaluated, Levels, Recipe
-from musci._estimators.consultation import pool_replies, straight_fit
+from musci._estimators.consultation import first_pass_distance, pool_replies, straight_fit
 from musci._exchange import holdings, review_page, source_step
 from musci._exchange.alignment import align, blank_values
 from musci._exchange.letters import REQUEST, Reply, Request
@@ -40,6 +40,7 @@ from musci._results.record import Inference
 from musci._sites.messages import Declined, SummaryReply, SummaryRequest
 
 _ABSENT = Declined("no reply in the inbox")
+_FAR = np.log(2)  # in log odds: a rare event's weight in the quadratic is then off by half
 
 
 def start(folder: Path, plan: Plan, frame: pd.DataFrame, as_of: Any) -> SharedStatus:
@@ -185,7 +186,14 @@ def _own_plan(plan: Plan, site: str, as_of: Any, choices: dict[str, Any]) -> Pla
 
 def _own_rows(plan: Plan, data: Any) -> pd.DataFrame:
     frame = holdings.with_gaps(plan.recipe, holdings.own_rows(data, plan.site_column, plan.target))
-    return plan.recipe.outcome.with_dates(frame)
+    outcome = plan.recipe.outcome
+    if not outcome.event and not {*outcome.columns} & {*frame.columns}:
+        tell(
+            f"The data have no column {table.listing(outcome.columns)}, so every outcome counts as "
+            f"missing. {table.choices(outcome.columns[0], list(frame.columns))}"
+        )
+        frame = frame.assign(**dict.fromkeys(outcome.columns, np.nan))
+    return outcome.with_dates(frame)
 
 
 def _latest(shared: SharedFolder, rounds: tuple[int, ...]) -> dict[str, Reply]:
@@ -233,7 +241,18 @@ def _absences(shared: SharedFolder, replies: Mapping[str, Reply], own: str | Non
 
 
 def _second_round(shared: SharedFolder, own: str | None, exact: bool) -> Iterator[str]:
+    """Whether one is advised or, once it has begun, which of its replies are not used."""
     if 2 not in shared.plans:
+        margins = [r.reply.summary.margin for r in _summaries(shared.replies(1)).values()]
+        if exact or not margins or any(margin.spline.segments for margin in margins):
+            return
+        if (distance := first_pass_distance(_pooled(shared, shared.replies(1))[0])) > _FAR:
+            yield (
+                "The events are too rare for one round: a site's own odds for a patient typically "
+                f"differ from the pooled ones by a factor of {np.exp(distance):.1f}, so its reply "
+                "describes the pooled model poorly. For a second round, let one site run "
+                "federate.advance(folder) or 'musci federate advance FOLDER'."
+            )
         return
     late = [s for s in _summaries(shared.replies(1)) if s not in (*shared.replies(2), own)]
     if exact:
