@@ -70,14 +70,18 @@ class Summary:
         parts += [self.means, *[self.centre] * (len(margin.knots) == 1), *map(np.tril, squares)]
         return sum(np.count_nonzero(np.nan_to_num(part)) for part in parts)
 
-    def level_about(self, patients: int, level: float, beta: Array) -> tuple[float, float]:
-        """If ``level_only``: the level's information and pull, taken anew about these values.
+    def quadratic_at(self, theta: Array, own: Array, patients: int) -> tuple[Array, Array]:
+        """If ``level_only``, the ``quadratic`` taken anew at ``theta``. ``own`` is beta's map.
 
         Risks that vary among patients flatten the marginal log odds (Zeger, Liang and Albert).
         """
-        rate = (1 + _FLATTENING * beta @ self.cross_products @ beta / patients) ** -0.5
-        score, information = _few_events(self.margin, patients, rate * level)
-        return rate**2 * information, rate * score + rate**2 * information * level
+        beta, gradient = slice(1, 1 + own.shape[1]), np.zeros(len(theta))
+        tilt = _FLATTENING * own.T @ (self.cross_products @ (own @ theta[beta])) / patients
+        gradient[0] = rate = (1 + max(tilt @ theta[beta], 0)) ** -0.5
+        gradient[beta] = -theta[0] * rate**3 * tilt
+        score, information = _few_events(self.margin, patients, rate * theta[0])
+        matrix = information * np.outer(gradient, gradient)
+        return matrix, score * gradient + matrix @ theta
 
     def quadratic(self, maps: list[Array]) -> tuple[Array, Array]:
         """The information I and the pull p, in log likelihood = p' theta - theta' I theta / 2.

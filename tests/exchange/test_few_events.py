@@ -72,7 +72,8 @@ def test_the_level_has_the_likelihood_of_one_to_ten_events(usual, risk):
     level = sign * logit(risk)
     chances = expit(sign * (level + step * np.array([-1, 0, 1])))
     below, at, above = np.log(binom.pmf(np.arange(1, 11)[:, None], COUNT, chances).sum(axis=0))
-    information, pull = own.level_about(COUNT, level, np.zeros(len(own.means)))
+    found = own.quadratic_at(np.array([level]), np.zeros((len(own.means), 0)), COUNT)
+    information, pull = (part.item() for part in found)
     assert information == pytest.approx((2 * at - below - above) / step**2, rel=1e-3)
     assert pull - information * level == pytest.approx((above - below) / step / 2, rel=1e-3)
 
