@@ -18,7 +18,7 @@ WANTS = {
     "spreads": "The average and spread of each column, to agree on common units. For a yes-or-no "
     "outcome, also a first estimate of how it depends on the columns.",
     "summary": _FIT,
-    "only_summary": f"{_FIT} Nothing more will be asked.",
+    "only_summary": _FIT,
     "model": "How the outcome depends on the columns over all patients.",
     "residuals": "A rough summary of prediction errors, set against what the site expected.",
     "scores": "A rough summary of prediction errors.",
@@ -143,24 +143,33 @@ def about_withheld(reply: Document) -> str | None:
 
 
 def about_request(plan: Plan, number: int, site: str, kind: str) -> list[str]:
+    title = f"Request {number} of {plan.rounds} from {plan.target!r} to {site!r}"
+    holds = f"the target's spline knots and centres, and {_ASKS[kind]}"
+    if plan.everyone:
+        title = f"Plan {number} from {plan.target!r} to {_everyone(plan)}, which all see each reply"
+        holds = "and its writer's common categories, spline knots and centres"
+        holds += "; and the slopes that the sites have found together" * (number > 1)
     return [
-        f"Request {number} of {plan.rounds} from {plan.target!r} to {site!r}. It asks for "
-        "summaries, never for a patient's row.",
+        f"{title}. It asks for summaries, never for a patient's row.",
         f"It reads the columns {listing(plan.columns, len(plan.columns))}, for the model "
         f"{model(plan)}.",
-        f"It holds the formula and settings, the target's spline knots and centres, and "
-        f"{_ASKS[kind]}.",
+        f"It holds the formula and settings, {holds}.",
     ]
 
 
 def about_reply(
     plan: Plan, number: int, site: str, kind: str, min_cell: int, version: int
 ) -> list[str]:
+    readers = _everyone(plan) if plan.everyone else repr(plan.target)
     return [
-        f"Reply {number} of {plan.rounds} from {site!r} to {plan.target!r}. It holds summaries of "
+        f"Reply {number} of {plan.rounds} from {site!r} to {readers}. It holds summaries of "
         f"the columns {listing(plan.columns, len(plan.columns))}, and no patient's row.",
         f"Whatever would rest on fewer than min_cell = {min_cell} patients is withheld. That is "
         "not differential privacy.",
         "counts: patients with an outcome, without one, and left out (null: withheld).",
         *(line.format(withheld="null" if version > 1 else 0) for line in _ANSWERS[kind]),
     ]
+
+
+def _everyone(plan: Plan) -> str:
+    return f"the sites {listing(plan.sites)}"
