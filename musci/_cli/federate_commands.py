@@ -141,8 +141,9 @@ def _answer(args: argparse.Namespace) -> int:
     # In this program's words: those in the request's file are the sender's.
     print(*request.about[:2], "", *sent["about"], "", withheld, "", sep="\n")
     page = review_page.path_of(Path(args.folder), sent)
-    print(f"The page {page} explains every number in the reply.")
-    print(f"Next: read {reply}, and if you approve, send it to {request.plan.target}.")
+    readers = ", ".join(s for s in request.plan.sites or [request.plan.target] if s != sent["site"])
+    print(f"Next: have the approver open {page} in a browser, and sign it.")
+    print(f"Once it is approved, send {reply} to {readers}.")
     print(f"Keep {args.folder} and the data unchanged until the study ends.")
     return 0
 

@@ -62,7 +62,8 @@ def test_a_process_and_a_folder_for_each_site(sites):
             for name, request in re.findall(r"(\w+)  yet to answer (.*)", out):
                 shutil.copy(home / "H01" / request, home / name / "request.json")
                 said = at(name, "answer", "request.json", "stays.csv", "kept")
-                reply = re.search(r"Next: read (.*), and if you approve, send it to H01", said)[1]
+                assert (home / name / re.search(r"approver open (.*\.html)", said)[1]).exists()
+                reply = re.search(r"Once it is approved, send (.*) to H01", said)[1]
                 shutil.copy(home / name / reply, home / "H01" / "study" / "inbox")
             assert "yet to answer" not in at("H01", "status", "study")
             step = shlex.split(re.search(r"and run: musci federate (.*)", out)[1])
