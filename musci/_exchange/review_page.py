@@ -35,7 +35,8 @@ details tbody th { width: 50%; font-weight: normal } summary { cursor: pointer }
 summary em { float: right; margin-left: 1rem; font-style: normal }
 summary span { display: block; margin-left: 1.1rem; font-size: .9rem }
 .lead { border-left: 4px solid #0072B2; background: #f5f5f5; padding: .6rem 1rem }
-td { overflow-wrap: anywhere } q { white-space: pre-wrap; font-style: italic; unicode-bidi: isolate }
+td { overflow-wrap: anywhere }
+q { white-space: pre-wrap; font-style: italic; unicode-bidi: isolate }
 .approval { border: 1px solid #111; padding: 0 1rem 1rem; margin-top: 1.8rem; break-inside: avoid }
 .approval h2 { margin-top: .8rem } .sign { display: flex; gap: 1.5rem; margin: 3rem 0 0 }
 .sign span { flex: 2; border-top: 1px solid #111; font-size: .85rem } .sign :last-child { flex: 1 }
@@ -88,8 +89,8 @@ def _page(message: Document, request: Document, plan: Plan) -> str:
     replying, least = "answer" in message, contents.min_cell_of(message)
     sender = message["site"] if replying else plan.target
     if plan.everyone:
-        title = f"Reply from {sender}" if replying else f"Plan from {sender}"
-        title += " to every site in the study"
+        title = f"{'Second ' * (message['round'] > 1)}{'reply' if replying else 'plan'}"
+        title = f"{title.capitalize()} from {sender} to every site in the study"
         readers = ", ".join(site for site in plan.sites if site != sender)
         seen = f"Every site named in the plan: {readers}. A site that joins later may be given it."
     else:

@@ -79,9 +79,9 @@ def test_the_level_has_the_likelihood_of_one_to_ten_events(usual, risk):
 
 
 def test_a_summary_has_fewer_numbers_than_the_values_that_it_describes():
-    """Two values for each of 33 patients are fewer than the numbers of a curved measurement."""
+    """Two values for each of 26 patients are fewer than the numbers of a curved measurement."""
     rows = with_columns(ward(), np.random.default_rng(0).uniform(size=(COUNT, 1)))
-    rows = replace(rows, y=np.random.default_rng(1).normal(size=COUNT)).take(np.arange(33))
-    _, request, reply = summaries(rows)
-    assert reply.summary.size < 2 * 33 <= site._summary(rows, request, 11, True).summary.size
+    rows = replace(rows, y=np.random.default_rng(1).normal(size=COUNT)).take(np.arange(26))
+    _, request, reply = summaries(rows, 5)
+    assert reply.summary.size < 2 * 26 <= site._summary(rows, request, 5, True).summary.size
     assert np.isnan(reply.summary.means).tolist() == [False, True, True, True]
