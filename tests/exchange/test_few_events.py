@@ -72,15 +72,16 @@ def test_the_level_has_the_likelihood_of_one_to_ten_events(usual, risk):
     level = sign * logit(risk)
     chances = expit(sign * (level + step * np.array([-1, 0, 1])))
     below, at, above = np.log(binom.pmf(np.arange(1, 11)[:, None], COUNT, chances).sum(axis=0))
-    information, pull = own.level_about(COUNT, level, np.zeros(len(own.means)))
+    found = own.quadratic_at(np.array([level]), np.zeros((len(own.means), 0)), COUNT)
+    information, pull = (part.item() for part in found)
     assert information == pytest.approx((2 * at - below - above) / step**2, rel=1e-3)
     assert pull - information * level == pytest.approx((above - below) / step / 2, rel=1e-3)
 
 
 def test_a_summary_has_fewer_numbers_than_the_values_that_it_describes():
-    """Two values for each of 33 patients are fewer than the numbers of a curved measurement."""
+    """Two values for each of 26 patients are fewer than the numbers of a curved measurement."""
     rows = with_columns(ward(), np.random.default_rng(0).uniform(size=(COUNT, 1)))
-    rows = replace(rows, y=np.random.default_rng(1).normal(size=COUNT)).take(np.arange(33))
-    _, request, reply = summaries(rows)
-    assert reply.summary.size < 2 * 33 <= site._summary(rows, request, 11, True).summary.size
+    rows = replace(rows, y=np.random.default_rng(1).normal(size=COUNT)).take(np.arange(26))
+    _, request, reply = summaries(rows, 5)
+    assert reply.summary.size < 2 * 26 <= site._summary(rows, request, 5, True).summary.size
     assert np.isnan(reply.summary.means).tolist() == [False, True, True, True]
