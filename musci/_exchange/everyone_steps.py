@@ -16,6 +16,7 @@ import pandas as pd
 
 from musci._base import MusciError, tell
 from musci._data import table
+from musci._data.design import known
 from musci._data.network import Counts
 from musci._data.recipe import Evaluated, Levels, Recipe
 from musci._estimators.consultation import first_pass_distance, pool_replies, straight_fit
@@ -23,7 +24,7 @@ from musci._exchange import holdings, review_page, source_step
 from musci._exchange.alignment import align, blank_values
 from musci._exchange.letters import REQUEST, Reply, Request
 from musci._exchange.levels import Coding, mismatches, references
-from musci._exchange.one_round import OnlyReply, OnlyRequest
+from musci._exchange.one_round import OnlyReply, OnlyRequest, levels_of
 from musci._exchange.own_units import median_units
 from musci._exchange.plan import Plan, plan_file
 from musci._exchange.progress import SharedStatus
@@ -34,6 +35,7 @@ from musci._exchange.target_steps import learnt
 from musci._files.datafiles.values import code_key
 from musci._model.meta_analysis import Network
 from musci._parallel import one_thread
+from musci._patients import patients_in
 from musci._results import coefficients
 from musci._results.analysis import Analysis
 from musci._results.record import Inference
@@ -45,7 +47,7 @@ _FAR = np.log(2)  # in log odds: a rare event's weight in the quadratic is then 
 
 def start(folder: Path, plan: Plan, frame: pd.DataFrame, as_of: Any) -> SharedStatus:
     """Write the plan, and answer it as any other site will."""
-    plan = learnt(plan, frame)
+    plan = learnt(plan, frame, _described(plan, frame))
     outcome = plan.recipe.outcome
     if lacking := plan.recipe.unrecorded:
         tell(
@@ -165,6 +167,22 @@ def own_label(shared: SharedFolder, name: Any) -> str:
             f"The plan names {alike[0]!r}, and not {site!r}. Spell it as the plan does."
         )
     return site
+
+
+def _described(plan: Plan, frame: pd.DataFrame) -> pd.DataFrame:
+    """The rows for the plan's knots and centres: all, unless only a few are not in the reply.
+
+    A centre in the plan, less the mean in its writer's reply, would describe those few.
+    """
+    whole, least = learnt(plan, frame, frame), plan.settings.min_cell
+    evaluated, cells = whole.recipe.evaluate(frame), whole.recipe.whole.read(frame)[0]
+    if not (whole.recipe.design.states and (levels := levels_of(whole, evaluated, least))):
+        return frame
+    used = known(evaluated.values, levels[0], len(evaluated.y)) & ~np.isnan(evaluated.y)
+    others = (~used & pd.notna(column)[evaluated.complete] for column in cells.values())
+    few = any(0 < patients_in(rows, evaluated.groups) < least for rows in others)
+    replies = patients_in(used, evaluated.groups) >= least
+    return frame[evaluated.complete][used] if few and replies else frame
 
 
 def _opened(folder: Path) -> SharedFolder:

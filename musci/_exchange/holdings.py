@@ -105,7 +105,7 @@ def coded_rows(evaluated: Evaluated, coding: Coding) -> Rows:
         ]
         tell(
             f"Left out {(~usable).sum():,} rows whose level of {' or '.join(factors)} is too rare "
-            "at every site to be shared."
+            "to be shared."
         )
     recipe = coding.recipe
     if not usable.any():

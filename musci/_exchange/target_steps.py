@@ -30,10 +30,10 @@ from musci._files.recipes_json import require_safe_recipe
 from musci._results.analysis import Analysis
 
 
-def learnt(plan: Plan, frame: pd.DataFrame) -> Plan:
-    """With the knots, centres and common levels of these rows."""
+def learnt(plan: Plan, frame: pd.DataFrame, centring: pd.DataFrame) -> Plan:
+    """With the common levels of ``frame``, and the knots and centres of the ``centring`` rows."""
     require_safe_recipe(plan.recipe)
-    recipe = plan.recipe.learn(frame, plan.settings.min_cell)
+    recipe = plan.recipe.learn(centring, plan.settings.min_cell)
     evaluated = recipe.evaluate(frame)
     rows = np.arange(len(evaluated.y))
     recipe.agree(evaluated, [evaluated.levels(rows, 1)])  # refuses a C(levels=) that lacks some
@@ -44,7 +44,7 @@ def learnt(plan: Plan, frame: pd.DataFrame) -> Plan:
 def start(
     folder: Path, formula: str, method: str, plan: Plan, frame: pd.DataFrame, sites: list[Any]
 ) -> Status:
-    plan = learnt(plan, frame)
+    plan = learnt(plan, frame, frame)
     data = holdings.fingerprint(frame, plan.columns, plan.recipe.design.text)
     study = Study(
         folder, secrets.token_hex(8), formula, method, plan, plan.settings, sites, data, {}, []
