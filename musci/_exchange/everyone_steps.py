@@ -47,7 +47,11 @@ _FAR = np.log(2)  # in log odds: a rare event's weight in the quadratic is then 
 
 def start(folder: Path, plan: Plan, frame: pd.DataFrame, as_of: Any) -> SharedStatus:
     """Write the plan, and answer it as any other site will."""
-    plan = learnt(plan, frame, _described(plan, frame))
+    try:
+        plan = learnt(plan, frame, _described(plan, frame))
+    except MusciError as error:
+        few = "would describe fewer" in str(error)
+        raise MusciError(f"{error}{' Or let a larger site write the plan.' * few}") from None
     outcome = plan.recipe.outcome
     if lacking := plan.recipe.unrecorded:
         tell(

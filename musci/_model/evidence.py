@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
 from musci._base import ROUNDING, Array
 from musci._model.likelihood import semidefinite
@@ -66,7 +67,7 @@ def completed(site: Recoded, mean: Array, covariance: Array) -> Recoded:
     exact = follows & ~(M[~given] != 0).any(axis=0)
     if exact.all() and given.all() and not np.isnan(gram).any():
         return site
-    back = np.linalg.pinv(M[:, follows])[:, given]
+    back = _inverse(M[:, follows])[:, given]
     across = back.T @ covariance[follows]
     correlation, deviations = _correlation(across[:, follows] @ back)
     units = np.where(deviations > 0, deviations, np.inf)[:, None]
@@ -91,6 +92,16 @@ def completed(site: Recoded, mean: Array, covariance: Array) -> Recoded:
         directions=own.directions[given],
     )
     return Recoded(summary, site.patients, recoding)
+
+
+def _inverse(M: Array) -> Array:
+    """The pseudo-inverse, exactly zero between rows and columns that no chain of entries links.
+
+    Rounding there would make a constant or unused column vary, and give it a vast slope.
+    """
+    rows, columns = M.shape
+    blocks = connected_components(np.pad(M != 0, [(0, columns), (rows, 0)]), directed=False)[1]
+    return np.linalg.pinv(M) * (blocks[rows:, None] == blocks[:rows])
 
 
 def _average(values: Array, weights: Array) -> Array:
