@@ -1,9 +1,9 @@
 """An analysis between sites that cannot share rows.
 
-The target writes a request for each source, each source answers from its own rows, and the files
-travel by any means. After at most three rounds the target has the results that
-``MuSCI(..., min_cell=11).fit(...)`` would give on all the rows in one table. With ``rounds=1``
-each source answers once, and the results are near those.
+With ``everyone=True``, one site writes a plan, each site answers it once from its own rows, and any
+site takes its own results from the replies. The files travel by any means. Otherwise one target
+writes a request for each source, and after at most three rounds it has the results that
+``MuSCI(..., min_cell=11).fit(...)`` would give on all the rows in one table.
 
 Examples
 --------
@@ -11,17 +11,17 @@ Examples
 >>> import musci
 >>> from musci import federate
 >>> rows = dict(list(musci.datasets.hospital_network().groupby("hospital")))
->>> home = pathlib.Path(tempfile.mkdtemp())
->>> study, formula = home / "H01", "np.log1p(los) ~ age + sex + severity"
->>> status = federate.start(study, formula, rows["H01"], target="H01", sources=["H02", "H03"])
->>> while not status.finished:
-...     for site, request in status.waiting.items():
-...         reply = federate.answer(request, rows[site], home / site)  # at that site
-...         _ = shutil.copy(reply, study / "inbox")
-...     status = federate.advance(study, rows["H01"])
->>> federate.status(study).answered
-['H02', 'H03']
->>> federate.results(study, rows["H01"]).predict().columns.tolist()
+>>> home, formula = pathlib.Path(tempfile.mkdtemp()), "los ~ age + sex + severity"
+>>> status = federate.start(
+...     home / "H01", formula, rows["H01"], target="H01", sources=["H02", "H03"], everyone=True
+... )
+>>> for site, plan in status.waiting.items():
+...     reply = federate.answer(plan, rows[site], home / site, name=site)  # at that site
+>>> for sent in home.glob("*/outbox/*"):
+...     _ = shutil.copy(sent, home / "H03" / "inbox")
+>>> federate.status(home / "H03").answered
+['H01', 'H02', 'H03']
+>>> federate.results(home / "H03", rows["H03"]).predict().columns.tolist()
 ['prediction', 'lower', 'upper']
 >>> shutil.rmtree(home)
 """

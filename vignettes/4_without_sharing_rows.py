@@ -9,8 +9,8 @@
 # %% [markdown]
 # # A study across hospitals that share no rows
 #
-# *Four hospitals are willing to help, but none may send me a patient's record. What must they
-# send, and what do I lose by not having their rows?*
+# *Five hospitals want to help one another, but none may send a patient's record. What must each
+# send, and what do we lose by not having the rows?*
 #
 # `musci.federate` runs the analysis as an exchange of small files, which can travel by email. Here
 # one script plays every part, with simulated hospitals. Each has its own rows and its own folder,
@@ -35,23 +35,34 @@ home, scratch = Path.cwd(), tempfile.TemporaryDirectory()
 os.chdir(scratch.name)
 
 # %% [markdown]
-# ## The target asks
+# ## One hospital writes the plan
 #
-# H01 fixes the analysis, using only its own rows. The hospitals must already agree on the columns'
-# names, units and categories. With `rounds=1`, each source answers only once.
+# H01 fixes the analysis. The hospitals must already agree on the columns' names, units and
+# categories. With `everyone=True`, each answers once, all see each reply, and all are served.
 
 # %%
 formula = "los ~ age + sex + severity + admission"
-sources = ["H02", "H03", "H05", "H07"]
-first = federate.start("H01", formula, rows["H01"], target="H01", sources=sources, rounds=1)
+with warnings.catch_warnings(action="ignore"):  # of what H01's own reply withholds; see below
+    first = federate.start(
+        "H01",
+        formula,
+        rows["H01"],
+        target="H01",
+        sources=["H02", "H03", "H05", "H07"],
+        everyone=True,
+        contact="audit@example.org",
+        purpose="To plan beds at each hospital",
+        retention="Until the end of next year",
+    )
 first
 
 # %% [markdown]
-# The status always says who is awaited and what to do next. Nothing is sent for you.
+# The status always says who is awaited and what to do next. Nothing is sent for you. H01's outbox
+# holds `plan.json` and its own reply.
 #
-# ## The sources answer
+# ## The others answer
 #
-# Each source runs one call on its own machine, and sends back the file that it makes: its own fit
+# Each hospital runs one call on its own machine, and sends everyone the file it makes: its own fit
 # of the model, and how precise that is. Suppose that H03 has three patients of a kind that no other
 # hospital records, and that H05 never answers.
 
@@ -61,17 +72,21 @@ rows["H03"].loc[rows["H03"].index[:3], "admission"] = "transfer"
 told = {}
 for hospital in ("H02", "H03", "H07"):
     with warnings.catch_warnings(record=True, action="always") as told[hospital]:
-        reply = federate.answer(first.waiting[hospital], rows[hospital], hospital)  # at that site
-    shutil.copy(reply, "H01/inbox")  # the email
+        federate.answer("H01/outbox/plan.json", rows[hospital], hospital, name=hospital)
     for warning in told[hospital]:
         print(f"At {hospital}: {warning.message}")
+
+for folder in ("H01", "H02", "H03", "H07", "H08", "coordinator"):
+    Path(folder, "inbox").mkdir(parents=True, exist_ok=True)
+    for sent in Path().glob("*/outbox/*.json"):
+        shutil.copy(sent, Path(folder, "inbox"))  # the email
 
 # %% [markdown]
 # Whatever would rest on fewer than 11 patients is withheld, and is `null` in the file. That takes
 # in the *curves* that let a measurement's effect bend, where a few very sick patients would show in
 # them; the straight line is still sent.
 #
-# A source can demand more with `min_cell=`, and keep columns out of any study with `bar=`.
+# A hospital can demand more with `min_cell=`, and keep columns out of any study with `bar=`.
 # That is a rule about small groups, not differential privacy:
 # [the manual](../docs/federated.md) has the limits.
 #
@@ -95,11 +110,10 @@ files
 # %% [markdown]
 # ## The results
 #
-# The study waits until every reply is in, or you choose to go on without one.
+# Each hospital takes its own results from its inbox and its own rows. A missing reply stops nobody.
 
 # %%
-stalled = federate.status("H01")
-status = federate.advance("H01", rows["H01"], drop=["H05"])
+status = federate.status("H01")
 with warnings.catch_warnings(record=True, action="always") as caught:
     results = federate.results("H01", rows["H01"])
 for warning in caught:
@@ -114,11 +128,33 @@ ax = results.plot("sites")
 # summary alone was enough to show it. The model lets sites differ in that way, so H07 still informs
 # the slopes, and the intervals are no wider for it. H05 is listed, but unused.
 #
+# ## The same replies serve the rest
+#
+# H02 wants 80% intervals. H08 joins later, with no outcomes at all, and needs only the plan and the
+# replies. The approvers should agree before those are passed on.
+
+# %%
+with warnings.catch_warnings(action="ignore"):  # of H05 again, and that H08 has no outcomes
+    served = {
+        "H02": federate.results("H02", rows["H02"], alpha=0.2),
+        "H08": federate.results("H08", rows["H08"].drop(columns="los"), name="H08"),
+    }
+    network = federate.results("coordinator")
+typical = pd.DataFrame({name: fit.predict().median() for name, fit in served.items()})
+typical.round(1)
+
+# %% [markdown]
+# A coordinator with no rows can still report the network's coefficients, and how the sites differ.
+
+# %%
+print(network.summary())
+
+# %% [markdown]
 # ## What was lost
 #
 # Since the data are simulated, we can put the same hospitals in one table, and compare with the
-# default fit, which withholds nothing. A study without `rounds=1` takes three rounds, and gives the
-# very numbers of that table under `min_cell=11`.
+# default fit, which withholds nothing. A study without `everyone=True` serves one target alone. It
+# takes three rounds, and gives the very numbers of that table under `min_cell=11`.
 
 # %%
 together = pd.concat(rows[name].assign(hospital=name) for name in ("H01", "H02", "H03", "H07"))
@@ -127,7 +163,7 @@ with warnings.catch_warnings(action="ignore"):  # of H03's three rows, again
         musci.MuSCI(formula, together, site="hospital", target="H01", min_cell=min_cell).fit()
         for min_cell in (1, 11)
     )
-fits = {"one table": default, "three rounds": three_rounds, "one round": results}
+fits = {"one table": default, "three rounds": three_rounds, "for everyone": results}
 ends = {name: fit.predict()[["lower", "upper"]] for name, fit in fits.items()}
 lost = pd.DataFrame(
     {

@@ -1,12 +1,14 @@
 """Studies of format version 3, which every later release must open and finish."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 from musci import federate
-from tests.exchange.stored import ROWS, assert_read_back
+from musci._exchange.letters import REPLY, Reply, Request
+from tests.exchange.stored import ROWS, assert_read_back, content
 
 HERE = Path(__file__).parent / "version_3"
 
@@ -24,3 +26,15 @@ def test_a_study_finishes(rounds):
     results = federate.results(HERE / f"rounds-{rounds}", ROWS)
     assert np.isfinite(results.predict()).all(axis=None)
     assert results.sites.loc["B", "weight"] > 0
+
+
+@pytest.mark.filterwarnings("ignore::musci.MusciWarning")
+def test_a_study_for_everyone_is_read_back_and_finishes():
+    inbox = HERE / "everyone" / "inbox"
+    for number, name in enumerate(["plan.json", "plan-2.json"], start=1):
+        plan, asked = Request.open(inbox / name)
+        assert content(plan.write()) == content(asked)
+        answered = REPLY.read(inbox / f"reply-{number}-B.json")
+        again = Reply.read(answered, plan).write(replace(plan, site="B"), asked["checksum"])
+        assert content(again) == content(answered)
+    assert federate.results(inbox.parent, ROWS, name="A").sites.loc["B", "weight"] > 0

@@ -21,7 +21,10 @@ def run(name):
 def test_without_sharing_rows():
     v = run("4_without_sharing_rows.py")
     assert v.first.waiting.keys() == {"H02", "H03", "H05", "H07"}
-    assert (list(v.stalled.waiting), v.stalled.rounds, v.status.finished) == (["H05"], 1, True)
+    assert (list(v.status.waiting), v.status.rounds) == (["H05"], 1)
+    assert any("no reply from 'H05'" in str(warning.message) for warning in v.caught)
+    assert v.typical.notna().all(axis=None)
+    assert (v.network.sites["patients"] > 0).sum() == 4
     left_out, withheld = (str(warning.message) for warning in v.told["H03"])
     assert left_out.startswith("Left out 3 rows")
     assert "Counts: 'missing', 'left out'" in withheld

@@ -10,8 +10,25 @@ from musci import federate
 
 HERE = Path(__file__).parent
 
+
+def for_everyone(rows):
+    """Every file of both rounds, as a coordinator has them."""
+    shutil.rmtree(HERE / "everyone", ignore_errors=True)
+    (inbox := HERE / "everyone" / "inbox").mkdir(parents=True)
+    with tempfile.TemporaryDirectory() as name:
+        home, choices = Path(name), {"target": "A", "sources": ["B"], "purpose": "A test"}
+        federate.start(home / "A", "los > 5 ~ age + sex", rows["A"], everyone=True, **choices)
+        plan = home / "A" / "outbox" / "plan.json"
+        shutil.copy(federate.answer(plan, rows["B"], home / "B", name="B"), home / "A" / "inbox")
+        for site, second in federate.advance(home / "A").waiting.items():
+            federate.answer(second, rows[site], home / site)
+        for path in home.glob("*/outbox/*"):
+            shutil.copy(path, inbox)
+
+
 if __name__ == "__main__":
     rows = dict(list(pd.read_csv(HERE.parent / "release_0_1" / "rows.csv").groupby("site")))
+    for_everyone(rows)
     for rounds in (1, 3):
         study = HERE / f"rounds-{rounds}"
         shutil.rmtree(study, ignore_errors=True)
