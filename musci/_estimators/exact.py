@@ -46,7 +46,8 @@ def _estimate(rows: Rows, carrier: Carrier, asked: Consultation) -> Estimate:
     return replace(
         usual,
         thresholds=whole,
-        threshold_se=usual.target.threshold_se,
+        threshold_se=usual.target.threshold_se
+        * np.sqrt(usual.target.effective_size / max(calibrating.sum(), 1)),
         effective_size=float(calibrating.sum()),
         without=partial(_without, rows, carrier, asked),
         strata=strata,
@@ -119,10 +120,9 @@ def _thresholds(
         moments = np.array([B.mean(axis=0), B.var(axis=0), np.ptp(B, axis=0)])
     gaps = ranks.excluded(len(y), alphas, settings.confidence)
     cuts = ranks.cuts_for(scores, gaps, settings.side)
-    limits = (
-        lattice.low if (y >= lattice.low).all() else rows.scale.limits[0],
-        lattice.high if (y <= lattice.high).all() else rows.scale.limits[1],
-    )
+    # Only declared limits close an open end, as a new outcome may pass any that were merely seen.
+    binary = (lattice.step, lattice.low, lattice.high) == (1, 0, 1) and np.isin(y, (0, 1)).all()
+    limits = (0.0, 1.0) if binary else rows.scale.limits
     ends = {"lower": -cuts[0, 0], "upper": cuts[1, 0]}
     values = ends.get(settings.side, (ends["lower"] + ends["upper"]) / 2)
     found = Ranks(model, cuts, len(y), moments, limits)

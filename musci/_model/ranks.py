@@ -99,4 +99,6 @@ def cuts_for(scores: Array, gaps: Array, side: str) -> Array:
     cuts = cuts_of(scores, below, gaps - below)
     if side == "both" and (reach := np.abs(scores[0]).max(initial=0)) < FAR:
         cuts[:, 0, gaps == 1] = [[-reach], [reach]]  # one gap cannot be shared, so rank |residual|
+    elif side == "both" and scores[0].max() < FAR:  # the largest |residual| is at the lower end
+        cuts[..., gaps == 1] = cuts_of(scores, 1, 0)[..., None]
     return cuts

@@ -14,7 +14,8 @@ def verdict(record: Record, gain: Gain) -> str:
             'The target alone has no interval at all: method="target" cannot be fitted on its rows.'
         )
     if gain.losses:
-        return _of_losses(gain.losses, "log loss" if risks.given(record) else "interval score")
+        measure = "log loss" if risks.given(record) else "interval score"
+        return _of_losses(gain.losses, measure, record.description.exact)
     call = record.description
     what = "mean width" if call.side == "both" else f"mean {call.side} bound"
     gap = abs(gain.alone - gain.own) * (call.side != "both")
@@ -38,7 +39,7 @@ def verdict(record: Record, gain: Gain) -> str:
     )
 
 
-def _of_losses(losses: Losses, measure: str) -> str:
+def _of_losses(losses: Losses, measure: str, exact: bool = False) -> str:
     gap, outcomes = losses.alone - losses.own, plain.count(losses.outcomes, "outcome")
     own, alone = (plain.number(value, abs(gap)) for value in (losses.own, losses.alone))
     figures = f"The held-out {measure} is {own}, against {alone} for the target alone"
@@ -52,7 +53,8 @@ def _of_losses(losses: Losses, measure: str) -> str:
 
     found = "It helps." if gap > 0 else "It does harm here."
     if abs(gap) <= losses.margin:
-        found = f"The target's {outcomes} cannot tell whether it helps."
+        which = f"{outcomes} that both fits hold out" if exact else f"target's {outcomes}"
+        found = f"The {which} cannot tell whether it helps."
     return (
         f"{found} {figures}: {change(gap)} (95% interval: {change(gap - losses.margin)} to "
         f"{change(gap + losses.margin)})."

@@ -10,6 +10,7 @@ from html import escape
 import numpy as np
 import pandas as pd
 
+from musci._data.network import NO_SITE
 from musci._results import plain
 from musci._results.cross_validation import RIVALS
 from musci._results.validation import Tables
@@ -85,7 +86,8 @@ def _design(tables: Tables) -> str:
         how = "Each site in turn kept none of its outcomes, and was judged on all of them."
     where = f"{len(judged):,} of the {len(sites):,} sites"
     if len(sites) == 1:
-        how = how.replace("Each site", f"The site {sites.index[0]}").replace(" in turn", "")
+        name = f"The site {sites.index[0]}".removesuffix(" this site")
+        how = how.replace("Each site", name).replace(" in turn", "")
     events = (
         f", with {plain.count(int(sites['events'].sum()), 'event')}," if tables.of_risks else ""
     )
@@ -96,6 +98,8 @@ def _design(tables: Tables) -> str:
 
 def _findings(tables: Tables) -> list[str]:
     first = _of_risks(tables) if tables.of_risks else [_of_coverage(tables)]
+    if tables.call.site == NO_SITE:
+        return [*first, "There is no other site, so nothing is borrowed and there is no rival."]
     return [*first, *(_against(tables, who) for who in RIVALS)]
 
 

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from musci._base import VERSION
+from musci._data.network import NO_SITE
 from musci._data.table import label
 from musci._model.distribution import CumulativeModel
 from musci._results import coefficients, plain, risks
@@ -62,10 +63,12 @@ def _data(
     outcome = plain.expression(record.outcome.reported)
     if risks.given(record):
         outcome = f"the risk of {risks.event(record.outcome)}"
+    if stay := record.outcome.stay:
+        outcome = f"the length of stay in {'nights' if stay.whole_days else 'days'}"
     terms = [" by ".join(map(plain.expression, term)) for term in record.design.terms]
-    sites = f"site {found.sites[0]}"
+    sites = "one site" if record.description.site == NO_SITE else f"site {found.sites[0]}"
     if len(found.sites) > 1:
-        sizes = f"{min(found.patients):,} to {max(found.patients):,}"
+        sizes = " to ".join(f"{n:,}" for n in sorted({min(found.patients), max(found.patients)}))
         sites = f"{len(found.sites):,} sites ({sizes} at each)"
     yield (
         f"We modelled {outcome} {'on ' + _listed(terms) if terms else 'with no covariate'}, in "

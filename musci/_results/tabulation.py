@@ -81,7 +81,11 @@ def _held_out(analysis: Analysis, method: str) -> dict[str, float]:
     alpha, side = analysis.settings.alpha, analysis.settings.side
     if not analysis.target.observed.any():
         return {}
-    found = evaluation.tabulate(held_out.cases(analysis, method, alpha), None, None, alpha, side)
+    cases = held_out.cases(analysis, method, alpha)
+    if analysis.settings.exact:  # the methods calibrate on different rows; judge those in common
+        for other in (m for m in METHODS if m != method and not analysis.obstacle(m)):
+            cases["weight"] *= held_out.cases(analysis, other, alpha)["weight"] > 0
+    found = evaluation.tabulate(cases, None, None, alpha, side)
     return {name: found.at["all", name] for name in _HELD_OUT}
 
 

@@ -131,3 +131,26 @@ def test_sources_cannot_stand_in_for_too_few_outcomes(stays):
 def test_what_cannot_be_guaranteed_is_refused_by_name(stays, formula, model, options, words):
     with pytest.raises(MusciError, match=words):
         fit(stays()[0], formula, model, **options)
+
+
+@pytest.mark.parametrize("side", ["both", "upper"])
+def test_an_outcome_below_all_that_the_sources_have_costs_no_extra_rank(stays, side):
+    data, _ = stays(target=10, sites=2, rows=40)
+    data.loc[0, "y"] = -1
+    hits = 0
+    for row in range(10):
+        _, lower, upper = fit(data.drop(row), model={"side": side}).predict(data[:10]).iloc[row]
+        hits += lower <= data.at[row, "y"] <= upper
+    assert hits == 9
+
+
+def test_the_sources_largest_outcome_does_not_close_an_open_end(stays):
+    data, _ = stays(target=3)
+    found = fit(data.assign(y=data["y"].clip(upper=14))).predict({"x": [0]})
+    assert np.isinf(found[["lower", "upper"]]).all(axis=None)
+
+
+def test_compare_judges_the_methods_on_the_same_rows_as_the_summary(stays):
+    results = fit(stays(target=60)[0])
+    losses, scores = results._described.gain.losses, results.compare()["interval_score"]
+    assert scores[["adaptive", "target"]].tolist() == pytest.approx([losses.own, losses.alone])
