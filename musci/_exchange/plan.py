@@ -114,7 +114,7 @@ class Plan:
             raise MusciError("it has levels of a factor that is not in its formula.")
         recipe = recipe.update(expected=found["common_levels"])
         address = found["target"], found["site_column"], int(found["rounds"])
-        optional = {name: found.get(name) for name in ("date", *STATEMENTS)}
+        optional: Document = {name: found.get(name) for name in ("date", *STATEMENTS)}
         if shared := dict(found.get("everyone", {})):
             optional |= {"sites": tuple(shared.pop("sites")), "formula": shared.pop("formula")}
             shared["propensity"] = read_family(shared["propensity"])
