@@ -68,7 +68,7 @@ class Summary:
         parts = [margin.knots, margin.shares, margin.extremes, self.directions, self.coupling]
         parts += [self.estimates.h, self.estimates.slopes, self.scores.h, self.scores.slopes]
         parts += [self.means, *[self.centre] * (len(margin.knots) == 1), *map(np.tril, squares)]
-        return sum(np.count_nonzero(np.nan_to_num(part)) for part in parts)
+        return sum(int(np.count_nonzero(np.nan_to_num(part))) for part in parts)
 
     def quadratic_at(self, theta: Array, own: Array, patients: int) -> tuple[Array, Array]:
         """If ``level_only``, the ``quadratic`` taken anew at ``theta``. ``own`` is beta's map.
