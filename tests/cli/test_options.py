@@ -35,7 +35,8 @@ def test_the_model_and_its_fit():
 
 def test_the_exchange():
     start = defaults(musci.federate.start, "folder", "data", "sources", "rounds")
-    own = {"formula": REQUIRED, "target": REQUIRED, "min_cell": MIN_CELL}
+    own = {"formula": REQUIRED, "target": REQUIRED, "min_cell": MIN_CELL, "everyone": False}
+    own |= dict.fromkeys(["contact", "purpose", "retention"])
     assert start | {"n_jobs": None} == DEFAULTS | own
 
 

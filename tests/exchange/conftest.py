@@ -1,6 +1,6 @@
 import json
 import shutil
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import pandas as pd
@@ -8,6 +8,8 @@ import pytest
 
 import musci
 from musci import federate
+from musci._exchange.letters import Request
+from musci._exchange.study import Study
 from musci._files.documents import Format, checksum
 from musci._settings import FIT_OPTIONS
 
@@ -32,6 +34,14 @@ class Consortium:
         sources = sorted(set(self.data["hospital"]) - {"H01"}, reverse=True)
         choices = {"target": "H01", "sources": sources} | choices
         return federate.start(self.study, formula, self.rows("H01"), **choices)
+
+    def backdate(self, version):
+        """Rewrite a study that has just begun in an earlier format, which has no date."""
+        study = Study.open(self.study)
+        older = {"plan": replace(study.plan, date=None), "version": version}
+        requests = study.requests[0].items()
+        first = {site: replace(Request.read(found), **older).write() for site, found in requests}
+        replace(study, requests=[first], **older).save()
 
     def request(self, number, site):
         return self.study / "outbox" / f"request-{number}-{site}.json"

@@ -1,7 +1,6 @@
 """Plant a distinctive patient, and look for them in what leaves each site."""
 
 import json
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -9,8 +8,6 @@ import pytest
 
 import musci
 from musci._disclosure import dominated, safe_columns, safe_pairs
-from musci._exchange.letters import Request
-from musci._exchange.study import Study
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:Left out", "ignore:Withheld", "ignore:.*were left out"
@@ -257,12 +254,7 @@ def test_no_file_shows_the_sign_of_a_withheld_number(sites, version):
         sites.plant(site, age=97, sex="female")
     sites.start(f"{BASE} + I(age > 96) * sex + I(-1.0 * (age == 97)) + admission", score="cqr")
     if version < 3:
-        study = Study.open(sites.study)
-        first = {
-            site: replace(Request.read(found), version=version).write()
-            for site, found in study.requests[0].items()
-        }
-        replace(study, requests=[first], version=version).save()
+        sites.backdate(version)
     sites.run()
     sent = [sites.sent(site) for site in ("H01", "H02")]
     assert {message["version"] for site in sent for message in site.values()} == {version}

@@ -1,7 +1,6 @@
 """What goes wrong between sites is refused by name, and can be put right."""
 
 import shutil
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -11,9 +10,7 @@ from statsmodels.genmod import families
 import musci
 from musci import federate
 from musci._data.formula.safety import require_safe
-from musci._exchange.letters import Request
 from musci._exchange.levels import Coding
-from musci._exchange.study import Study
 
 
 def snapshot(folder):
@@ -117,9 +114,7 @@ def test_impossible_summaries_are_refused(sites):
 @pytest.mark.usefixtures("pair")
 def test_impossible_moments_of_format_2_are_refused(sites):
     sites.start("los ~ age + sex")
-    study = Study.open(sites.study)
-    first = replace(Request.read(study.requests[0]["H02"]), version=2).write()
-    replace(study, requests=[{"H02": first}], version=2).save()
+    sites.backdate(2)
     plain = "transforms", "none"
     faults = [
         (put("patients", value=10**6), "more patients than it has"),
