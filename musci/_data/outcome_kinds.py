@@ -104,6 +104,8 @@ def _condition(outcome: Outcome, frame: pd.DataFrame, whole: bool) -> Outcome:
     ]
     outcome = replace(outcome, logical=True, text=tuple(text))
     values = outcome.values(frame)
+    if not whole and np.isnan(values).all():  # only the other sites can show the labels
+        return outcome
     # A number that no row has is only a doubt, so long as the outcome still varies.
     varies = len(np.unique(values[~np.isnan(values)])) > 1
     for doubt in Event(outcome.source).unseen_labels(frame[text] if varies else frame):

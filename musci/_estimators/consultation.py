@@ -90,6 +90,8 @@ def consult(rows: Rows, carrier: Carrier, settings: Settings) -> Consultation:
     request, replies = broadcast(carrier, _request(rows, carrier, settings))
     given = [(site, reply) for site, reply in replies.items() if isinstance(reply, SummaryReply)]
     replies |= dict.fromkeys({site for site, _ in given} - {s for s, _ in _in_order(given)}, ALIKE)
+    if all(reply.summary.level_only for _, reply in given):  # the target finds slopes better alone
+        replies |= {site: ALIKE for site, _ in given}
     columns = Columns(request.expansion.first(common), learner)
     asked = Consultation(carrier, settings, rows, columns, request, common, replies)
     return asked if column is None else asked.with_column(column)

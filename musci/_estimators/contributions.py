@@ -18,6 +18,7 @@ from musci._sites.messages import Declined, Means, Tilt
 
 _RIDGE = 0.02  # on the implied weights, in standard units
 _FARTHEST = 2.0  # standard deviations; farther, a regression extrapolates
+_LEVEL_ONLY = "had only a few events, so it lent a range for their count and no slopes"
 
 
 def contributions(
@@ -62,6 +63,7 @@ def contributions(
             ratings[at],
             tilt=tilts[site],
             verdict=said,
+            note=_LEVEL_ONLY * asked.summaries[site].summary.level_only,
         )
     return found
 

@@ -67,7 +67,9 @@ def _curve_recoding(line: Array) -> Array:
     """
     z = logit(np.linspace(0, 1, _GRID + 2)[1:-1, None]) * math.sqrt(3) / math.pi
     basis = Expansion(np.zeros(1), np.ones(1), np.full(1, True))
-    found = np.linalg.lstsq(np.c_[np.ones(_GRID), basis(z)], basis(line[0] + line[1] * z)[:, 1:])[0]
+    theirs = np.c_[np.ones(_GRID), basis(z)]
+    theirs[:, 1] = 0  # a curve is bounded, and any share of the line would be far out at an outlier
+    found = np.linalg.lstsq(theirs, basis(line[0] + line[1] * z)[:, 1:])[0]
     return np.where(np.abs(found) < _ROUNDING, 0.0, found)
 
 

@@ -168,7 +168,7 @@ class _Site:
         self.summary, maps = site.summary, site.recoding[1:] @ basis.root
         centre = (site.recoding[0] - mean) @ basis.root + self.summary.centre @ maps
         self.reading = Reading.of(margin, shape, self.summary.margin, centre)
-        self.maps = maps
+        self.maps, self.patients = maps, site.patients
         self.information, self.pull = self.summary.quadratic([maps[:, at] for at in shape.columns])
 
     def touches(self) -> Array:
@@ -183,6 +183,11 @@ class _Site:
 
     def message(self, theta: Array, variances: Array, oddness: Array) -> tuple[Array, ...]:
         (values, rates), through = self.reading.at(theta), self.reading.through
+        if self.summary.level_only:  # a count in a range is far from quadratic
+            found = self.summary.quadratic_at(values, self.maps, self.patients)
+            self.information, self.pull = found
+            self.informed = self.F.T @ self.information
+            self.gram = self.informed @ self.F
         # Or a flat h would pass for sites that are alike, and levels would drag its rises down.
         rates[0, self.reading.shape.rises] = 0
         information = through(self.information, rates)

@@ -5,10 +5,12 @@ import pickle
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.special import expit, logit
 from scipy.stats import binom
 
+import musci
 from musci import federate
 from musci._sites import summaries as site
 from musci._sites.messages import Declined
@@ -85,3 +87,20 @@ def test_a_summary_has_fewer_numbers_than_the_values_that_it_describes():
     _, request, reply = summaries(rows, 5)
     assert reply.summary.size < 2 * 26 <= site._summary(rows, request, 5, True).summary.size
     assert np.isnan(reply.summary.means).tolist() == [False, True, True, True]
+
+
+def test_sites_with_a_few_deaths_lower_the_usual_risk_and_are_named():
+    """Every site's risk is 1%, but only the one with the most deaths may count them."""
+    deaths = {"A": 14, "B": 8, "C": 9, "D": 10, "E": 9}
+    rows = pd.DataFrame({"site": np.repeat([*deaths, "new"], 1000), "died": np.nan})
+    rows.loc[:4999, "died"] = np.concatenate([np.arange(1000) < n for n in deaths.values()]) * 1.0
+    rows["age"] = np.random.default_rng(0).normal(size=len(rows))
+
+    def fit(rows):
+        return musci.MuSCI("died ~ age", rows, site="site", target="new", min_cell=11).fit()
+
+    results = fit(rows)
+    assert 0.006 < results.predict()["prediction"].mean() < 0.012
+    assert results.sites["note"].str.contains("only a few events").sum() == 4
+    rows.loc[5000:5499, "died"] = np.arange(500) % 50 // 49
+    assert fit(rows.query("site != 'A'")).sites.loc["new", "weight"] == 1
