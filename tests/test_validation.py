@@ -15,6 +15,7 @@ def places(folder):
     return ["--cache", str(folder / "cache"), "--results", str(folder)]
 
 
+@pytest.mark.slow
 def test_a_study_resumes_and_gives_the_same_on_a_cluster(tmp_path, monkeypatch):
     study = ["--replications", "2", "--only", "noise 0.5", "2 sites", "--scores", "asr", "cqr"]
 

@@ -168,6 +168,7 @@ def test_each_site_answers_each_question_once(data, monkeypatch, min_cell):
 
 
 @pytest.mark.parametrize("backend", ["loky", "threading", "dask"])
+@pytest.mark.slow
 def test_workers_give_the_same_numbers_and_warnings(data, backend):
     model = musci.MuSCI("y ~ x", data.assign(x=data["x"].mask(data["x"] > 2)), site="site")
     expected, said = told(model.fit)

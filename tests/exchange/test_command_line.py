@@ -26,6 +26,7 @@ for line in sys.stdin:
 
 
 @pytest.mark.filterwarnings("ignore::musci.MusciWarning")
+@pytest.mark.slow
 def test_a_process_and_a_folder_for_each_site(sites):
     sites.data["frail"] = sites.data["age"] + 5 * sites.data["severity"] > 90
     sites.plant("H01", 3, admission="day case")

@@ -82,6 +82,7 @@ def test_every_kind_of_outcome_survives_for_every_site(tmp_path, outcome):
     assert_frame_equal(found, everyone.predict(new), check_exact=True)
 
 
+@pytest.mark.slow
 def test_a_new_process_predicts_identically(tmp_path):
     results = fit()
     results.save(tmp_path / "fit.json")

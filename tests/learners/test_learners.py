@@ -183,6 +183,7 @@ def test_the_users_own_score(fit, data, split):
     assert width(own) == pytest.approx(width(built_in), rel=0.1)
 
 
+@pytest.mark.slow
 def test_workers_and_a_dask_cluster_give_the_same_numbers(fit, data):
     def intervals(**options):
         results = fit(data, learner=RandomForestRegressor(3), folds=2, **options)

@@ -65,6 +65,7 @@ def test_equals_the_same_call_in_r(r, make, family):
 
 
 @pytest.mark.r
+@pytest.mark.slow
 def test_the_seed_decides_the_fit_in_any_thread_or_process(make):
     model = make("SL.first", "SL.small.forest")
     here = clone(model).fit(X, y)

@@ -15,7 +15,7 @@ from r_bridge import _session
 
 FOLDER = Path(__file__).parents[2] / "vignettes"
 # A warning would be printed on the page with no word of explanation.
-pytestmark = pytest.mark.filterwarnings("error::musci.MusciWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::musci.MusciWarning")]
 
 
 @pytest.fixture

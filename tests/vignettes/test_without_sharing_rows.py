@@ -8,7 +8,7 @@ import matplotlib
 import pytest
 from matplotlib import pyplot
 
-pytestmark = pytest.mark.filterwarnings("error::musci.MusciWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::musci.MusciWarning")]
 
 
 def run(name):
