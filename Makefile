@@ -7,10 +7,10 @@ demo: .venv/.base
 	$(BIN)/musci demo
 
 test: .venv/.test
-	$(BIN)/pytest -q -n auto -m "not slow"
+	$(BIN)/pytest -q -n auto --dist worksteal -m "not slow and not r"
 
 test-slow: .venv/.test
-	$(BIN)/pytest -q -n auto -m slow
+	$(BIN)/pytest -q -n auto -m "slow or r"
 
 lint: .venv/.lint
 	$(BIN)/ruff check .

@@ -152,6 +152,7 @@ def test_the_commands_agree_with_python(everyone, stays, tmp_path, monkeypatch, 
         pd.read_excel("leaving.xlsx")["likely"].tolist() == everyone.discharge()["likely"].tolist()
     )
     capsys.readouterr()
+    pytest.importorskip("matplotlib")
     assert main(["occupancy", *fit[:3], "--load", "fit.json", "--plot", "beds.svg"]) == 0
     found = pd.read_csv(io.StringIO(capsys.readouterr().out))
     assert_allclose(found.iloc[:, 2:], everyone.occupancy().round(1))

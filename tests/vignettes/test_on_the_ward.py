@@ -14,6 +14,7 @@ def run(name):
     return SimpleNamespace(**runpy.run_path(str(Path(__file__).parents[2] / "vignettes" / name)))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::musci.MusciWarning")
 def test_on_the_ward_today():
     matplotlib.use("agg")
