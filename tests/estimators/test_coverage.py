@@ -66,6 +66,7 @@ def test_coverage_is_nominal(fit, design, method, score):
 
 @pytest.mark.parametrize("missing", [0.2, 0.8])
 @pytest.mark.parametrize("method", ["target", "pooled"])
+@pytest.mark.slow
 def test_either_model_may_be_wrong_but_not_both(fit, missing, method):
     design = Design(3000, missing, selection=2.0, growth=0.6, noise=(1,))
 
@@ -79,6 +80,7 @@ def test_either_model_may_be_wrong_but_not_both(fit, missing, method):
     assert both.mean() < 0.85 - error(both)
 
 
+@pytest.mark.slow
 def test_like_sources_steady_the_coverage(fit):
     design = Design(300, growth=0, noise=(1,) * 4)
     borrowed, alone = (
@@ -101,6 +103,7 @@ def test_sources_far_off_are_ignored(fit, noise, score):
     assert sources["note"].str.contains("smaller" if noise < 1 else "larger").all()
 
 
+@pytest.mark.slow
 def test_the_guard_holds_whatever_the_ratings_say(fit, monkeypatch):
     for module in ("ratings", "mixture"):
         monkeypatch.setattr(f"musci._estimators.{module}.rating", lambda apart, _: 1 + 0 * apart)
@@ -112,6 +115,7 @@ def test_the_guard_holds_whatever_the_ratings_say(fit, monkeypatch):
     )
 
 
+@pytest.mark.slow
 def test_the_standard_error_is_of_the_right_size(fit):
     design = Design(1000)
     shared = [fit(design.draw(seed), "y ~ x", score="asr") for seed in range(50)]

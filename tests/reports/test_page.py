@@ -10,6 +10,8 @@ import pytest
 
 from musci import MusciError
 
+pytestmark = pytest.mark.slow
+
 
 class Page(HTMLParser):
     def __init__(self, results, path):
