@@ -36,7 +36,8 @@ def main(argv: list[str]) -> int:
     """Print the comparison, and return 1 if any stage differs."""
     options = _parser().parse_args(argv)
 
-    from musci._tables.reading import load_table, to_frame
+    from musci._tables.frames import to_frame
+    from musci._tables.reading import load_table
     from r_bridge._cross_check import cross_check
 
     reading = read_options(options)

@@ -2,9 +2,6 @@
 
 from __future__ import annotations
 
-import textwrap
-from dataclasses import dataclass
-from html import escape
 from typing import TYPE_CHECKING, Any, NoReturn
 
 import pandas as pd
@@ -13,8 +10,8 @@ from musci._api.results import Results
 from musci._base import MusciError, count
 from musci._exchange.plan import Plan
 from musci._habits import no_attribute, public
-from musci._reports import latex
-from musci._reports import sections as ratios
+from musci._reports.document import Document, Section, Table, warning_remarks
+from musci._reports.odds_ratios import ratio_cells
 from musci._reports.plots import kinds, model
 from musci._results import wording
 from musci._results.coefficients import CoefficientsMixin
@@ -23,7 +20,6 @@ from musci._results.record import Inference
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_WIDTH = 100
 _DIFFERENCES = (
     "In log odds: each term's mean over sites, its standard deviation between them, I², and a 95% "
     "prediction interval for a new site. (scale) is the log of the size of a site's errors."
@@ -58,7 +54,7 @@ class NetworkCoefficients(CoefficientsMixin):
         self.sites = pd.DataFrame(rows, pd.Index(plan.sites, name="site"), ["patients", "note"])
         wording.tell_all(warnings)
 
-    def summary(self) -> Summary:
+    def summary(self) -> Document:
         """The sites, the odds ratios and the heterogeneity; also ``as_html()``, ``as_latex()``."""
         inference = self._inference
         opening = (
@@ -69,17 +65,16 @@ class NetworkCoefficients(CoefficientsMixin):
         event = event if self._plan.recipe.outcome.binary else f"a larger {event}"
         event += ", among the outcomes above the lowest value" * inference.hurdle
         words = f"For {event}, as the mean over sites. A measurement's is its average for one unit."
-        parts = [
-            ("The network", " ".join([opening, *self.warnings]), self.sites.astype(str)),
-            ("Odds ratios", words, ratios.ratio_cells(inference, True)),
+        sections = [
+            Section([opening, Table(self.sites.astype(str)), warning_remarks(self.warnings)])
         ]
+        if len(cells := ratio_cells(inference, True)):
+            sections.append(Section([words, Table(cells)], "Odds ratios"))
         if len(inference.sites) > 1:
             spread = self.heterogeneity.drop(columns="unit").rename(index=wording.term)
             shown = spread.map(lambda value: f"{value:.3g}".replace("nan", "-"))
-            parts.append(("How the sites differ", _DIFFERENCES, shown))
-        return Summary(
-            [(h, text, table.rename_axis(None)) for h, text, table in parts if len(table)]
-        )
+            sections.append(Section([_DIFFERENCES, Table(shown)], "How the sites differ"))
+        return Document("The network's coefficients", sections)
 
     def plot(self, kind: str = "forest", ax: Axes | None = None, *, by: str | None = None) -> Axes:
         """Draw each site's odds ratio for the term ``by``, and their mean, as a forest plot."""
@@ -102,33 +97,6 @@ class NetworkCoefficients(CoefficientsMixin):
 
     def _contrasts(self) -> NoReturn:
         _refuse("effects()")
-
-
-@dataclass(frozen=True, repr=False)
-class Summary:
-    _parts: list[tuple[str, str, pd.DataFrame]]  # each a heading, its words and its table
-
-    def __repr__(self) -> str:
-        return "\n\n".join(
-            "\n".join(
-                [heading, "-" * len(heading), textwrap.fill(words, _WIDTH), table.to_string()]
-            )
-            for heading, words, table in self._parts
-        )
-
-    def as_html(self) -> str:
-        return "".join(
-            f"<h3>{heading}</h3><p>{escape(words)}</p>{table.to_html(border=0)}"
-            for heading, words, table in self._parts
-        )
-
-    def as_latex(self) -> str:
-        return "\n\n".join(
-            "\n\n".join([latex.heading(heading), latex.escape(words), latex.table(table)])
-            for heading, words, table in self._parts
-        )
-
-    _repr_html_ = as_html
 
 
 def _refuse(what: str) -> NoReturn:

@@ -17,8 +17,8 @@ from musci._reports import network_summary, page
 from musci._reports.network_summary import NetworkSummary
 from musci._reports.plots import network
 from musci._results import methods_paragraph
+from musci._results.attempts import Attempt
 from musci._results.every_site import BaseNetworkResults
-from musci._results.network_warnings import Attempt
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -151,7 +151,7 @@ def _start(args: argparse.Namespace) -> int:
 
 def _answer(args: argparse.Namespace) -> int:
     from musci import federate
-    from musci._exchange import local_rows, review_page, source_step
+    from musci._exchange import contents, local_rows, review_page, source_step
     from musci._exchange.messages import REPLY, Request
     from musci._files.documents import blaming
     from musci._tables.reading import load_table
@@ -161,11 +161,11 @@ def _answer(args: argparse.Namespace) -> int:
     local_rows.refuse_barred(request.plan, Path(args.folder), args.bar or (), table.names)
     data = _read(table, request.plan, request.site, _spellings(request.plan))
     with blaming(f"Cannot answer from {args.data}"), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", review_page.WITHHELD)  # it is printed below
+        warnings.filterwarnings("ignore", contents.WITHHELD)  # it is printed below
         options = given(args, {**_PRIVACY, **AS_OF, **_NAME})
         reply = federate.answer(args.request, data, args.folder, **options)
     sent = REPLY.read(reply)
-    withheld = review_page.about_withheld(sent) or "No number is withheld from this reply."
+    withheld = contents.about_withheld(sent) or "No number is withheld from this reply."
     # In this program's words: those in the request's file are the sender's.
     print(*request.about[:2], "", *sent["about"], "", withheld, "", sep="\n")
     page = review_page.path_of(Path(args.folder), sent)

@@ -26,9 +26,9 @@ from musci._data.formula.parsing import formula_columns, parse
 from musci._data.formula.syntax import differences, variables
 from musci._data.outcome import Outcome, all_numbers, are_words
 from musci._data.table import fold, listing, numbers_and_words, resolve
+from musci._tables.frames import code_key, codes_by_column, ordinal_labels, to_frame
 from musci._tables.inference import FALSE, TRUE, cast_plain, look_like_dates
 from musci._tables.raw import Column, Table, as_text, clean, is_text
-from musci._tables.reading import code_key, codes_by_column, ordinal_labels, to_frame
 
 _MINUS = re.compile(r"""(`[^`]*`|'[^']*'|"[^"]*")|-""")
 

@@ -16,9 +16,10 @@ from musci._cli.outputs import AnyResults, check_destinations, record_of
 from musci._data.table import fold
 from musci._files.atomic import write_text
 from musci._reports.plots.canvas import require_matplotlib
-from musci._results.network_warnings import collect_warnings
+from musci._results.attempts import collect_warnings
+from musci._tables.frames import to_frame
 from musci._tables.raw import Table
-from musci._tables.reading import load_table, to_frame
+from musci._tables.reading import load_table
 
 
 def validate(args: argparse.Namespace) -> int:

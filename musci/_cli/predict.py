@@ -19,7 +19,8 @@ from musci._cli.inputs import read_model, read_to_predict
 from musci._cli.options import AS_OF, COLUMNS, FILE, FIT, LEARNER, MODEL, given_flags, read_options
 from musci._cli.outputs import PICTURES, AnyResults, one_screen, record_of
 from musci._reports.plots import canvas, patients
-from musci._results.network_warnings import collect_warnings, recognised
+from musci._results.attempts import collect_warnings
+from musci._results.network_warnings import recognised
 from musci._tables.raw import Table
 from musci._tables.reading import load_table
 from musci._tables.writing import check_output, rounded

@@ -20,7 +20,7 @@ from musci._data.events import AS_OF, Event, Stay, require_order
 from musci._data.formula import syntax
 from musci._data.formula.expressions import Factor, States, evaluate, require_rowwise
 from musci._data.formula.syntax import differences, is_column, quoted, variables
-from musci._data.rows import TRANSFORMS, Scale
+from musci._data.scale import TRANSFORMS, Scale
 
 MOST_LABELS = 200  # of an ordered scale; more are a measurement, and better given as numbers
 # Also a number with a decimal comma, a sign or a unit: such text wants cleaning, not comparing.

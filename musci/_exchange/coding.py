@@ -28,7 +28,7 @@ from musci._data.recipe import Evaluated, Levels, Recipe
 from musci._exchange.plan import Plan
 from musci._files.fields import require
 from musci._files.recipes import blank_values, column_names
-from musci._tables.reading import code_key
+from musci._tables.frames import code_key
 
 ROUNDING = 1e-9  # of an entry of M
 

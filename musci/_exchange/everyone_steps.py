@@ -36,7 +36,7 @@ from musci._results import coefficients
 from musci._results.analysis import Analysis
 from musci._results.record import Inference
 from musci._sites.messages import Declined, SummaryReply, SummaryRequest
-from musci._tables.reading import code_key
+from musci._tables.frames import code_key
 
 _ABSENT = Declined("no reply in the inbox")
 _FAR = np.log(2)  # in log odds: a rare event's weight in the quadratic is then off by half

@@ -14,7 +14,7 @@ from musci._base import MusciError, tell
 from musci._data import table
 from musci._data.design import has_known_levels
 from musci._data.outcome import Outcome
-from musci._exchange import local_rows, review_page
+from musci._exchange import contents, local_rows, review_page
 from musci._exchange.messages import REPLY, REQUEST, Reply, Request
 from musci._exchange.plan import MIN_CELL, STUDY_ID, Plan, file_name, plan_file
 from musci._files.documents import Format, PathLike, checksum
@@ -110,7 +110,7 @@ def reply_to(
         REQUEST.write(folder / plan_file(request.round), received)
         (folder / "inbox").mkdir(exist_ok=True)
     REPLY.write(destination, reply)
-    if withheld := review_page.about_withheld(reply):
+    if withheld := contents.about_withheld(reply):
         tell(withheld)
     return destination
 

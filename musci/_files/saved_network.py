@@ -12,7 +12,7 @@ from musci._data import table
 from musci._files.documents import MEGABYTE, Format, PathLike, blaming
 from musci._files.fields import LABEL, TEXT, Document, Scope, array, record
 from musci._files.saved import LINES, RECORD
-from musci._results.network_warnings import Attempt
+from musci._results.attempts import Attempt
 from musci._results.record import Record
 
 _MARK = re.compile(rb'"format"\s*:\s*"musci network fit"')

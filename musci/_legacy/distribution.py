@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from musci._base import Array
-from musci._data.rows import Scale
+from musci._data.scale import Scale
 from musci._learners.predictors import Predictor
 from musci._legacy.forecasts import Forecast
 from musci._legacy.lattice import Lattice

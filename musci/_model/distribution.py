@@ -11,7 +11,8 @@ from scipy.special import log_expit, log_ndtr, ndtr, ndtri, ndtri_exp
 
 from musci._base import TINY, Array
 from musci._censoring import beyond
-from musci._data.rows import Rows, Scale
+from musci._data.rows import Rows
+from musci._data.scale import Scale
 from musci._learners.predictors import Predictor
 from musci._model.codes import CodeEffects
 from musci._model.columns import Expansion

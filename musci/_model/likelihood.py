@@ -23,9 +23,7 @@ from musci._model.spline import Spline
 
 MOST_LOG_SCALE = 4.0  # keeps the arithmetic finite for a patient far outside the data
 _DENSITY = 1e-9  # the share of its segment that stands for an outcome that is not rounded
-MOST_STEPS = 50
 _MOST_HALVINGS = 20
-CONVERGED = 1e-2  # Newton's decrement, in log likelihood
 _WIDTH, _MASS = 2, 3  # the places of the terms in u - l and in c
 
 
@@ -299,18 +297,6 @@ def newton_step(
     return None
 
 
-def posterior_mode(
-    sample: Observations, mean: Array, precision: Array, start: Array, tolerance: float = CONVERGED
-) -> tuple[Array, LogLikelihood, Array]:
-    """The mode under a normal prior, with the terms and the information there."""
-    theta, terms = start, sample.at(start)
-    for _ in range(MOST_STEPS):
-        if not (moved := newton_step(terms, theta, mean, precision, terms.information, tolerance)):
-            break
-        theta, terms = moved
-    return theta, terms, terms.information
-
-
 # A mass at the lowest value, set apart from the other outcomes as in a hurdle model.
 #
 # The parameters are still those of h, so that sites with a mass and without one can be pooled. For
@@ -331,7 +317,7 @@ def hurdle_coefficients(spline: Spline, coefficients: Array) -> Array:
 
 
 def hurdle_derivatives(spline: Spline, coefficients: Array) -> Array:
-    """Of ``set_apart``, in h's level and rises."""
+    """Of ``hurdle_coefficients``, in h's level and rises."""
     of_h = spline.heights(np.eye(len(coefficients))).T
     gaps = np.minimum(np.cumsum(coefficients[1:]), 100)[:, None]
     mass = expit(spline.heights(coefficients)[0])

@@ -11,8 +11,6 @@ from musci._base import Array
 from musci._model.columns import Coordinates
 from musci._model.knots import Margin
 from musci._model.likelihood import (
-    CONVERGED,
-    MOST_STEPS,
     Layout,
     LogLikelihood,
     Observations,
@@ -39,6 +37,8 @@ USUAL = {
 }
 FIRST_SLOPES = 1.0  # a term's first variance in beta and delta, which is slow to grow from little
 RIDGE_DEGREES = 2.0  # those count as so many estimated slopes
+_MOST_STEPS = 50
+_CONVERGED = 1e-2  # Newton's decrement, in log likelihood
 _SETTLED = 0.3  # a change in log variance
 MOST_VARIANCE = 1e4  # as good as infinite on the logistic scale, and it keeps the arithmetic sound
 _LOGISTIC_VARIANCE = np.pi**2 / 3
@@ -191,11 +191,11 @@ class Fit:
 
 
 def fit(
-    sample: Observations, prior: Prior, start: Array, refits: int = 8, tolerance: float = CONVERGED
+    sample: Observations, prior: Prior, start: Array, refits: int = 8, tolerance: float = _CONVERGED
 ) -> Fit:
     """The posterior mode. At up to ``refits`` steps, the prior's variances are estimated anew."""
     theta, terms = start, sample.at(start)
-    for step in range(MOST_STEPS):
+    for step in range(_MOST_STEPS):
         information, settled = terms.information, True
         if step < refits:
             before = prior.variances

@@ -11,7 +11,7 @@ import pandas as pd
 
 from musci._base import Notice, count
 from musci._data import table
-from musci._reports import opening, sections
+from musci._reports import odds_ratios, opening
 from musci._reports.document import Document, Folded, Remarks, Section, Table, warning_remarks
 from musci._results import fit_warnings, network_warnings, risks, wording
 from musci._results.every_site import BaseNetworkResults
@@ -104,7 +104,7 @@ class NetworkSummary(Document):
             Section([warning_remarks(warnings)]),
             self._sites,
             Section([Remarks(list(_notes(record, sites, any(by_site))), "aside")]),
-            sections.odds_ratios(record, inference, pooled=True),
+            odds_ratios.section(record, inference, pooled=True),
         ]
         super().__init__(opening.title(record, every_site=True), parts)
 

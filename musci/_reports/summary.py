@@ -12,7 +12,7 @@ import pandas as pd
 
 from musci._base import count
 from musci._estimators.estimate import Verdict
-from musci._reports import opening, sections
+from musci._reports import odds_ratios, opening
 from musci._reports.document import (
     Block,
     Document,
@@ -68,7 +68,7 @@ class Summary(Document):
             Section([warning_remarks(record.warnings)]),
             _sites(record),
             _covariates(record),
-            sections.odds_ratios(record, record.inference, pooled=False),
+            odds_ratios.section(record, record.inference, pooled=False),
             Section([_model(record)], "Model"),
             Section([Remarks([f"Note: {text}" for text in record.notes])]),
         ]

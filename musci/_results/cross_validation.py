@@ -11,7 +11,7 @@ import numpy as np
 from musci._base import Array, MusciError
 from musci._data.learner_frames import Names
 from musci._data.network import Counts, Network
-from musci._data.rows import Rows
+from musci._data.rows import Rows, stacked
 from musci._estimators.estimate import Estimate
 from musci._model.columns import Expansion, expansion_for
 from musci._patients import patients_in, renumbered
@@ -213,20 +213,9 @@ def _curves(sites: list[Rows]) -> Expansion | None:
 
 
 def _as_one_site(sites: list[Rows]) -> Rows:
-    """The rows that have an outcome. A patient's label counts within its site."""
-    sites = [rows.take(rows.observed) for rows in sites]
-    first = sites[0]
-    arrays: dict[str, Any] = {}
-    for name in ("X", "H", "y", "groups", "censored", "strata"):
-        if getattr(first, name) is not None:
-            arrays[name] = np.concatenate([getattr(rows, name) for rows in sites])
-    if first.codes:
-        places = np.vstack([rows.codes.places for rows in sites if rows.codes])
-        arrays["codes"] = replace(first.codes, places=places)
-    if first.groups is not None:
-        site = np.repeat(np.arange(len(sites)), [len(rows.y) for rows in sites])
-        arrays["groups"] = renumbered(arrays["groups"] * len(sites) + site)
-    return replace(first, **arrays | ({"H": arrays["X"]} if first.H is first.X else {}))
+    """The rows that have an outcome."""
+    rows = stacked([site.take(site.observed) for site in sites])
+    return rows if rows.groups is None else replace(rows, groups=renumbered(rows.groups))
 
 
 def _predictions(records: dict[int, Record], rows: Rows, folds: Array) -> Predictions:

@@ -17,8 +17,9 @@ from musci._data.network import Network, Networks
 from musci._data.recipe import Recipe
 from musci._parallel import batches, run
 from musci._results import effects, network_warnings
+from musci._results.attempts import Attempt, attempt, collect_warnings
 from musci._results.coefficients import CoefficientsMixin
-from musci._results.network_warnings import Attempt, attempt, collect_warnings, merged, refusal
+from musci._results.network_warnings import merged, refusal
 from musci._results.one_site import BaseResults
 from musci._results.record import Contrast, Inference
 from musci._results.wording import tell_all

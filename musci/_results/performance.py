@@ -17,9 +17,9 @@ from musci._learners.linear import effective_size
 from musci._model.slopes import variance_between
 from musci._patients import by_patient, patients_in
 from musci._results import evaluation, network_warnings, risks
+from musci._results.attempts import Attempt
 from musci._results.cross_validation import RIVALS, Judged
 from musci._results.evaluation import interval_score, wilson
-from musci._results.network_warnings import Attempt
 from musci._results.record import Description
 
 UPPER = 0.975  # the level of the upper end of a 95% interval

@@ -12,7 +12,7 @@ import pytest
 import musci
 from musci import federate
 from musci._cli.main import main
-from musci._exchange import review_page
+from musci._exchange import contents, review_page
 from musci._exchange.messages import KINDS, REPLY, REQUEST, Request
 
 pytestmark = pytest.mark.filterwarnings("ignore::musci.MusciWarning")
@@ -72,7 +72,7 @@ def test_the_fewest_patients_are_true_and_show_no_small_cell(sites):
     request = sites.sent("H01")["request-1-H02"]
     behind = {
         (entry.field.path[-1], *entry.names): entry.patients
-        for entry in review_page.entries(reply, request)
+        for entry in contents.entries(reply, request)
     }
     rows = sites.rows("H02").dropna()
     male, urgent = "sex[T.male]", "admission[T.urgent]"
@@ -89,7 +89,7 @@ def test_the_fewest_patients_are_true_and_show_no_small_cell(sites):
 def test_a_slope_is_not_said_to_rest_on_more_than_its_events(sites, outcome):
     sites.start(f"{outcome} ~ age + sex", rounds=1)
     reply = json.loads(sites.answer(1, "H02").read_text())
-    found = review_page.entries(reply, sites.sent("H01")["request-1-H02"])
+    found = contents.entries(reply, sites.sent("H01")["request-1-H02"])
     assert {e.patients for e in found if "slopes" in e.field.path and e.value is not None} == {11}
 
 

@@ -11,16 +11,16 @@ from scipy.special import expit, logit
 from scipy.stats import chi2
 from statsmodels.miscmodels.ordinal_model import OrderedModel
 
-from musci._model import likelihood
-from musci._model.likelihood import Layout, Observations, posterior_mode
+from musci._model import likelihood, priors
+from musci._model.likelihood import Layout, Observations
 from musci._model.posterior import _influences
-from musci._model.priors import Fit, Prior
+from musci._model.priors import Prior
 from musci._model.spline import Spline
 from musci._scores.lattice import Lattice
 
 KNOTS = np.array([0.5, 2.5, 5.5, 12.5])
 THETA = np.array([-1.0, 0.1, -0.2, 0.3, 0.8, -0.4, 0.2, -0.1, 0.5, 0.3])
-exact_mode = partial(posterior_mode, tolerance=1e-13)
+exact_mode = partial(priors.fit, refits=0, tolerance=1e-13)
 
 
 def ordinal(values, weights=1):
@@ -33,7 +33,8 @@ def ordinal(values, weights=1):
         layout, spline, X, *Lattice(1.0, 0, values - 1).cells(y), np.ones(300) * weights
     )
     zero = np.zeros(layout.size)
-    return X, y, *exact_mode(sample, zero, np.diag(zero), zero)
+    fit = exact_mode(sample, Prior.fixed(zero, 1e8 * np.eye(layout.size)), zero)
+    return X, y, fit.theta, fit.terms, fit.information
 
 
 def test_two_values_give_logistic_regression():
@@ -145,13 +146,13 @@ def test_leaving_a_patient_out_is_nearly_a_refit(each, mass):
     size, patients = sample.layout.size, np.arange(200) % (200 // each)
     mean, none = np.zeros(size), np.empty(0)
     prior = Prior(mean, 0.5 * np.eye(size), np.full(size, -1), none, none, none)
-    fit = Fit(prior, *exact_mode(sample, mean, prior.precision, mean))
+    fit = exact_mode(sample, prior, mean)
     steps = _influences(fit, patients if each > 1 else None)
     assert_allclose(steps, steps[patients])
     losses = []
     for patient in range(20):
         own, others = sample.take(patients == patient), sample.take(patients != patient)
-        refit = exact_mode(others, mean, prior.precision, fit.theta)[0]
+        refit = exact_mode(others, prior, fit.theta).theta
         thetas = fit.theta - steps[patient], refit
         losses.append([own.at(fit.theta).value - own.at(theta).value for theta in thetas])
     # What each patient's own rows lose. One Gauss-Newton step gets it to the first order.

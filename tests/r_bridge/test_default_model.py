@@ -13,7 +13,7 @@ from scipy.optimize import approx_fprime
 import musci
 from musci._estimators import target_model
 from musci._model import meta_analysis, priors
-from musci._model.likelihood import Layout, Observations, posterior_mode
+from musci._model.likelihood import Layout, Observations
 from musci._model.spline import Spline
 from musci._scores.lattice import Lattice
 from musci._sites import summaries
@@ -41,7 +41,9 @@ def test_the_likelihood_is_that_of_clm(references, model):
     cells, spline = Lattice(1.0, 0, 4).cells(given["y"]), Spline(np.arange(4) + 0.5, 0.0, 0)
     sample = Observations.of(layout, spline, given["X"].reshape(2, -1).T, *cells, np.ones(200))
     zero = np.zeros(layout.size)
-    theta, terms, information = posterior_mode(sample, zero, np.diag(zero), zero, 1e-13)
+    flat = priors.Prior.fixed(zero, 1e8 * np.eye(layout.size))
+    fit = priors.fit(sample, flat, zero, refits=0, tolerance=1e-13)
+    theta, terms, information = fit.theta, fit.terms, fit.information
 
     def as_in_r(theta):
         return np.r_[spline.heights(layout.coefficients(theta)), theta[layout.ends[0] :]]

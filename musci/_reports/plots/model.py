@@ -8,9 +8,9 @@ import numpy as np
 
 from musci._base import Array, MusciError
 from musci._data import table
+from musci._reports.odds_ratios import ratio
 from musci._reports.plots import canvas
 from musci._reports.plots.canvas import BLACK, BLUE, DASHED, GREY, MANY_ROWS, RED, Row
-from musci._reports.sections import ratio
 from musci._reports.summary import largest_first
 from musci._results import coefficients, risks, wording
 from musci._results.coefficients import LEVEL, SCALE, CoefficientsMixin

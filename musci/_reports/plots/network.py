@@ -14,7 +14,8 @@ from musci._reports.plots import canvas, model
 from musci._reports.plots.canvas import BLUE, RED, Row
 from musci._reports.plots.checks import FEWEST_OUTCOMES
 from musci._reports.plots.kinds import draw_on
-from musci._results import network_warnings, risks
+from musci._results import risks
+from musci._results.attempts import collect_warnings
 from musci._results.every_site import BaseNetworkResults
 from musci._results.one_site import BaseResults
 from musci._settings import require_one_of
@@ -125,7 +126,7 @@ def _served(everyone: Everyone, by: str) -> pd.DataFrame:
 def _judged(everyone: Everyone, by: str) -> tuple[pd.DataFrame, list[str]]:
     """The sites' evaluations in the order of ``by``, and a remark on those left out."""
     everyone._first._rows_at_hand("The 'coverage' plot")
-    with network_warnings.collect_warnings():  # the fit has warned of these sites
+    with collect_warnings():  # the fit has warned of these sites
         judged = {
             name: fit._evaluation(None, None, None, None)
             for name, fit in everyone._fits.items()

@@ -18,7 +18,7 @@ from musci._reports.opening import NOUNS, level
 from musci._reports.plots import canvas
 from musci._reports.plots.canvas import BLACK, BLUE, DASHED, GREEN, GREY, PURPLE, RED, SKY
 from musci._results import evaluation, prediction, wording
-from musci._results.network_warnings import collect_warnings
+from musci._results.attempts import collect_warnings
 from musci._results.one_site import BaseResults
 from musci._results.record import Record
 from musci._results.recording import record_of

@@ -15,7 +15,7 @@ from musci._results.record import Inference, Record
 _MOST_COEFFICIENTS = 30  # on a screen; an export has them all
 
 
-def odds_ratios(record: Record, inference: Inference | None, pooled: bool) -> Section:
+def section(record: Record, inference: Inference | None, pooled: bool) -> Section:
     """The mean over sites if ``pooled``, or else the target's. Empty without a coefficient."""
     if inference is None or (cells := ratio_cells(inference, pooled)).empty:
         return Section([])
