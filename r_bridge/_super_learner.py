@@ -115,15 +115,15 @@ class SuperLearner(RegressorMixin, BaseEstimator):
         values = _arrays.covariates(self, X, reset=False)
         if not len(values):
             return np.empty(0)
-        found, _ = _session.call(
+        predictions, _ = _session.call(
             "predict_ensemble", packages=["SuperLearner"], X=values, **self._state
         )
-        if found.shape != (len(values),) or not np.isfinite(found).all():
+        if predictions.shape != (len(values),) or not np.isfinite(predictions).all():
             raise MusciError(
                 f"The ensemble of {list(self.weights_.index[self.weights_ != 0])} did not give a "
                 "finite prediction for every row. Check those learners' predict methods."
             )
-        return found
+        return predictions
 
     @available_if(lambda self: getattr(self, "family_", self.family) == "binomial")
     def predict_proba(self, X: Any) -> Array:

@@ -226,13 +226,15 @@ class NetworkResults(BaseNetworkResults[Results], MonitoringMixin):
         from musci._files import saved, saved_network
 
         saved.require_savable(self._first._record, path)  # before the summaries' work
-        turns: dict[str, Attempt[Any]] = dict(self._turns)
+        attempts: dict[str, Attempt[Any]] = dict(self._attempts)
         largest = network.largest_fit(self)
         for name, fit in self._fits.items():
             record = fit._described if fit is largest else fit._summarised
             contrasts = self._network_contrasts if fit is self._fullest else None
-            turns[name] = replace(turns[name], fit=replace(record, network_contrasts=contrasts))
-        saved_network.save(self._labels, turns, path)
+            attempts[name] = replace(
+                attempts[name], fit=replace(record, network_contrasts=contrasts)
+            )
+        saved_network.save(self._labels, attempts, path)
 
     @cached_property
     def _table(self) -> pd.DataFrame:
@@ -262,9 +264,11 @@ def load(path: str | os.PathLike[str]) -> Results | NetworkResults:
 
     if not saved_network.holds_network(path):
         return Results(saved.load(path))
-    labels, turns = saved_network.load(path)
+    labels, attempts = saved_network.load(path)
     fits = {
-        name: Attempt(None if turn.fit is None else Results(turn.fit), turn.reason, turn.warnings)
-        for name, turn in turns.items()
+        name: Attempt(
+            None if attempt.fit is None else Results(attempt.fit), attempt.reason, attempt.warnings
+        )
+        for name, attempt in attempts.items()
     }
     return NetworkResults(labels, fits)

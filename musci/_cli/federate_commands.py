@@ -227,8 +227,8 @@ def _coefficients(args: argparse.Namespace, network: Any) -> int:
             "and --coefficients."
         )
     if args.coefficients:
-        found = coefficients.table(network._numbers("--coefficients"), True)
-        write_text(args.coefficients, found.to_csv(lineterminator="\n"))
+        estimates = coefficients.table(network._numbers("--coefficients"), True)
+        write_text(args.coefficients, estimates.to_csv(lineterminator="\n"))
     print(network.summary())
     return 0
 

@@ -111,8 +111,8 @@ def add_options(
     section = parser.add_argument_group(title)
     for flag, settings in group.items():
         if flag not in without:
-            own = settings | {"dest": _dest(flag, settings, prefix)}
-            section.add_argument(f"--{prefix}{flag}", required=flag in required, **own)
+            keywords = settings | {"dest": _dest(flag, settings, prefix)}
+            section.add_argument(f"--{prefix}{flag}", required=flag in required, **keywords)
 
 
 def _dest(flag: str, settings: Mapping[str, Any], prefix: str = "") -> str:
@@ -156,8 +156,8 @@ def read_options(args: argparse.Namespace, prefix: str = "") -> ReadOptions:
     options, codes = given(args, FILE, prefix), []
     words = options.pop("na_values", None)
     for word in words or args.na_values or ():
-        own = re.fullmatch(r"([^<>=,]+)=(.+)", word)  # "<=5" is a code
-        column, listed = own.groups() if own else (None, word)
+        for_column = re.fullmatch(r"([^<>=,]+)=(.+)", word)  # "<=5" is a code
+        column, listed = for_column.groups() if for_column else (None, word)
         codes += [Code(text, column, required=bool(words)) for text in listed.split(",")]
     return ReadOptions(**options, na_values=tuple(codes), flag_prefix=f"--{prefix}")
 

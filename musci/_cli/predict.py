@@ -113,8 +113,8 @@ def _predict(args: argparse.Namespace, results: AnyResults, table: Table) -> pd.
 def _extracted_at(results: AnyResults, as_of: str | None) -> AnyResults:
     if not isinstance(results, Mapping):
         return results._at(as_of)
-    turns = {n: replace(t, fit=t.fit and t.fit._at(as_of)) for n, t in results._turns.items()}
-    return type(results)(results._labels, turns)
+    attempts = {n: replace(t, fit=t.fit and t.fit._at(as_of)) for n, t in results._attempts.items()}
+    return type(results)(results._labels, attempts)
 
 
 @contextmanager

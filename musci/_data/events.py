@@ -75,8 +75,8 @@ class Event:
         values, logical = self._values(frame, environment)
         if logical:
             self.require_match(frame, environment)
-            for doubt in self.unseen_labels(frame):
-                raise MusciError(doubt)
+            for warning in self.unseen_labels(frame):
+                raise MusciError(warning)
             return self
         codes = set(np.unique(values[~np.isnan(values)]).tolist())
         if not (codes <= {0, 1} or codes <= {1, 2}):

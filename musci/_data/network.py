@@ -108,14 +108,14 @@ class Networks:
         if name not in names:
             known_sites = table.choices(name, sorted(names))
             raise MusciError(f"No row has {self._site} = {target!r}. {known_sites}")
-        own = names.index(name)
-        mine = np.flatnonzero(self._codes == own)
+        target_at = names.index(name)
+        mine = np.flatnonzero(self._codes == target_at)
         frame = self._frame.iloc[mine]
         recipe = self._recipe.learn(frame, self._min_cell)
         if self._min_cell > 1 or recipe.design.states or recipe.unrecorded:
-            coded = self._code(recipe, own)
+            coded = self._code(recipe, target_at)
         else:
-            coded = self._common = self._common or self._code(recipe, own)
+            coded = self._common = self._common or self._code(recipe, target_at)
         complete = coded.complete[mine]
         cautions = repeated_rows(coded.recipe, frame, complete, coded.rows[name], self._site)
         return Network(
@@ -135,7 +135,7 @@ class Networks:
             [*coded.warnings, *cautions, *self._values.warnings(coded.recipe, name)],
         )
 
-    def _code(self, recipe: Recipe, own: int) -> _Coded:
+    def _code(self, recipe: Recipe, target_at: int) -> _Coded:
         frame, min_cell = self._frame, self._min_cell
         cautions = column_warnings(recipe, frame)
         evaluated = recipe.evaluate(frame)
@@ -145,8 +145,8 @@ class Networks:
 
         offers = [*self._offers, *(evaluated.levels(rows, min_cell) for rows in members)]
         shared = recipe.agree(evaluated, offers).design.levels
-        recipe = recipe.agree(evaluated, [*offers, evaluated.levels(members[own], 1)])
-        usable = has_known_levels(evaluated.values, shared, count) | (codes == own)
+        recipe = recipe.agree(evaluated, [*offers, evaluated.levels(members[target_at], 1)])
+        usable = has_known_levels(evaluated.values, shared, count) | (codes == target_at)
         everyone, names, basis = recipe.code(evaluated)
         sites = [site_rows(everyone, at[usable[at]]) for at in members]
         rows = dict(zip(self.labels, sites, strict=True))

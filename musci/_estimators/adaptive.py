@@ -199,8 +199,8 @@ def score_requests(target: DoublyRobust, models: dict[str, ModelReply]) -> dict[
     H = rows.H[rows.observed & target.folds.calibrating]
     usable = safe_columns(H, settings.min_cell, groups)
     slopes = [reply.slopes for reply in models.values()]
-    own = slopes_of(rows.take(rows.observed), replace(settings, score="asr", scale=None))
-    locations = Consensus([*slopes, own]).location_without_each()
+    target_slopes = slopes_of(rows.take(rows.observed), replace(settings, score="asr", scale=None))
+    locations = Consensus([*slopes, target_slopes]).location_without_each()
     yardstick = _shareable(target)
     # If the other sources resemble this one, these are the efficient influence function's weights.
     log_odds = np.log(target.size_in_rows / sum(site.rows for site in slopes))
@@ -231,8 +231,8 @@ def asked_otherwise(target: DoublyRobust, sent: dict[str, ScoreRequest]) -> list
         assert isinstance(band, Band)
         return yardstick.band(rows.X, band.centre, band.side).score(rows.y)
 
-    own, limit = scores(_shareable(target)), _SAME_SCORE * target.series.spread
-    return [site for site in sent if np.abs(scores(sent[site].yardstick) - own).mean() > limit]
+    ours, limit = scores(_shareable(target)), _SAME_SCORE * target.series.spread
+    return [site for site in sent if np.abs(scores(sent[site].yardstick) - ours).mean() > limit]
 
 
 def _shareable(target: DoublyRobust) -> Dispersion | CustomModel:
@@ -240,7 +240,9 @@ def _shareable(target: DoublyRobust) -> Dispersion | CustomModel:
     model, rows = target.model, target.rows
     if isinstance(model, CustomModel):
         return model
-    scales = [own.scale for own in model.yardsticks if isinstance(own.scale, Positive)]
+    scales = [
+        yardstick.scale for yardstick in model.yardsticks if isinstance(yardstick.scale, Positive)
+    ]
     if not scales:
         return Dispersion()
     fitting = rows.observed & target.folds.fitting

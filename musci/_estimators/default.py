@@ -64,22 +64,22 @@ def estimate_from(rows: Rows, evidence: Evidence) -> Estimate:
         raise TooSmall
     folds = Folds.draw(rows, settings)
     fit = fit_target(rows, evidence, folds)
-    held_out, own = _residuals(rows, folds, fit, settings)
+    held_out, residuals = _residuals(rows, folds, fit, settings)
     borrowing = len(fit.posterior.influence) > 0
     stood_in, alpha = stood_in and borrowing, settings.alpha
     # A single split is asked for to have split conformal prediction, in which the ranks decide.
-    share = 1.0 if folds.split and own.size else calibration.own_share(own.size)
-    quantiles = calibration.calibrated(own, share)
-    tabulate = partial(_thresholds, size=own.size, stood_in=stood_in, settings=settings)
+    share = 1.0 if folds.split and residuals.size else calibration.own_share(residuals.size)
+    quantiles = calibration.calibrated(residuals, share)
+    tabulate = partial(_thresholds, size=residuals.size, stood_in=stood_in, settings=settings)
     thresholds, strata = tabulate(quantiles), []
-    for group in _groups(rows, folds, fit, own):
+    for group in _groups(rows, folds, fit, residuals):
         theirs = calibration.within_group(quantiles, group, float(self_reliance(alpha, group.size)))
         strata.append((tabulate(theirs), group.size))
     # The slope of the threshold in the level, were the model right.
     tails = 1 + (settings.side == "both")
     slope = np.sqrt(2 * np.pi) * np.exp(ndtri(alpha / tails) ** 2 / 2) / tails
-    size = _effective_size(fit, own.size, share, alpha)
-    unaided = calibration.calibrated(own, 1.0) if borrowing else quantiles
+    size = _effective_size(fit, residuals.size, share, alpha)
+    unaided = calibration.calibrated(residuals, 1.0) if borrowing else quantiles
     alone = float(tabulate(unaided, stood_in=False).at(alpha))
 
     def error(patients: float) -> float:
@@ -95,11 +95,13 @@ def estimate_from(rows: Rows, evidence: Evidence) -> Estimate:
         thresholds,
         error(size) if np.isfinite(thresholds.at(alpha)) else np.inf,
         size,
-        Contribution(weight if weight > 1e-12 else 0.0, own.size, alone, error(own.size), 1.0),
+        Contribution(
+            weight if weight > 1e-12 else 0.0, residuals.size, alone, error(residuals.size), 1.0
+        ),
         sources,
         partial(_without, rows, evidence),
         strata=strata,
-        reliance=float(self_reliance(alpha, own.size)) if stood_in else 1.0,
+        reliance=float(self_reliance(alpha, residuals.size)) if stood_in else 1.0,
         own_share=share,
         cautions=[_UNRELATED] * (fit.network is not None and not borrowing),
         fitted=fit,
@@ -135,14 +137,16 @@ def _residuals(
             known = np.where(seen.censored, ndtr(low), 1.0)
         signed = {"both": np.abs(z), "upper": z, "lower": -z}[settings.side]
         scores[observed] = signed.mean(axis=1)
-        own, middle = folds_for("cdf"), z.mean(axis=1).round(6)
-        new = rows.X[calibrating], own.take(calibrating)
-        cdf = fit_cdf(seen.X, middle, own.take(observed), *new, settings, _CDF_LEVELS)
+        cdf_folds, middle = folds_for("cdf"), z.mean(axis=1).round(6)
+        new = rows.X[calibrating], cdf_folds.take(calibrating)
+        cdf = fit_cdf(seen.X, middle, cdf_folds.take(observed), *new, settings, _CDF_LEVELS)
         z = z[calibrating[observed]]
-    found = HeldOut(rows, folds, settings, fit.model, fit.held_out, weighting, scores[calibrating])
+    held_out = HeldOut(
+        rows, folds, settings, fit.model, fit.held_out, weighting, scores[calibrating]
+    )
     share = population[calibrating] / max(population[calibrating].sum(), 1)
     groups, known = among(rows.groups, observed & calibrating), known[calibrating[observed]]
-    return found, Residuals(z, known, found.weights, share, found.observed, groups, cdf)
+    return held_out, Residuals(z, known, held_out.weights, share, held_out.observed, groups, cdf)
 
 
 def _groups(rows: Rows, folds: Folds, fit: Fitted, overall: Residuals) -> list[Residuals]:
@@ -179,18 +183,18 @@ def _thresholds(quantiles: Array, size: float, stood_in: bool, settings: Setting
     return Thresholds(alphas, np.where(unknown, np.inf, values), known)
 
 
-def _effective_size(fit: Fitted, own: float, share: float, alpha: float) -> float:
+def _effective_size(fit: Fitted, size: float, share: float, alpha: float) -> float:
     """The patients whose sample quantile would give as steady a coverage."""
     layout, covariance = fit.posterior.fit.terms.sample.layout, fit.posterior.fit.covariance
     if share == 1 or not layout.segments:
-        return own or float(len(fit.sites))
+        return size or float(len(fit.sites))
     weights, z = (
         np.diff(fit.target.margin.shares) / np.ptp(fit.target.margin.shares),
         ndtri(1 - alpha / 2),
     )
     scale_error = np.sqrt(weights @ covariance[layout.rises, layout.rises] @ weights)
     modelled = scale_error * 2 * z * np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
-    error = (1 - share) * modelled + (share * coverage_error(alpha, own) if own else 0)
+    error = (1 - share) * modelled + (share * coverage_error(alpha, size) if size else 0)
     return float(alpha * (1 - alpha) / error**2)
 
 
@@ -208,16 +212,16 @@ def _contributions(
     ``sites`` are the network's, in which None is the target. ``error`` gives the standard error of
     a threshold from so many patients.
     """
-    found = {
+    by_site = {
         site: Contribution(verdict=Verdict.DECLINED, note=reply.reason)
         for site, reply in evidence.replies.items()
         if isinstance(reply, Declined)
     }
     if network is None:
-        return found
-    own = network.scales[sites.index(None)] if None in sites else np.full(2, np.nan)
-    gaps = own[0] - network.scales[:, 0]  # steeper rises mean smaller errors
-    ratings = rating(np.abs(gaps) / np.sqrt(own[1] + network.scales[:, 1]), ALONE)
+        return by_site
+    target_scale = network.scales[sites.index(None)] if None in sites else np.full(2, np.nan)
+    gaps = target_scale[0] - network.scales[:, 0]  # steeper rises mean smaller errors
+    ratings = rating(np.abs(gaps) / np.sqrt(target_scale[1] + network.scales[:, 1]), ALONE)
     tilts, bounded = _tilts(evidence, rows), math.isfinite(threshold)
     weights = influence if len(influence) else np.zeros(len(sites))
     for site, gap, rated, weight in zip(
@@ -231,7 +235,7 @@ def _contributions(
             finding = Verdict.DIFFERENT
         elif compared:
             finding = verdict(rated, 1.0, gap, 0.0)
-        found[site] = Contribution(
+        by_site[site] = Contribution(
             weight,
             size,
             threshold * math.exp(gap) if bounded else np.nan,
@@ -241,7 +245,7 @@ def _contributions(
             tilts[site],
             finding,
         )
-    return found
+    return by_site
 
 
 def _tilts(evidence: Evidence, rows: Rows) -> dict[str, Tilt]:

@@ -97,25 +97,25 @@ class DoublyRobust(HeldOut):
     def tabulate(self, values: Array) -> Thresholds:
         return tabulate(self.alphas, values, self.size, resolution(self.scores[self.observed]))
 
-    def within(self, group: Array, whole: Thresholds) -> tuple[Thresholds, float]:
-        """The thresholds of a group of the rows, which lean on ``whole`` if it is small."""
+    def within(self, group: Array, overall: Thresholds) -> tuple[Thresholds, float]:
+        """The thresholds of a group of the rows, which lean on ``overall`` if it is small."""
         values, population = (
             self.weighting.values * group,
             self.population * group[self.folds.calibrating],
         )
         if not values.any():
-            return whole, 0.0
+            return overall, 0.0
         values = values / values.sum()
         population = population if population.any() else values[self.folds.calibrating]
         weighting = replace(self.weighting, values=values)
-        own = replace(self, weighting=weighting, population=population / population.sum())
-        levels = conformal_level(1 - self.alphas, own.size, own.size_in_rows)
-        roots = self.tabulate(own.equation.root(levels)).values
-        reliance = self_reliance(self.alphas, own.size)
-        finite = np.isfinite(roots) & np.isfinite(whole.values)
-        mixed = whole.values.copy()
+        in_group = replace(self, weighting=weighting, population=population / population.sum())
+        levels = conformal_level(1 - self.alphas, in_group.size, in_group.size_in_rows)
+        roots = self.tabulate(in_group.equation.root(levels)).values
+        reliance = self_reliance(self.alphas, in_group.size)
+        finite = np.isfinite(roots) & np.isfinite(overall.values)
+        mixed = overall.values.copy()
         mixed[finite] += reliance[finite] * (roots[finite] - mixed[finite])
-        return Thresholds(self.alphas, np.maximum.accumulate(mixed[::-1])[::-1]), own.size
+        return Thresholds(self.alphas, np.maximum.accumulate(mixed[::-1])[::-1]), in_group.size
 
 
 def calibrate(
@@ -127,16 +127,18 @@ def calibrate(
 ) -> DoublyRobust:
     observed, calibrating = rows.observed, folds.calibrating
     population = population_of(rows, settings) & at_target
-    X, y, own = rows.X[observed], rows.y[observed], folds.take(observed)
+    X, y, observed_folds = rows.X[observed], rows.y[observed], folds.take(observed)
     with progress("Calibrating", 3) as bar:
-        held_out, model = fit_score(X, y, own, settings, borrowed, Basis.of(rows.X))
+        held_out, model = fit_score(X, y, observed_folds, settings, borrowed, Basis.of(rows.X))
         seen, final = held_out.score(y), model.score(X, y)
         if not folds.split:
             seen = rejoin_ties(seen, final)
         bar.update()
         weighting = population_weights(rows.X, observed, at_target, population, folds, settings)
         bar.update()
-        cdf = fit_cdf(X, seen, own, rows.X[calibrating], folds.take(calibrating), settings)
+        cdf = fit_cdf(
+            X, seen, observed_folds, rows.X[calibrating], folds.take(calibrating), settings
+        )
     scores = np.full(len(observed), np.nan)
     scores[observed] = seen
     share = population[calibrating] / population[calibrating].sum()

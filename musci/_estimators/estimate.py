@@ -94,8 +94,8 @@ def target_only(calibration: DoublyRobust) -> Estimate:
     alpha, size, equation = calibration.settings.alpha, calibration.size, calibration.equation
     thresholds = calibration.tabulate(equation.root(1 - calibration.alphas))
     error = equation.standard_error(alpha, size)
-    own = Contribution(1.0, size, float(thresholds.at(alpha)), error)
-    return Estimate(calibration, thresholds, error, size, own)
+    target_part = Contribution(1.0, size, float(thresholds.at(alpha)), error)
+    return Estimate(calibration, thresholds, error, size, target_part)
 
 
 def with_strata(estimate: Estimate) -> Estimate:

@@ -88,9 +88,13 @@ class Evidence:
         expansion, extra = self.columns.expansion, self.rows.X.shape[1] > self.common
         request = SummaryRequest(expansion) if extra else self.request
         training = replace(training, H=training.X) if extra else training
-        own = own_reply(self.carrier, Source(training, replace(self.settings, min_cell=1)), request)
+        target_reply = own_reply(
+            self.carrier, Source(training, replace(self.settings, min_cell=1)), request
+        )
         named: list[tuple[str | None, SummaryReply]] = [*self.summaries.items()]
-        named = _in_order(named + ([(None, own)] if isinstance(own, SummaryReply) else []))
+        named = _in_order(
+            named + ([(None, target_reply)] if isinstance(target_reply, SummaryReply) else [])
+        )
         censored = any(reply.censored for _, reply in named)
 
         def make() -> MetaAnalysis:
@@ -191,11 +195,13 @@ def first_pass_distance(network: MetaAnalysis) -> float:
         0,
         0,
     )
-    for site in (completed(own, network.mean, network.covariance) for own in network.summaries):
-        own = site.summary
-        gap = site.recoding[1:] @ beta - own.estimates.slopes[0]
-        squares += own.multiples[0, 0] * gap @ own.cross_products @ gap
-        total += own.multiples[0, 0] * site.patients
+    for site in (
+        completed(summary, network.mean, network.covariance) for summary in network.summaries
+    ):
+        summary = site.summary
+        gap = site.recoding[1:] @ beta - summary.estimates.slopes[0]
+        squares += summary.multiples[0, 0] * gap @ summary.cross_products @ gap
+        total += summary.multiples[0, 0] * site.patients
     return float(np.sqrt(max(squares, 0) / total)) if total else 0.0
 
 
@@ -241,13 +247,13 @@ def _in_reach(carrier: Carrier, settings: Settings) -> dict[str, Source]:
 def _fit_together(sites: list[Rows]) -> tuple[CodeEffects, dict[int, Rows]]:
     """The codes' effects and, by the id of each site's rows, those rows with their offsets."""
     effects, held_out = fit_codes([rows.take(rows.observed) for rows in sites])
-    found = {}
-    for rows, own in zip(sites, held_out, strict=True):
+    with_offsets = {}
+    for rows, predictions in zip(sites, held_out, strict=True):
         assert rows.codes is not None
-        offsets = effects.offsets(rows.codes) if len(own) < len(rows.y) else own
-        offsets[rows.observed] = own
-        found[id(rows)] = replace(rows, offsets=offsets)
-    return effects, found
+        offsets = effects.offsets(rows.codes) if len(predictions) < len(rows.y) else predictions
+        offsets[rows.observed] = predictions
+        with_offsets[id(rows)] = replace(rows, offsets=offsets)
+    return effects, with_offsets
 
 
 def _learn(
@@ -260,10 +266,14 @@ def _learn(
     if not with_outcomes and not rows.observed.any():
         return None, None, {}
     seen = rows.take(rows.observed)
-    learner, (own, *theirs) = learn(seen, [sources[name] for name in with_outcomes], settings)
+    learner, (at_target, *theirs) = learn(seen, [sources[name] for name in with_outcomes], settings)
     for name, column in zip(with_outcomes, theirs, strict=True):
         sources[name] = with_column(sources[name], column)
     trained_on = (
         {name: Source(site, settings) for name, site in sources.items()} if with_outcomes else {}
     )
-    return learner, held_out_column(rows, learner(rows.X), own) if len(rows.y) else own, trained_on
+    return (
+        learner,
+        held_out_column(rows, learner(rows.X), at_target) if len(rows.y) else at_target,
+        trained_on,
+    )

@@ -36,13 +36,13 @@ def _estimate(rows: Rows, carrier: Carrier, evidence: Evidence) -> Estimate:
     model = _fixed_model(rows.take(fitting), carrier, evidence)
     model = conformal.for_outcomes(model, rows.scale.recorded(rows.y[calibrating]))
 
-    def guaranteed(own: Thresholds, group: Array) -> Thresholds:
-        return _thresholds(model, rows.take(calibrating & group), own, settings)
+    def guaranteed(unadjusted: Thresholds, group: Array) -> Thresholds:
+        return _thresholds(model, rows.take(calibrating & group), unadjusted, settings)
 
     overall = guaranteed(usual.thresholds, calibrating)
     strata = [
-        (guaranteed(own, np.asarray(rows.strata == at)), size)
-        for at, (own, size) in enumerate(usual.strata)
+        (guaranteed(unadjusted, np.asarray(rows.strata == at)), size)
+        for at, (unadjusted, size) in enumerate(usual.strata)
     ]
     return replace(
         usual,
@@ -57,10 +57,10 @@ def _estimate(rows: Rows, carrier: Carrier, evidence: Evidence) -> Estimate:
     )
 
 
-def held_out_ends(own: Ranks, rows: Rows, alpha: float, settings: Settings) -> Array:
+def held_out_ends(ranks: Ranks, rows: Rows, alpha: float, settings: Settings) -> Array:
     """(2, rows): the interval that each of the calibrating ``rows`` would get from the others."""
     y = rows.scale.recorded(rows.y)
-    scores = conformal.scores_of(own.model, X := own.model.inputs(rows), y)
+    scores = conformal.scores_of(ranks.model, X := ranks.model.inputs(rows), y)
     order = np.lexsort(scores[::-1])
     gaps = conformal.excluded(len(y) - 1, np.array([alpha]), settings.confidence)
     ends, last = np.empty((2, len(y))), len(y) - 1
@@ -71,7 +71,7 @@ def held_out_ends(own: Ranks, rows: Rows, alpha: float, settings: Settings) -> A
     edges = np.unique(edges.clip(0, last))
     for first, places in zip(edges, np.split(order, edges[1:]), strict=True):
         cuts = conformal.cuts_for(scores[:, np.delete(order, first)], gaps, settings.side)
-        ends[:, places] = own.ends_of(X[places], cuts[..., 0])
+        ends[:, places] = ranks.ends_of(X[places], cuts[..., 0])
     return ends
 
 
@@ -126,5 +126,5 @@ def _thresholds(
     binary = (lattice.step, lattice.low, lattice.high) == (1, 0, 1) and np.isin(y, (0, 1)).all()
     limits = (0.0, 1.0) if binary else rows.scale.limits
     values = threshold_of(cuts[0, 0], cuts[1, 0], settings.side)
-    found = Ranks(model, cuts, len(y), moments, limits)
-    return Thresholds(alphas, np.where(gaps > 0, values, np.inf), usual.recalibration, found)
+    ranks = Ranks(model, cuts, len(y), moments, limits)
+    return Thresholds(alphas, np.where(gaps > 0, values, np.inf), usual.recalibration, ranks)

@@ -83,37 +83,37 @@ def _modelled(method: str, target: Rows, settings: Settings) -> bool:
 
 def _mismatch(method: str, target: Rows, settings: Settings) -> str | None:
     """Choices that cannot be made valid together."""
-    own = method in ("adaptive", "target")
-    if settings.exact and (reason := _inexact(own, target, settings)):
+    our_method = method in ("adaptive", "target")
+    if settings.exact and (reason := _inexact(our_method, target, settings)):
         return f"{'exact=True' if settings.confidence is None else 'confidence='} {reason}"
-    if target.censored is not None and not (own and _modelled(method, target, settings)):
+    if target.censored is not None and not (our_method and _modelled(method, target, settings)):
         return (
             "Surv() needs score='distribution' with method='adaptive' or 'target', as does "
             "Stay(): the other scores and methods would take the time so far for the whole stay."
         )
-    if target.codes and not (own and _modelled(method, target, settings)):
+    if target.codes and not (our_method and _modelled(method, target, settings)):
         return (
             "(1 | code) needs score='distribution' with method='adaptive' or 'target'. For the "
             "other scores and methods, group the codes into a factor with few levels."
         )
-    if _modelled(method, target, settings) and not own:
+    if _modelled(method, target, settings) and not our_method:
         return (
             f"method={method!r} is the paper's, and cannot use score='distribution'. Leave "
             "out score=, or use method='adaptive' or 'target'."
         )
-    if target.strata is not None and not own:
+    if target.strata is not None and not our_method:
         return f"method={method!r} has one threshold for all, so it cannot serve within=."
     return None
 
 
-def _inexact(own: bool, target: Rows, settings: Settings) -> str | None:
+def _inexact(our_method: bool, target: Rows, settings: Settings) -> str | None:
     if target.censored is not None:
         return (
             "cannot serve Surv() or Stay(): the rank of an unfinished stay is unknown, and "
             "finished stays alone are too short. Fit without it, or give the lengths of the stays "
             "of a period in which all have ended."
         )
-    if not own or settings.score not in (None, "distribution"):
+    if not our_method or settings.score not in (None, "distribution"):
         return "needs score='distribution' with method='adaptive' or 'target'."
     return None
 

@@ -48,16 +48,16 @@ class Pool:
             np.square(self._weights - shares @ self._overlap).sum() + shares**2 @ self._noise
         )
         points, kernel = self._grid
-        own = self._own
+        target_part = self._own
         # The target's jumps are smoothed as far as smooth differences cancel them.
         borrowed = (lent * self._smooth + shares @ self._differences) @ kernel
-        pooled = Equation(points, (1 - lent) * own.values + borrowed)
+        pooled = Equation(points, (1 - lent) * target_part.values + borrowed)
         # A smooth curve is ahead of a step function by half a step.
         rows = size * target.size_in_rows / target.size
         free = pooled.root(conformal_level(levels, size, rows) - lent / (2 * rows))
         centre = conformal_level(levels, target.size, target.size_in_rows)
         error = coverage_error(target.alphas, target.size)
-        low, alone, high = (own.root(centre + k * GUARD * error) for k in (-1, 0, 1))
+        low, alone, high = (target_part.root(centre + k * GUARD * error) for k in (-1, 0, 1))
         guarded = np.maximum.accumulate(np.clip(free, low, high)[::-1])[::-1]
         thresholds, at = target.tabulate(guarded), np.searchsorted(target.alphas, alpha)
         moved = guarded[at] != free[at] and np.isfinite(thresholds.values[at])

@@ -137,8 +137,8 @@ class Federation:
         target, threshold = self.target, self.request.threshold
         terms = target.weights, target.scores <= threshold, target.cdf.at(threshold)
         weights, covered, modelled = (values[target.observed] for values in terms)
-        own = fold_squares(weights, covered, modelled, target.settings, target.groups)
-        squares = np.array([own, *(reply.squares for reply in self.answers.values())])
+        by_fold = fold_squares(weights, covered, modelled, target.settings, target.groups)
+        squares = np.array([by_fold, *(reply.squares for reply in self.answers.values())])
         gaps = np.abs(self.site_thresholds[1:] - self.site_thresholds[0])
         return federated_weights(squares, gaps / (self.alone.threshold_se or target.series.spread))
 
@@ -215,7 +215,7 @@ def pooled(target: Rows, sources: Mapping[str, Rows], settings: Settings) -> Est
     rows = stacked(sites)
     ends = np.cumsum([len(site.y) for site in sites])
     drawn = [Folds.draw(site, settings) for site in sites]
-    folds = replace(drawn[0], fold=np.concatenate([own.fold for own in drawn]))
+    folds = replace(drawn[0], fold=np.concatenate([part.fold for part in drawn]))
     if not all((rows.observed & part).any() for part in (folds.fitting, folds.calibrating)):
         folds = Folds.draw(rows, settings)  # no site has two outcomes to split
     calibration = calibrate(rows, np.arange(len(rows.y)) < ends[0], folds, settings)
@@ -227,10 +227,10 @@ def pooled(target: Rows, sources: Mapping[str, Rows], settings: Settings) -> Est
         tilt = Tilt(before, weights @ site.H / weights.sum(), effective_size(weights, site.groups))
         return Contribution(weights.sum(), tilt.effective_size, tilt=tilt)
 
-    own, *others = map(contribution, sites, np.split(calibration.weighting.values, ends[:-1]))
+    of_target, *others = map(contribution, sites, np.split(calibration.weighting.values, ends[:-1]))
     return replace(
         target_only(calibration),
-        target=own,
+        target=of_target,
         sources=dict(zip(sources, others, strict=True)),
         without=partial(_without, target, sources, settings),
     )

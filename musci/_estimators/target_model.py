@@ -44,7 +44,7 @@ def _fit(evidence: Evidence, folds: Folds) -> Fitted:
     rows, columns = evidence.rows, evidence.columns
     seen, fitting = rows.take(rows.observed), folds.fitting[rows.observed]
     training = seen.take(fitting) if folds.split else seen
-    own, lattice = _possible_values(seen, own_margin(training, 1), evidence)
+    target_margin, lattice = _possible_values(seen, own_margin(training, 1), evidence)
     network: MetaAnalysis | None = None
     sites: list[str | None] = []
     if evidence.summaries:
@@ -56,14 +56,14 @@ def _fit(evidence: Evidence, folds: Folds) -> Fitted:
     cells = lattice.cells(seen.scale.recorded(seen.y), seen.censored)
 
     def with_knots(of: MetaAnalysis | None, offsets: Array | None) -> Target:
-        margin = _margin(of, own, lattice)
+        margin = _margin(of, target_margin, lattice)
         return Target(margin, B[rows.observed], margin.fenced(*cells), weights, offsets)
 
     def posterior_given(offsets: Array | None) -> tuple[Target, Posterior]:
         if network is not None:
             target = with_knots(network, offsets)
             place = sites.index(None) if None in sites else None
-            level = None if own is None else _logit_below(own, target.margin)
+            level = None if target_margin is None else _logit_below(target_margin, target.margin)
             if posterior := fit_borrowing(target, network, place, centre, level):
                 return target, posterior
         # Its few rows could not place the rises between the network's knots.
@@ -87,11 +87,11 @@ def _fit(evidence: Evidence, folds: Folds) -> Fitted:
 
 
 def _possible_values(
-    seen: Rows, own: Margin | None, evidence: Evidence
+    seen: Rows, of_target: Margin | None, evidence: Evidence
 ) -> tuple[Margin | None, Lattice]:
-    """The target's ``own`` margin, if the others bear it out, and the values of the outcome."""
+    """The target's own margin, if the others bear it out, and the values of the outcome."""
     replies = evidence.summaries.values()
-    margins = [reply.summary.margin for reply in replies] + ([own] if own else [])
+    margins = [reply.summary.margin for reply in replies] + ([of_target] if of_target else [])
     usable = within_range(margins)
     finished = seen.finished
     if not (any(usable) or finished.any()):
@@ -99,17 +99,19 @@ def _possible_values(
     censored = not finished.all() or any(reply.censored for reply in replies)
     y = seen.scale.recorded(seen.y)[finished]
     lattice = lattice_of(list(compress(margins, usable)), declared(seen), y, censored)
-    return own if own and usable[-1] else None, lattice
+    return of_target if of_target and usable[-1] else None, lattice
 
 
-def _logit_below(own: Margin, margin: Margin) -> float:
+def _logit_below(of_target: Margin, margin: Margin) -> float:
     """The target's own log odds at the anchor of ``margin``."""
-    return float(own.spline.at(own.logits, margin.knots[[margin.spline.anchor]])[0].clip(-5, 5))
+    return float(
+        of_target.spline.at(of_target.logits, margin.knots[[margin.spline.anchor]])[0].clip(-5, 5)
+    )
 
 
-def _margin(network: MetaAnalysis | None, own: Margin | None, lattice: Lattice) -> Margin:
+def _margin(network: MetaAnalysis | None, target_margin: Margin | None, lattice: Lattice) -> Margin:
     """With the knots of the target's h."""
-    margins = [margin for margin in (network and network.margin, own) if margin]
+    margins = [margin for margin in (network and network.margin, target_margin) if margin]
     if lattice.low == lattice.high:  # every outcome on record is the same
         limits = np.array([lattice.low, lattice.high])
         return Margin(limits[:1], np.array([0.5]), 0.0, False, limits, np.full(2, True))
@@ -132,11 +134,11 @@ def _follow_up(seen: Rows, evidence: Evidence) -> tuple[float, float]:
         return np.inf, np.inf
     y, replies = seen.scale.recorded(seen.y), evidence.summaries.values()
     tops = [reply.top for reply in replies if reply.top is not None]
-    own = window_quantiles(y, np.ones(1), 1).tolist() if len(y) else []
-    longest = max(tops + own)
+    target_times = window_quantiles(y, np.ones(1), 1).tolist() if len(y) else []
+    longest = max(tops + target_times)
     flags = [(r.top, r.cut_short, r.patients) for r in replies if r.cut_short is not None]
     if not replies or (flags and len(y) > 2 * MIN_CELL):
-        flags.append((own[0], ends_early(seen, MIN_CELL), len(y)))
+        flags.append((target_times[0], ends_early(seen, MIN_CELL), len(y)))
     short = 2 * sum(flag for _, flag, _ in flags) > len(flags) and max(flags)[1]
     short &= all(flag for _, flag, size in flags if size >= _SURE)
     return max([*tops, y.max(initial=-np.inf)]) if short else np.inf, float(longest)

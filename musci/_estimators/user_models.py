@@ -30,15 +30,15 @@ def learn(
     X, y = np.vstack([site.X for site in sites]), _without_site_effects(sites)
     ends = np.cumsum([len(site.y) for site in sites])
     at_target = np.arange(len(y)) < ends[0]
-    own = Folds.draw(target, settings)
+    target_folds = Folds.draw(target, settings)
     if ends[0] < _SMALL_TARGET * len(y):
         masks, final, model_of = [~at_target], slice(1), np.zeros(ends[0], dtype=int)
     else:
-        masks = [np.r_[train, np.full(len(y) - ends[0], True)] for train in own.train]
-        final, model_of = own.final, own.fold
+        masks = [np.r_[train, np.full(len(y) - ends[0], True)] for train in target_folds.train]
+        final, model_of = target_folds.final, target_folds.fold
     if not at_target.all():
-        plain = replace(settings, split=None)
-        fold = np.concatenate([Folds.draw(site, plain).fold for site in sources])
+        cross_fitted = replace(settings, split=None)
+        fold = np.concatenate([Folds.draw(site, cross_fitted).fold for site in sources])
         model_of = np.r_[model_of, len(masks) + fold]
         masks += [np.r_[at_target[: ends[0]] & False, fold != at] for at in range(settings.folds)]
     models = fit_each("learner", X, y, np.array(masks), settings)

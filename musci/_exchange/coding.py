@@ -113,10 +113,10 @@ def text_values(recipe: Recipe, levels: Levels) -> Levels:
     return values
 
 
-def mismatches(own: Levels, offers: Mapping[str, Levels]) -> Iterator[str]:
+def mismatches(site_levels: Levels, offers: Mapping[str, Levels]) -> Iterator[str]:
     """Signs that a source spells its levels otherwise than the target."""
     for site, offer in offers.items():
-        for source, ours in own.items():
+        for source, ours in site_levels.items():
             theirs, keys = offer.get(source, []), set(map(code_key, ours))
             new = [name for name in theirs if name not in ours]
             if ours and new and (new == theirs or keys & set(map(code_key, new))):
@@ -129,14 +129,14 @@ def mismatches(own: Levels, offers: Mapping[str, Levels]) -> Iterator[str]:
 
 def recodings(levels: Mapping[str, Levels], recipe: Recipe, theirs: Recipe) -> dict[str, Array]:
     """M for each site, which coded the terms of ``theirs`` in its ``levels``."""
-    maps, found, agreed = {}, {}, recipe.design.levels
-    for site, own in sorted(levels.items()):
-        known = all({*own.get(source, ())} <= {*names} for source, names in agreed.items())
+    by_coding, by_site, agreed = {}, {}, recipe.design.levels
+    for site, site_levels in sorted(levels.items()):
+        known = all({*site_levels.get(source, ())} <= {*names} for source, names in agreed.items())
         require(known, f"The reply of {site!r} is in levels that no site has. Ask for it again")
-        if (key := json.dumps(own)) not in maps:
-            maps[key] = recoding(recipe, theirs.update(levels=own))
-        found[site] = maps[key]
-    return found
+        if (key := json.dumps(site_levels)) not in by_coding:
+            by_coding[key] = recoding(recipe, theirs.update(levels=site_levels))
+        by_site[site] = by_coding[key]
+    return by_site
 
 
 def recoding(ours: Recipe, theirs: Recipe) -> Array:
@@ -166,8 +166,8 @@ def _design_recoding(target: Design, design: Design) -> Array:
     theirs = design.matrix(made, len(cells)).to_array()
     theirs = np.column_stack([np.ones(len(cells)), theirs])
     ours = target.matrix(made, len(cells)).to_array()
-    found = np.linalg.lstsq(theirs, ours)[0]
-    found[np.abs(found) < ROUNDING] = 0.0
+    recoding = np.linalg.lstsq(theirs, ours)[0]
+    recoding[np.abs(recoding) < ROUNDING] = 0.0
     # A column that does not follow from the source's counts as withheld, and the notes say so.
-    found[0, np.abs(theirs @ found - ours).max(axis=0) > math.sqrt(ROUNDING)] = np.nan
-    return found
+    recoding[0, np.abs(theirs @ recoding - ours).max(axis=0) > math.sqrt(ROUNDING)] = np.nan
+    return recoding

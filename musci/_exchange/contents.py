@@ -58,15 +58,15 @@ def entries(message: Document, request: Document) -> Iterator[Entry]:
 
 def _topic_at(declared: Field, path: tuple[str, ...]) -> Topic | None:
     """The innermost that holds this place in a file."""
-    found, keys = None, []
+    topic, keys = None, []
     for name in path:
         keys.append(name if name in declared.parts else "*")
         if keys[-1] not in declared.parts:
             break
         declared = declared.parts[keys[-1]]
         if declared.meaning:
-            found = Topic(tuple(keys), declared.meaning)
-    return found
+            topic = Topic(tuple(keys), declared.meaning)
+    return topic
 
 
 def about_withheld(reply: Document) -> str | None:
@@ -90,7 +90,7 @@ def withheld(message: Document) -> list[Withheld]:
     curves = dict.fromkeys(_CURVE.sub("", name) for name in gone)
     scales = body.get("transforms", {})
     outcome = " or the outcome" if "weighted_means" in body and not _few_events(body) else ""
-    found = [
+    candidates = [
         Withheld("All summaries", [body["reason"]] if "reason" in body else [], ""),
         Withheld(
             "Counts",
@@ -139,7 +139,7 @@ def withheld(message: Document) -> list[Withheld]:
             "A few extreme outcomes would make up most of it.",
         ),
     ]
-    return [item for item in found if item.names]
+    return [item for item in candidates if item.names]
 
 
 def _few_events(body: Document) -> bool:

@@ -123,19 +123,19 @@ def analysis(
     )
     request, summaries = _aligned(shared, replies, network.recipe)
     answers = dict.fromkeys(others, _ABSENT) | {s: r.answer for s, r in replies.items()} | summaries
-    own = network.recipe.evaluate(frame)
+    evaluated = network.recipe.evaluate(frame)
     offers = _common_levels(replies)
     warnings = [
         *_absence_warnings(shared, replies, site),
         *_second_round_warnings(shared, site, plan.settings.exact),
-        *mismatches(own.levels(np.arange(len(own.y)), plan.settings.min_cell), offers),
+        *mismatches(evaluated.levels(np.arange(len(evaluated.y)), plan.settings.min_cell), offers),
         *unit_warnings(network.recipe, request, summaries, network),
     ]
     network = replace(network, warnings=[*warnings, *network.warnings])
     carrier = StoredReplies.last_round(others, request if summaries else None, answers)
-    found = Analysis.start(plan.formula, column, network, carrier, plan.settings)
-    found.offered, found.replies = ("target", "adaptive"), summaries
-    return found
+    started = Analysis.start(plan.formula, column, network, carrier, plan.settings)
+    started.offered, started.replies = ("target", "adaptive"), summaries
+    return started
 
 
 def network_coefficients(folder: Path) -> tuple[Plan, Inference, dict[str, str], list[str]]:
@@ -144,7 +144,7 @@ def network_coefficients(folder: Path) -> tuple[Plan, Inference, dict[str, str],
     replies = _latest(shared, (1, 2))
     network, sites, recipe = _pooled(shared, replies)
     with one_thread():
-        found = coefficients.inference(network.slopes, sites, Coding(recipe).names, None)
+        inference = coefficients.inference(network.slopes, sites, Coding(recipe).names, None)
     answers = {s: replies[s].answer if s in replies else _ABSENT for s in shared.plan.sites}
     notes = {
         site: answer.reason if isinstance(answer, Declined) else "its outcomes lie apart"
@@ -157,7 +157,7 @@ def network_coefficients(folder: Path) -> tuple[Plan, Inference, dict[str, str],
         *unit_warnings(recipe, *_aligned(shared, replies, recipe)),
         *mismatches(shared.plan.common_levels, _common_levels(replies)),
     ]
-    return shared.plan, found, notes, warnings
+    return shared.plan, inference, notes, warnings
 
 
 def own_label(shared: SharedInbox, name: Any) -> str:
@@ -256,16 +256,16 @@ def _pooled(
 
 
 def _absence_warnings(
-    shared: SharedInbox, replies: Mapping[str, Reply], own: str | None
+    shared: SharedInbox, replies: Mapping[str, Reply], reader: str | None
 ) -> Iterator[str]:
-    if absent := [site for site in shared.plan.sites if site not in (*replies, own)]:
+    if absent := [site for site in shared.plan.sites if site not in (*replies, reader)]:
         yield (
             f"The inbox has no reply from {table.listing(absent, len(absent))}, so nothing is "
             "borrowed there. When a reply arrives, put it in the inbox and take the results again."
         )
 
 
-def _second_round_warnings(shared: SharedInbox, own: str | None, exact: bool) -> Iterator[str]:
+def _second_round_warnings(shared: SharedInbox, reader: str | None, exact: bool) -> Iterator[str]:
     """Whether one is advised or, once it has begun, which of its replies are not used."""
     if 2 not in shared.plans:
         margins = [r.reply.summary.margin for r in _summaries(shared.replies(1)).values()]
@@ -279,7 +279,7 @@ def _second_round_warnings(shared: SharedInbox, own: str | None, exact: bool) ->
                 "federate.advance(folder) or 'musci federate advance FOLDER'."
             )
         return
-    late = [s for s in _summaries(shared.replies(1)) if s not in (*shared.replies(2), own)]
+    late = [s for s in _summaries(shared.replies(1)) if s not in (*shared.replies(2), reader)]
     if exact:
         yield (
             "The guarantee needs replies that do not depend on this site's outcomes, so the "

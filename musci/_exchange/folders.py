@@ -100,12 +100,12 @@ class Study:
         return STUDY.load(folder / "study.json", folder=folder)
 
 
-def _study(found: Scope) -> Study:
-    private = {"population": found.population, "propensity": found.propensity}
-    if found.guarantee:
-        private |= {"exact": True, "confidence": found.guarantee.confidence}
-    settings = replace(found.plan.settings, **private)
-    return Study(found.folder, settings=settings, version=found.version, **found.arguments)
+def _study(fields: Scope) -> Study:
+    private = {"population": fields.population, "propensity": fields.propensity}
+    if fields.guarantee:
+        private |= {"exact": True, "confidence": fields.guarantee.confidence}
+    settings = replace(fields.plan.settings, **private)
+    return Study(fields.folder, settings=settings, version=fields.version, **fields.arguments)
 
 
 STUDY = Format(
@@ -148,8 +148,8 @@ class Inbox:
 
     def replies(self, *rounds: int) -> dict[str, Reply]:
         """Each site's reply to the last of these rounds that it answered, in the study's order."""
-        found = ((site, self.received.get((n, site))) for site in self.sites for n in rounds)
-        return {site: received.reply for site, received in found if received}
+        arrived = ((site, self.received.get((n, site))) for site in self.sites for n in rounds)
+        return {site: received.reply for site, received in arrived if received}
 
     def require_sound(self) -> Self:
         if self.faults:
@@ -186,33 +186,33 @@ class TargetInbox(Inbox):
         ]
 
     def _add_reply(self, path: Path) -> None:
-        found, number, site = _read_reply(path)
+        document, number, site = _read_reply(path)
         with REPLY.refusing(path):
-            request = self._request_of(found, number, site)
+            request = self._request_of(document, number, site)
             if not self.study.takes_part(site, number):
                 self.ignored.append(f"{path} is not used: {site!r} was dropped from the study.")
                 return
             if twin := self.received.get((number, site)):
-                same = "the same" if twin.checksum == found["checksum"] else "another"
+                same = "the same" if twin.checksum == document["checksum"] else "another"
                 raise MusciError(f"{twin.path.name} is {same} reply of {site!r} to round {number}.")
             later = self.study.requests[number].get(site) if number < self.study.round else None
-            if later and later["previous_reply"] != found["checksum"]:
+            if later and later["previous_reply"] != document["checksum"]:
                 raise MusciError(
                     f"round {number + 1} was built on another reply of {site!r} to round {number}."
                 )
-            reply = Reply.read(found, Request.read(request))
-        self.received[number, site] = Received(path, found["checksum"], reply)
+            reply = Reply.read(document, Request.read(request))
+        self.received[number, site] = Received(path, document["checksum"], reply)
 
-    def _request_of(self, found: Document, number: int, site: str) -> Document:
+    def _request_of(self, document: Document, number: int, site: str) -> Document:
         study = self.study
-        if found["study"] != study.id:
-            raise MusciError(f"it belongs to study {found['study']}, and this is {study.id}.")
+        if document["study"] != study.id:
+            raise MusciError(f"it belongs to study {document['study']}, and this is {study.id}.")
         if number > study.round:
             raise MusciError(f"it answers round {number}, and the study is in round {study.round}.")
         request = study.requests[number - 1].get(site)
         if request is None:
             raise MusciError(f"it comes from {site!r}, which was not asked in round {number}.")
-        if found["request"] != request["checksum"]:
+        if document["request"] != request["checksum"]:
             raise MusciError(f"it answers another request than the one written for {site!r}.")
         return request
 
@@ -260,15 +260,15 @@ class SharedInbox(Inbox):
         self.plans.setdefault(request.round, SharedPlan(path, document, request))
 
     def _add_reply(self, path: Path) -> None:
-        found, number, site = _read_reply(path)
-        if found["study"] == self.first.study and number not in self.plans:
+        document, number, site = _read_reply(path)
+        if document["study"] == self.first.study and number not in self.plans:
             raise MusciError(f"{path} answers {plan_file(number)}. Put that in the inbox too.")
         with REPLY.refusing(path):
             asked = self.plans.get(number, self.plans[1])
-            ours = found["request"] == asked.document["checksum"]
+            ours = document["request"] == asked.document["checksum"]
             require(ours, f"it answers another plan than {asked.path}")
             require(site in self.sites, f"it comes from {site!r}, which the plan does not name")
-            reply = Received(path, found["checksum"], Reply.read(found, asked.request))
+            reply = Received(path, document["checksum"], Reply.read(document, asked.request))
             twin = self.received.setdefault((number, site), reply)
             require(twin.checksum == reply.checksum, f"{twin.path} is another reply of {site!r}")
 
@@ -290,8 +290,8 @@ def _read_reply(path: Path) -> tuple[Document, int, str]:
     """With its round and its site."""
     if path.is_dir():
         raise MusciError(f"{path} is a folder. Put the replies directly in the inbox.")
-    found = REPLY.read(path)
-    return found, int(found["round"]), found["site"]
+    document = REPLY.read(path)
+    return document, int(document["round"]), document["site"]
 
 
 def _is_plan(path: Path) -> bool:

@@ -41,11 +41,11 @@ def own_rows(data: Any, site_column: str | None, site: str) -> pd.DataFrame:
     if site not in labels.categories:
         known_sites = table.choices(site, sorted(labels.categories))
         raise MusciError(f"No row has {site_column} = {site!r}. {known_sites}")
-    own = np.asarray(labels == site)
-    if not own.all():
-        used = count(own.sum(), "row")
-        tell(f"Used the {used} of {site!r}, and not the {(~own).sum():,} of others.")
-    return frame.iloc[np.flatnonzero(own)]
+    at_site = np.asarray(labels == site)
+    if not at_site.all():
+        used = count(at_site.sum(), "row")
+        tell(f"Used the {used} of {site!r}, and not the {(~at_site).sum():,} of others.")
+    return frame.iloc[np.flatnonzero(at_site)]
 
 
 def refuse_barred(

@@ -80,16 +80,16 @@ class Request:
         return REQUEST.seal(self.about, REQUEST.body.write(self, None), self.version)
 
     @classmethod
-    def read(cls, found: Document) -> Request:
-        return REQUEST.decode(found)
+    def read(cls, document: Document) -> Request:
+        return REQUEST.decode(document)
 
     @classmethod
     def open(cls, path: PathLike) -> tuple[Request, Document]:
         if is_page(Path(path)):
             raise MusciError(f"{path} is for people to read. Give the request's .json file.")
-        found = REQUEST.read(path)
+        document = REQUEST.read(path)
         with REQUEST.refusing(path):
-            return cls.read(found), found
+            return cls.read(document), document
 
 
 @dataclass(frozen=True)
@@ -116,32 +116,32 @@ class Reply:
         return REPLY.seal(about, REPLY.body.write(addressed, request.scope()), request.version)
 
     @classmethod
-    def read(cls, found: Document, request: Request) -> Reply:
-        kind, asked = found["answer"]["kind"], request.kind.name
+    def read(cls, document: Document, request: Request) -> Reply:
+        kind, asked = document["answer"]["kind"], request.kind.name
         if kind != asked and (kind != "declined" or asked == "levels"):
             raise MusciError(f"it gives {kind!r} where the request asked for {asked!r}.")
-        known = set(found["answer"].get("levels", ())) <= set(request.plan.common_levels)
+        known = set(document["answer"].get("levels", ())) <= set(request.plan.common_levels)
         require(known, "it has levels of a term that is not a factor at the target")
-        return REPLY.body.read(found, request.scope(found["counts"]["observed"]))
+        return REPLY.body.read(document, request.scope(document["counts"]["observed"]))
 
 
 def _readers(plan: Plan) -> str:
     return f"the sites {listing(plan.sites)}" if plan.everyone else repr(plan.target)
 
 
-def _request(found: Scope) -> Request:
-    plan, kind, again = found.plan, KINDS[found.question["kind"]], "near" in found.question
+def _request(fields: Scope) -> Request:
+    plan, kind, again = fields.plan, KINDS[fields.question["kind"]], "near" in fields.question
     once = kind.request is OneRoundRequest
     suits = once if plan.everyone else not (once and again)
-    if not (suits and kind.round + (plan.everyone and again) == found.round <= plan.rounds):
-        raise MusciError(f"its question does not belong in round {found.round}.")
-    if found.version not in kind.versions:
-        raise MusciError(f"its question does not belong in format {found.version}.")
-    coding = Coding(plan.recipe.update(levels=found.levels), found.unshared_levels)
+    if not (suits and kind.round + (plan.everyone and again) == fields.round <= plan.rounds):
+        raise MusciError(f"its question does not belong in round {fields.round}.")
+    if fields.version not in kind.versions:
+        raise MusciError(f"its question does not belong in format {fields.version}.")
+    coding = Coding(plan.recipe.update(levels=fields.levels), fields.unshared_levels)
     request = Request(
-        found.study, found.site, found.previous_reply, plan, coding, None, found.version
+        fields.study, fields.site, fields.previous_reply, plan, coding, None, fields.version
     )
-    return replace(request, question=_QUESTION.read(found.question, request.scope()))
+    return replace(request, question=_QUESTION.read(fields.question, request.scope()))
 
 
 def _kind_of_answer(answer: Any, scope: Scope) -> str:

@@ -142,7 +142,7 @@ def target_units(recipe: Recipe, frame: pd.DataFrame, min_cell: int) -> Units:
         if not any(isinstance(evaluated.values[source], Factor) for source in term):
             used = {name for source in term for name in variables(source)}
             alike[frozenset(name for name in used if gaps[name].any())].append(term)
-    found: Units = {}
+    by_name: Units = {}
     for gapped, terms in alike.items():
         kept = first & ~np.any([gaps[name] for name in gapped], axis=0)
         if count := int(kept.sum()):
@@ -150,14 +150,14 @@ def target_units(recipe: Recipe, frame: pd.DataFrame, min_cell: int) -> Units:
             matrix = design.matrix(values, count)
             X, structure = matrix.to_array(), design.structure(values, matrix)
             rows = Rows(X, X, np.full(count, np.nan), matrix.terms, structure=structure)
-            found |= _units([column_spreads(rows, min_cell)], matrix.names)
-    return found if len(found) <= MOST_CURVED else {}
+            by_name |= _units([column_spreads(rows, min_cell)], matrix.names)
+    return by_name if len(by_name) <= MOST_CURVED else {}
 
 
 def _units(sites: list[Spreads], columns: list[str]) -> Units:
-    own = expansion_for(sites, len(columns))
-    curved = np.flatnonzero(own.curved)
-    return {columns[at]: (float(own.centre[at]), float(own.gain[at])) for at in curved}
+    expansion = expansion_for(sites, len(columns))
+    curved = np.flatnonzero(expansion.curved)
+    return {columns[at]: (float(expansion.centre[at]), float(expansion.gain[at])) for at in curved}
 
 
 def _expansion(curves: Units, columns: list[str]) -> Expansion:
@@ -185,17 +185,17 @@ def answer(
         curves = _units(spreads, coding.columns)
     while True:
         units = _expansion(curves, coding.columns)
-        found = site.answer(SummaryRequest(units) if near is None else request_near(units, near))
-        if isinstance(found, Declined):
-            return site.rows, found
-        assert isinstance(found, SummaryReply)
+        reply = site.answer(SummaryRequest(units) if near is None else request_near(units, near))
+        if isinstance(reply, Declined):
+            return site.rows, reply
+        assert isinstance(reply, SummaryReply)
         if not plan.everyone:
-            return site.rows, OneRoundReply(*levels, found)
-        means = dict(zip(coding.columns, found.summary.means, strict=False))
+            return site.rows, OneRoundReply(*levels, reply)
+        means = dict(zip(coding.columns, reply.summary.means, strict=False))
         # The units of a withheld column would give its mean away.
         shown = {name: unit for name, unit in curves.items() if not np.isnan(means[name])}
         if shown == curves:
-            return site.rows, OneRoundReply(*levels, found, curves)
+            return site.rows, OneRoundReply(*levels, reply, curves)
         curves = shown
 
 
@@ -205,9 +205,9 @@ def median_units(replies: Iterable[OneRoundReply], recipe: Recipe, theirs: Recip
     for reply in replies:
         names = coding_of(theirs, reply.levels).columns
         squares = dict(zip(names, np.diag(reply.reply.summary.cross_products), strict=False))
-        own = _expansion(reply.curves or {}, columns)
+        expansion = _expansion(reply.curves or {}, columns)
         varies = np.array([squares.get(name, 0.0) > 0 for name in columns], bool)
-        sites.append(Spreads(own.centre, varies / own.gain, own.curved))
+        sites.append(Spreads(expansion.centre, varies / expansion.gain, expansion.curved))
     return _units(sites, columns)
 
 
@@ -223,14 +223,14 @@ def align(
     maps = recodings({site: reply.levels for site, reply in replies.items()}, recipe, theirs)
     for site, reply in replies.items():
         names, lines = coding_of(theirs, reply.levels).columns, maps[site]
-        own = _expansion(curves if reply.curves is None else reply.curves, names)
-        M = np.zeros((1 + len(own.parents), len(ours.parents)))
-        M[0, : len(columns)] = (lines[0] + own.centre @ lines[1:] - ours.centre) * ours.gain
-        M[1 : len(lines), : len(columns)] = lines[1:] / own.gain[:, None] * ours.gain
+        units = _expansion(curves if reply.curves is None else reply.curves, names)
+        M = np.zeros((1 + len(units.parents), len(ours.parents)))
+        M[0, : len(columns)] = (lines[0] + units.centre @ lines[1:] - ours.centre) * ours.gain
+        M[1 : len(lines), : len(columns)] = lines[1:] / units.gain[:, None] * ours.gain
         for at in np.flatnonzero(ours.curved):
             its_curves = np.flatnonzero(ours.parents == at)[1:]
-            if own.curved[place := names.index(columns[at])]:
-                rows = np.flatnonzero(np.r_[True, own.parents == place])
+            if units.curved[place := names.index(columns[at])]:
+                rows = np.flatnonzero(np.r_[True, units.parents == place])
                 M[np.ix_(rows, its_curves)] = _curve_recoding(M[rows[:2], at])
             else:  # they count as withheld
                 M[0, its_curves] = np.nan
@@ -248,5 +248,5 @@ def _curve_recoding(line: Array) -> Array:
     basis = Expansion(np.zeros(1), np.ones(1), np.full(1, True))
     theirs = np.c_[np.ones(_GRID), basis(z)]
     theirs[:, 1] = 0  # a curve is bounded, and any share of the line would be far out at an outlier
-    found = np.linalg.lstsq(theirs, basis(line[0] + line[1] * z)[:, 1:])[0]
-    return np.where(np.abs(found) < ROUNDING, 0.0, found)
+    recoding = np.linalg.lstsq(theirs, basis(line[0] + line[1] * z)[:, 1:])[0]
+    return np.where(np.abs(recoding) < ROUNDING, 0.0, recoding)

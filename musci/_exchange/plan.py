@@ -126,14 +126,14 @@ def _family_name(role: str, family: Any, scope: Scope) -> str:
     return name
 
 
-def _family(found: Scope) -> Any:
+def _family(fields: Scope) -> Any:
     from statsmodels.genmod import families
 
-    link = getattr(families.links, found.link)()
+    link = getattr(families.links, fields.link)()
     try:
-        return getattr(families, found.kind)(link=link, **found.arguments)
+        return getattr(families, fields.kind)(link=link, **fields.arguments)
     except ValueError:
-        raise MusciError(f"the {found.kind} family has no {found.link} link.") from None
+        raise MusciError(f"the {fields.kind} family has no {fields.link} link.") from None
 
 
 def family_field(role: str) -> Field:
@@ -155,11 +155,13 @@ def _score_name(score: Any) -> str:
     return score
 
 
-def _plan(found: Scope) -> Plan:
-    known = set(found.common_levels) <= set(found.design.with_balance.factors)
+def _plan(fields: Scope) -> Plan:
+    known = set(fields.common_levels) <= set(fields.design.with_balance.factors)
     require(known, "it has levels of a factor that is not in its formula")
-    plan = Plan(**found.arguments | {"recipe": found.design.update(expected=found.common_levels)})
-    if shared := found.everyone:
+    plan = Plan(
+        **fields.arguments | {"recipe": fields.design.update(expected=fields.common_levels)}
+    )
+    if shared := fields.everyone:
         settings = replace(plan.settings, **shared.settings)
         return replace(plan, sites=shared.sites, formula=shared.formula, settings=settings)
     return plan
@@ -263,7 +265,7 @@ def plan_file(number: int) -> str:
 
 def file_name(kind: str, number: int, site: str) -> str:
     """A name that any file system and mail program accepts, whatever the site is called."""
-    plain = re.sub(r"[^A-Za-z0-9_.-]+", "_", site)[:40]
-    if plain != site:
-        plain += "-" + hashlib.sha256(site.encode()).hexdigest()[:8]
-    return f"{kind}-{number}-{plain}.json"
+    safe = re.sub(r"[^A-Za-z0-9_.-]+", "_", site)[:40]
+    if safe != site:
+        safe += "-" + hashlib.sha256(site.encode()).hexdigest()[:8]
+    return f"{kind}-{number}-{safe}.json"

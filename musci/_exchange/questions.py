@@ -95,10 +95,10 @@ _SERIES = record(Series, centre=NUMBER, spread=POSITIVE).means(
 )
 
 
-def _tilt(found: Scope) -> Tilt:
-    before, after, size = found.means_before, found.means_after, found.effective_size
+def _tilt(fields: Scope) -> Tilt:
+    before, after, size = fields.means_before, fields.means_after, fields.effective_size
     require(np.array_equal(before.usable, after.usable), "its means are withheld unevenly")
-    most = (found.observed or 0) * (1 + SLACK)
+    most = (fields.observed or 0) * (1 + SLACK)
     require(size <= most, "its effective_size exceeds its observed outcomes")
     return Tilt(before, after.values, size)
 
@@ -151,27 +151,27 @@ def _regression_names(scope: Scope) -> list[str]:
     return names[: {"asr": 1, "local_asr": 2}.get(scope.score)]
 
 
-def _read_regressions(found: Scope) -> Slopes:
-    require(found.rows == found.observed, "its rows are not its count of observed outcomes")
-    slopes = np.array([fit.slopes for fit in found.regressions], dtype=float)
-    gram, withheld = np.nan_to_num(found.cross_products), np.isnan(found.cross_products)
+def _read_regressions(fields: Scope) -> Slopes:
+    require(fields.rows == fields.observed, "its rows are not its count of observed outcomes")
+    slopes = np.array([fit.slopes for fit in fields.regressions], dtype=float)
+    gram, withheld = np.nan_to_num(fields.cross_products), np.isnan(fields.cross_products)
     require((np.isnan(slopes) == np.diag(withheld)).all(), "its slopes are withheld unevenly")
-    variances = np.array([fit.residual_variance for fit in found.regressions])
-    quantiles = found.residual_quantiles
-    return Slopes(found.rows, gram, np.nan_to_num(slopes), variances, quantiles, withheld)
+    variances = np.array([fit.residual_variance for fit in fields.regressions])
+    quantiles = fields.residual_quantiles
+    return Slopes(fields.rows, gram, np.nan_to_num(slopes), variances, quantiles, withheld)
 
 
-def _write_regressions(own: Slopes, scope: Scope) -> Document:
+def _write_regressions(fitted: Slopes, scope: Scope) -> Document:
     # Version 1 has no null here, so a withheld number is 0.
-    marked = scope.version > 1 and own.withheld is not None
-    withheld = np.asarray(own.withheld) if marked else np.full(own.gram.shape, False)
-    rows = [_or_null(slopes, ~np.diag(withheld)) for slopes in own.slopes]
-    fits = zip(rows, own.variances, strict=True)
+    marked = scope.version > 1 and fitted.withheld is not None
+    withheld = np.asarray(fitted.withheld) if marked else np.full(fitted.gram.shape, False)
+    rows = [_or_null(slopes, ~np.diag(withheld)) for slopes in fitted.slopes]
+    fits = zip(rows, fitted.variances, strict=True)
     return {
-        "rows": own.rows,
+        "rows": fitted.rows,
         "regressions": [{"slopes": slopes, "residual_variance": v} for slopes, v in fits],
-        "residual_quantiles": own.shape,
-        "cross_products": np.where(withheld, np.nan, own.gram),
+        "residual_quantiles": fitted.shape,
+        "cross_products": np.where(withheld, np.nan, fitted.gram),
     }
 
 

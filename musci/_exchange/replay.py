@@ -103,7 +103,7 @@ def replay(inbox: TargetInbox, frame: pd.DataFrame) -> Replayed:
     carrier = StoredReplies(study.sources)
     for number in range(2, study.round + 1):
         sent = study.requests[number - 1].items()
-        carrier.sent[number] = {site: Request.read(found).question for site, found in sent}
+        carrier.sent[number] = {site: Request.read(document).question for site, document in sent}
         carrier.replies[number] = (
             {
                 site: Declined(f"dropped out in round {first}")
@@ -193,8 +193,8 @@ def network_with_sources(
         counts=alone.counts | counts,
         labels={table.label(site): site for site in sites},
         seen={
-            name: own if name in alone.shared else table.sorted_labels([*own, *elsewhere[name]])
-            for name, own in alone.seen.items()
+            name: here if name in alone.shared else table.sorted_labels([*here, *elsewhere[name]])
+            for name, here in alone.seen.items()
         },
     )
 
@@ -254,36 +254,38 @@ def _close(new: Any, old: Any) -> bool:
 
 
 def unit_warnings(
-    recipe: Recipe, request: Any, replies: Mapping[str, Any], own: Network | None = None
+    recipe: Recipe, request: Any, replies: Mapping[str, Any], at_hand: Network | None = None
 ) -> Iterator[str]:
     """Signs in the summaries that a site records the outcome or a measurement in other units.
 
-    The rows of the ``own`` site stand for its reply.
+    The rows ``at_hand`` stand for their site's reply.
     """
     if not isinstance(request, SummaryRequest):
         return
     given = {site: reply for site, reply in replies.items() if isinstance(reply, SummaryReply)}
-    if own and (codes := own.rows[own.target].codes):
+    if at_hand and (codes := at_hand.rows[at_hand.target].codes):
         terms = [f"(1 | {name})" for name in recipe.design.codes]
         theirs = {site: [list(term.levels) for term in r.codes] for site, r in given.items()}
         offers = {site: dict(zip(terms, levels, strict=False)) for site, levels in theirs.items()}
         yield from mismatches(dict(zip(terms, map(list, codes.levels), strict=True)), offers)
-    target, outcome = own.target if own else None, recipe.outcome
+    target, outcome = at_hand.target if at_hand else None, recipe.outcome
     if units.has_units(outcome):
         sites = {site: _outcome_profile(r.summary.margin, r.patients) for site, r in given.items()}
-        if own:
-            sites[own.target] = Profile.of_outcomes(
-                units.finished_outcomes(outcome, own.target_frame)
+        if at_hand:
+            sites[at_hand.target] = Profile.of_outcomes(
+                units.finished_outcomes(outcome, at_hand.target_frame)
             )
         yield from units.compare_sites(outcome.reported, sites, target)
     columns = {site: _column_profiles(reply, request.expansion) for site, reply in given.items()}
-    if own:
-        columns[own.target] = list(map(Profile.of, columns_of(own.rows[own.target])[0].T))
+    if at_hand:
+        columns[at_hand.target] = list(
+            map(Profile.of, columns_of(at_hand.rows[at_hand.target])[0].T)
+        )
     names = Coding(recipe).columns
     messages: dict[str, str] = {}  # once for each term
     for at, name in enumerate(names):
         if (curve := _CURVE.fullmatch(name)) or request.expansion.curved[at]:
-            sites = {site: found[at] for site, found in columns.items()}
+            sites = {site: profiles[at] for site, profiles in columns.items()}
             for message in units.compare_sites(name, sites, target):
                 messages.setdefault(curve[1] if curve else name, message)
     yield from messages.values()
@@ -301,11 +303,11 @@ def _column_profiles(reply: SummaryReply, expansion: Expansion) -> list[Profile]
     """In the table's own units. A withheld column has NaN."""
     summary, count = reply.summary, len(expansion.centre)
     recoding = recoded(reply, np.eye(len(expansion.parents), count)).recoding
-    found = []
+    profiles = []
     for line, centre, gain in zip(recoding.T, expansion.centre, expansion.gain, strict=True):
         used, unit = np.flatnonzero(line[1:]), 1 / gain if gain else np.nan
         slopes, squares = line[1:][used], summary.cross_products[np.ix_(used, used)]
         mean, variance = line[0] + summary.means[used] @ slopes, slopes @ squares @ slopes
         spread = np.sqrt(abs(variance) / reply.patients)
-        found.append(Profile(centre + unit * mean, unit * spread, reply.patients))
-    return found
+        profiles.append(Profile(centre + unit * mean, unit * spread, reply.patients))
+    return profiles

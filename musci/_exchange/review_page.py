@@ -88,7 +88,7 @@ def _page(message: Document, request: Document, plan: Plan) -> str:
     fields: dict[Topic, list[Entry]] = defaultdict(list)
     for entry in entries(message, request):
         fields[entry.field].append(entry)
-    everything = [entry for found in fields.values() for entry in found]
+    everything = [entry for topic_entries in fields.values() for entry in topic_entries]
     numbers = sum(type(entry.value) in (int, float) for entry in everything)
     lead = f"The file holds {count(numbers, 'number')}, and no patient's row or identifier."
     if fewest := _fewest(everything):
@@ -141,7 +141,7 @@ and the file is in format {message["version"]}. Only that file need be sent.</sm
 <p>On screen, open a line to see each value and the fewest patients behind it: for a category, the
 smaller of the groups in it and outside it. Where the file does not give the group's size, this is
 the rule's minimum. In the file, a withheld number is {written}.</p>
-{"".join(_section(field, found) for field, found in fields.items())}</html>
+{"".join(_section(field, topic_entries) for field, topic_entries in fields.items())}</html>
 """
 
 
@@ -166,7 +166,7 @@ def _quoted(title: str, words: str | None, otherwise: str) -> str:
     return f"<tr><th>{title}</th><td>{quoted}</td></tr>"
 
 
-def _section(field: Topic, found: list[Entry]) -> str:
+def _section(field: Topic, topic_entries: list[Entry]) -> str:
     _, title, meaning = field.meaning
     rows = [
         (
@@ -174,10 +174,14 @@ def _section(field: Topic, found: list[Entry]) -> str:
             "withheld" if entry.value is None else json.dumps(entry.value, ensure_ascii=False),
             f"{entry.patients:,}" if entry.patients else "",
         )
-        for entry in found
+        for entry in topic_entries
     ]
-    gone, fewest = sum(entry.value is None for entry in found), _fewest(found)
-    only = f"{found[0].value:.4g}" if isinstance(found[0].value, float) else rows[0][1][:40]
+    gone, fewest = sum(entry.value is None for entry in topic_entries), _fewest(topic_entries)
+    only = (
+        f"{topic_entries[0].value:.4g}"
+        if isinstance(topic_entries[0].value, float)
+        else rows[0][1][:40]
+    )
     sizes = [f"{len(rows):,} values" if len(rows) > 1 else only]
     sizes += [f"{gone:,} withheld"] * (gone > 0 and len(rows) > 1)
     sizes += [f"at least {fewest:,} patients"] if fewest else []
@@ -188,8 +192,8 @@ def _section(field: Topic, found: list[Entry]) -> str:
     )
 
 
-def _fewest(found: list[Entry]) -> int | None:
-    return min((entry.patients for entry in found if entry.patients), default=None)
+def _fewest(values: list[Entry]) -> int | None:
+    return min((entry.patients for entry in values if entry.patients), default=None)
 
 
 def _named(names: list[str]) -> str:

@@ -100,9 +100,9 @@ class Status:
         if site in self.dropped:
             return f"dropped in round {study.dropped[site]}"
         for number in range(1, self.round + 1):
-            found = self._inbox.received.get((number, site))
-            if found and isinstance(found.reply.answer, Declined):
-                return f"declined in round {number}: {found.reply.answer.reason}"
+            reply = self._inbox.received.get((number, site))
+            if reply and isinstance(reply.reply.answer, Declined):
+                return f"declined in round {number}: {reply.reply.answer.reason}"
         return "answered" if site in self.answered else "not asked in this round"
 
     def _shared_state(self, site: str) -> str:

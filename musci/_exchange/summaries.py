@@ -147,18 +147,18 @@ def _extreme(end: int) -> Field:
     return record(value=NUMBER, shared=BOOLEAN).nullable().at(source)
 
 
-def _margin(found: Scope) -> Margin:
-    knots, shares, step = found.knots, found.shares, found.step
+def _margin(fields: Scope) -> Margin:
+    knots, shares, step = fields.knots, fields.shares, fields.step
     rising = (np.diff(knots) >= 0).all() and (np.diff(shares) > 0).all()
     require(len(knots) == len(shares) and rising, "its knots and shares do not rise together")
-    below_zero = found.nonnegative and knots[0] < -step
+    below_zero = fields.nonnegative and knots[0] < -step
     require(not below_zero, "it has a knot below outcomes that are never negative")
-    ends = found.lowest, found.highest
+    ends = fields.lowest, fields.highest
     low, high = extremes = np.array([end.value if end else np.nan for end in ends])
     outside = low > high or low > knots[0] + step or high < knots[-1] - step
     require(not outside, "it has a knot beyond its lowest or highest outcome")
     piled = np.array([bool(end and end.shared) for end in ends])
-    return Margin(extremes=extremes, piled=piled, **found.arguments)
+    return Margin(extremes=extremes, piled=piled, **fields.arguments)
 
 
 _MARGIN = record(
@@ -247,31 +247,31 @@ _ALL_SLOPES = record(
 )
 
 
-def _summary_reply(found: Scope) -> SummaryReply:
-    size, rank, columns = len(found.margin.knots), len(found.directions), len(found.means)
-    weighted = found.weighted_means is not None
+def _summary_reply(fields: Scope) -> SummaryReply:
+    size, rank, columns = len(fields.margin.knots), len(fields.directions), len(fields.means)
+    weighted = fields.weighted_means is not None
     require(weighted == (size == 1), "it must have weighted_means if and only if it has one knot")
-    slopes = np.where(np.isnan(found.means), np.nan, np.zeros((2, len(SLOPES), columns)))
+    slopes = np.where(np.isnan(fields.means), np.nan, np.zeros((2, len(SLOPES), columns)))
     coupling, information = np.zeros((len(SLOPES), rank, size)), []
-    for at, part in enumerate(found.slopes):
+    for at, part in enumerate(fields.slopes):
         information.append(part.information if part else [0.0] * (at + 1))
         if part:
             slopes[:, at] = part.estimates, part.scores
             coupling[at] = np.reshape(part.coupling, (rank, size))
     summary = Summary(
-        found.margin,
-        found.means,
-        found.weighted_means if weighted else found.means,
-        found.cross_products,
-        Parameters(found.baseline.estimates, slopes[0]),
-        Parameters(found.baseline.scores, slopes[1]),
-        found.baseline.precision,
+        fields.margin,
+        fields.means,
+        fields.weighted_means if weighted else fields.means,
+        fields.cross_products,
+        Parameters(fields.baseline.estimates, slopes[0]),
+        Parameters(fields.baseline.scores, slopes[1]),
+        fields.baseline.precision,
         _information(symmetric(information, len(SLOPES), "information"), "information"),
-        np.reshape(found.directions, (rank, columns)).T,
+        np.reshape(fields.directions, (rank, columns)).T,
         coupling,
     )
-    follow_up = found.finished, found.top, found.cut_short
-    return SummaryReply(summary, found.patients, *follow_up, codes=found.codes)
+    follow_up = fields.finished, fields.top, fields.cut_short
+    return SummaryReply(summary, fields.patients, *follow_up, codes=fields.codes)
 
 
 SUMMARY = record(
@@ -327,12 +327,12 @@ SPREADS = record(
 _FIRST_PASS = {key: part.optional() for key, part in SUMMARY.parts.items() if key != "means"}
 
 
-def _read_first_pass(found: Document, scope: Scope) -> SummaryReply | None:
-    if not found.keys() & _FIRST_PASS:
+def _read_first_pass(document: Document, scope: Scope) -> SummaryReply | None:
+    if not document.keys() & _FIRST_PASS:
         return None
-    complete = all(key in found for key, part in SUMMARY.parts.items() if part.required)
+    complete = all(key in document for key, part in SUMMARY.parts.items() if part.required)
     require(complete, "it has only a part of a first pass")
-    return SUMMARY.read(found, scope)
+    return SUMMARY.read(document, scope)
 
 
 SPREADS_REPLY = record(

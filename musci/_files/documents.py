@@ -87,9 +87,9 @@ class Format:
             if len(content) > self.megabytes * MEGABYTE:
                 raise MusciError(f"a {self.name} may have at most {self.megabytes} MB.")
             document = _parse(content)
-            found = document.get("format") if isinstance(document, dict) else None
-            if found != self.name:
-                other = f", but a {found[:40]!r}" if isinstance(found, str) else ""
+            stated = document.get("format") if isinstance(document, dict) else None
+            if stated != self.name:
+                other = f", but a {stated[:40]!r}" if isinstance(stated, str) else ""
                 raise MusciError(f"it is not a {self.name}{other}.")
         if isinstance(version := document.get("version"), int) and version > VERSION:
             raise MusciError(
@@ -102,14 +102,14 @@ class Format:
                 raise MusciError("it was changed after it was written (its checksum is wrong).")
         return document
 
-    def decode(self, found: Document, **scope: Any) -> Any:
+    def decode(self, document: Document, **scope: Any) -> Any:
         """What a document's body holds. Its scope also has the ``version``."""
-        return self.body.read(found, Scope(version=int(found["version"]), **scope))
+        return self.body.read(document, Scope(version=int(document["version"]), **scope))
 
     def load(self, path: PathLike, **scope: Any) -> Any:
-        found = self.read(path)
+        document = self.read(path)
         with self.refusing(path):
-            return self.decode(found, **scope)
+            return self.decode(document, **scope)
 
     @contextmanager
     def refusing(self, path: PathLike) -> Iterator[None]:
@@ -142,8 +142,8 @@ def blaming(subject: str) -> Iterator[None]:
 def checksum(document: Document) -> str:
     """A digest of the values, so that a mail program may change spacing and line ends."""
     values = {name: value for name, value in document.items() if name != "checksum"}
-    plain = json.loads(json.dumps(values, allow_nan=False), parse_int=float)
-    return hashlib.sha256(json.dumps(plain, sort_keys=True).encode()).hexdigest()
+    canonical = json.loads(json.dumps(values, allow_nan=False), parse_int=float)
+    return hashlib.sha256(json.dumps(canonical, sort_keys=True).encode()).hexdigest()
 
 
 def _parse(content: bytes) -> Any:
@@ -171,9 +171,9 @@ def _finite(token: str) -> float:
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     """Of two fields with one name, a person would read the first and a program the last."""
-    found: dict[str, Any] = {}
+    mapping: dict[str, Any] = {}
     for name, value in pairs:
-        if name in found:
+        if name in mapping:
             raise MusciError(f"it has the field {name[:200]!r} twice.")
-        found[name] = value
-    return found
+        mapping[name] = value
+    return mapping

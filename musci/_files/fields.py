@@ -245,35 +245,35 @@ def record(
     for key, part in fields.items():
         parts |= part.parts if part.inlined else {key: part}
 
-    def check(found: Any, version: int) -> None:
-        _check_type(found, "object")
+    def check(stored: Any, version: int) -> None:
+        _check_type(stored, "object")
         for key, part in parts.items():
-            if part.required and key not in found:
+            if part.required and key not in stored:
                 raise Invalid(f"{key!r} is a required property")
-        for key, value in found.items():
+        for key, value in stored.items():
             if key not in parts or parts[key].version > version:
                 raise Invalid(f"Additional properties are not allowed ({key!r} was unexpected)")
             _check_part(parts[key], value, version, key)
 
-    def read(found: Document, outer: Any) -> Any:
-        readers = {key: partial(_read_part, part, found, key) for key, part in fields.items()}
+    def read(stored: Document, outer: Any) -> Any:
+        readers = {key: partial(_read_part, part, stored, key) for key, part in fields.items()}
         arguments: Document = {}
         scope = Scope(outer, {**(rules or {}), **readers}, arguments=arguments)
         for key, part in fields.items():
             value, name = getattr(scope, key), part.source or key
-            if (part.inlined or key in found) and isinstance(name, str) and "." not in name:
+            if (part.inlined or key in stored) and isinstance(name, str) and "." not in name:
                 arguments[name] = value
         return build(**arguments) if isinstance(build, type) else build(scope)
 
     def write(source: Any, outer: Any) -> Document:
         values = {key: _look_up(source, part.source or key) for key, part in fields.items()}
         scope = Scope(outer, rules, **values)
-        found: Document = {}
+        stored: Document = {}
         for key, part in fields.items():
             if _is_written(part, values[key], scope):
                 written = part.write(values[key], scope)
-                found.update(written if part.inlined else {key: written})
-        return found
+                stored.update(written if part.inlined else {key: written})
+        return stored
 
     return Field(check, read, write, parts)
 
@@ -285,8 +285,8 @@ def either(
 ) -> Field:
     """One of several fields. The functions give its key, from the JSON and from a Python value."""
     return Field(
-        lambda found, version: options[in_file(found)].check(found, version),
-        lambda found, scope: options[in_file(found)].read(found, scope),
+        lambda stored, version: options[in_file(stored)].check(stored, version),
+        lambda stored, scope: options[in_file(stored)].read(stored, scope),
         lambda value, scope: options[(in_memory or in_file)(value)].write(value, scope),
     )
 
@@ -295,14 +295,14 @@ def tagged(options: Mapping[str, Field], kind_of: Conversion) -> Field:
     """One of several records, named in the file and in its scope as ``kind``."""
     tag = record(kind=one_of(options))
 
-    def check(found: Any, version: int) -> None:
-        _check_type(found, "object")
-        rest = dict(found)
+    def check(stored: Any, version: int) -> None:
+        _check_type(stored, "object")
+        rest = dict(stored)
         tag.check({"kind": rest.pop("kind")} if "kind" in rest else {}, version)
-        options[found["kind"]].check(rest, version)
+        options[stored["kind"]].check(rest, version)
 
-    def read(found: Document, scope: Any) -> Any:
-        return options[found["kind"]].read(found, Scope(scope, kind=found["kind"]))
+    def read(stored: Document, scope: Any) -> Any:
+        return options[stored["kind"]].read(stored, Scope(scope, kind=stored["kind"]))
 
     def write(value: Any, scope: Any) -> Document:
         kind = kind_of(value, scope)
@@ -327,9 +327,9 @@ def _check_part(part: Field, value: Any, version: int, key: str | int) -> None:
         raise
 
 
-def _read_part(part: Field, found: Document, key: str, scope: Scope) -> Any:
-    if part.inlined or key in found:
-        return part.read(found if part.inlined else found[key], scope)
+def _read_part(part: Field, stored: Document, key: str, scope: Scope) -> Any:
+    if part.inlined or key in stored:
+        return part.read(stored if part.inlined else stored[key], scope)
     return part.empty() if part.empty else None
 
 

@@ -76,10 +76,10 @@ def _predictor_kind(model: Any, scope: Scope) -> str:
     )
 
 
-def _blend(found: Scope) -> Blend:
-    weights = np.array([part.weight for part in found.parts])
+def _blend(fields: Scope) -> Blend:
+    weights = np.array([part.weight for part in fields.parts])
     require(abs(weights.sum() - 1) <= 1e-9, "the weights of a blend do not sum to one")
-    return Blend([part.model for part in found.parts], weights)
+    return Blend([part.model for part in fields.parts], weights)
 
 
 def _predictor(depth: int) -> Field:
@@ -100,11 +100,13 @@ def _predictor(depth: int) -> Field:
     return tagged(options, _predictor_kind)
 
 
-def _yardstick(found: Scope) -> Dispersion:
-    wanted = len(quantile_levels(0.5, found.side)) if found.score == "cqr" else 0
-    fits = len(found.quantiles or ()) == wanted and (found.scale is None) == (found.score == "asr")
-    require(fits, f"its scale and quantiles are not those of the score {found.score!r}")
-    return Dispersion(found.scale, found.quantiles)
+def _yardstick(fields: Scope) -> Dispersion:
+    wanted = len(quantile_levels(0.5, fields.side)) if fields.score == "cqr" else 0
+    fits = len(fields.quantiles or ()) == wanted and (fields.scale is None) == (
+        fields.score == "asr"
+    )
+    require(fits, f"its scale and quantiles are not those of the score {fields.score!r}")
+    return Dispersion(fields.scale, fields.quantiles)
 
 
 PREDICTOR = _predictor(depth=3)
@@ -132,11 +134,11 @@ def expansion(names: str) -> Field:
     units = record(dict, centre=NUMBER, gain=NONNEGATIVE, curved=BOOLEAN)
 
     def read(columns: list[Document]) -> Expansion:
-        centre, gain, curved = (np.array([own[key] for own in columns]) for key in units.parts)
+        centre, gain, curved = (np.array([item[key] for item in columns]) for key in units.parts)
         return Expansion(centre, gain, curved.astype(bool))
 
-    def write(own: Expansion) -> list[Document]:
-        columns = zip(own.centre, own.gain, own.curved, strict=True)
+    def write(item: Expansion) -> list[Document]:
+        columns = zip(item.centre, item.gain, item.curved, strict=True)
         return [dict(zip(units.parts, column, strict=True)) for column in columns]
 
     return by_name(units, names, "columns").convert(read, write)
@@ -182,14 +184,14 @@ TIME = EXTENDED.require(lambda time, _: not np.isnan(time), NO_VALUE)
 LATTICE = {"step": NONNEGATIVE, "low": EXTENDED, "high": EXTENDED, "slack": NONNEGATIVE}
 
 
-def _model(found: Scope) -> CumulativeModel:
-    h = np.r_[found.level, found.rises, [] if found.mass_level is None else found.mass_level]
+def _model(fields: Scope) -> CumulativeModel:
+    h = np.r_[fields.level, fields.rises, [] if fields.mass_level is None else fields.mass_level]
     return CumulativeModel(
-        columns=Columns(found.columns, found.learner, found.scale, found.codes),
-        coefficients=Coefficients(h, np.array(found.slopes), found.covariance),
-        transform=found.transform,
-        side=found.side,
-        **found.arguments,
+        columns=Columns(fields.columns, fields.learner, fields.scale, fields.codes),
+        coefficients=Coefficients(h, np.array(fields.slopes), fields.covariance),
+        transform=fields.transform,
+        side=fields.side,
+        **fields.arguments,
     )
 
 
@@ -235,26 +237,26 @@ MODEL = record(
 )
 
 
-def _thresholds(found: Scope) -> Thresholds:
+def _thresholds(fields: Scope) -> Thresholds:
     """The scope has the fit's ``alphas`` and, under exact=True, its ``ranked_model``."""
-    alphas, values, ranks, model = found.alphas, found.values, found.ranks, found.ranked_model
+    alphas, values, ranks, model = fields.alphas, fields.values, fields.ranks, fields.ranked_model
     require(
         len(alphas) == len(values) and (np.diff(alphas) > 0).all() and (values > -np.inf).all(),
         "its thresholds are not one number for each of increasing alphas",
     )
-    recalibrated = found.recalibration is not None
+    recalibrated = fields.recalibration is not None
     require(
-        recalibrated == (found.score == "distribution") and (ranks is None) == (model is None),
+        recalibrated == (fields.score == "distribution") and (ranks is None) == (model is None),
         "its thresholds are not those of its score",
     )
     if ranks is None or not recalibrated:
-        return Thresholds(alphas, values, found.recalibration)
+        return Thresholds(alphas, values, fields.recalibration)
     sizes = {*map(len, ranks.cuts)}, {*map(len, ranks.moments)}
     require(sizes == ({len(alphas)}, {len(model.centre)}), "its ranks are not whole")
     cuts, (low, high) = np.reshape(ranks.cuts, (2, 2, -1)), ranks.limits
     require((np.abs(cuts[:, 0]) <= FAR).all() and low <= high, "its ranks are out of range")
     ranks = Ranks(model, cuts, ranks.patients, np.array(ranks.moments), (low, high))
-    return Thresholds(alphas, values, found.recalibration, ranks)
+    return Thresholds(alphas, values, fields.recalibration, ranks)
 
 
 _BY_ALPHA = numbers(EXTENDED, _MOST_ALPHAS, 1)

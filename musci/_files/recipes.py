@@ -39,32 +39,32 @@ _MOST_FACTORS_IN_A_TERM = 20
 _WRONG_KIND = "its outcome cannot be of the kind that it states"
 
 
-def _recipe(found: Scope) -> Recipe:
-    low, high = found.bounds
+def _recipe(fields: Scope) -> Recipe:
+    low, high = fields.bounds
     require(low is None or high is None or low < high, "its lower bound is not below its upper")
-    require({*found.codes} <= {*found.text_columns}, "its codes are not among its text_columns")
-    options = {"keep": found.missing, "orders": found.orders, "codes": found.codes}
-    design = Design(found.terms, found.text_columns, found.transforms, **options)
-    balance = None if found.balance is None else replace(design, terms=found.balance, codes=())
-    if found.within and found.within.source not in design.factors:
+    require({*fields.codes} <= {*fields.text_columns}, "its codes are not among its text_columns")
+    options = {"keep": fields.missing, "orders": fields.orders, "codes": fields.codes}
+    design = Design(fields.terms, fields.text_columns, fields.transforms, **options)
+    balance = None if fields.balance is None else replace(design, terms=fields.balance, codes=())
+    if fields.within and fields.within.source not in design.factors:
         raise MusciError("its within is not a factor of its formula.")
-    kind = found.event, found.binary, found.outcome_labels, found.outcome_text
-    outcome = Outcome(found.outcome, (low, high), {}, *kind)
-    if found.stay:
-        outcome = Outcome.of_stay(found.stay, (low, high))
-    recipe = require_safe_recipe(Recipe(outcome, design, balance, found.groups, found.within))
+    kind = fields.event, fields.binary, fields.outcome_labels, fields.outcome_text
+    outcome = Outcome(fields.outcome, (low, high), {}, *kind)
+    if fields.stay:
+        outcome = Outcome.of_stay(fields.stay, (low, high))
+    recipe = require_safe_recipe(Recipe(outcome, design, balance, fields.groups, fields.within))
     require(_is_of_its_kind(outcome), _WRONG_KIND)
     return recipe
 
 
-def _stay(found: Scope) -> Stay:
+def _stay(fields: Scope) -> Stay:
     try:
-        columns = stay_columns(found.outcome)
+        columns = stay_columns(fields.outcome)
     except (SyntaxError, ValueError, RecursionError, MemoryError):
         columns = None
     if columns is None:
         raise MusciError(f"{_WRONG_KIND}.")
-    return replace(Stay(columns, found.whole_days).at(found.as_of), gone=found.gone)
+    return replace(Stay(columns, fields.whole_days).at(fields.as_of), gone=fields.gone)
 
 
 def _is_of_its_kind(outcome: Outcome) -> bool:

@@ -140,19 +140,19 @@ _CONTRAST = record(Contrast, covariate=TEXT, contrast=TEXT, **_figures("effect",
 _BY_SITE = array(or_nan(ANY_NUMBER), MAX_SITES)
 
 
-def _effect(found: Scope) -> Effect:
-    paired = len(found.values) == len(found.predictions)
-    require(paired, f"its effect of {found.column!r} is not one number for each value")
-    return Effect(**found.arguments)
+def _effect(fields: Scope) -> Effect:
+    paired = len(fields.values) == len(fields.predictions)
+    require(paired, f"its effect of {fields.column!r} is not one number for each value")
+    return Effect(**fields.arguments)
 
 
-def _quantity(found: Scope) -> Quantity:
-    sites = len(found.sites)
+def _quantity(fields: Scope) -> Quantity:
+    sites = len(fields.sites)
     paired = (
-        len(found.estimates) == len(found.errors) in (0, sites) and len(found.patients) == sites
+        len(fields.estimates) == len(fields.errors) in (0, sites) and len(fields.patients) == sites
     )
-    require(paired, f"its estimates of {found.name!r} are not one for each site")
-    return Quantity(**found.arguments)
+    require(paired, f"its estimates of {fields.name!r} are not one for each site")
+    return Quantity(**fields.arguments)
 
 
 _EFFECT = record(
@@ -188,15 +188,15 @@ _MODELS: dict[type, tuple[str, Field]] = {
 }
 
 
-def _model_key(found: Any) -> str:
-    keys = (key for key, _ in _MODELS.values() if isinstance(found, dict) and key in found)
+def _model_key(stored: Any) -> str:
+    keys = (key for key, _ in _MODELS.values() if isinstance(stored, dict) and key in stored)
     return next(keys, "folds")
 
 
-def _read_model(found: Document, scope: Scope) -> Any:
-    suits = ("folds" not in found) == (scope.score == "distribution")
+def _read_model(document: Document, scope: Scope) -> Any:
+    suits = ("folds" not in document) == (scope.score == "distribution")
     require(suits, f"its model is not that of the score {scope.score!r}")
-    return _ANY_MODEL.read(found, scope)
+    return _ANY_MODEL.read(document, scope)
 
 
 def _write_model(model: Any, scope: Scope) -> Document:
@@ -211,16 +211,16 @@ def _write_model(model: Any, scope: Scope) -> Document:
 _ANY_MODEL = either(dict(_MODELS.values()), _model_key, lambda model: _MODELS[type(model)][0])
 
 
-def _record(found: Scope) -> Record:
-    recipe, ranked = found.recipe, found.ranked_model
-    same_text = set(found.text_values) == set(recipe.design.labelled)
+def _record(fields: Scope) -> Record:
+    recipe, ranked = fields.recipe, fields.ranked_model
+    same_text = set(fields.text_values) == set(recipe.design.labelled)
     require(same_text, "its text_values are not those of the formula's text columns")
     fit = Record(
         outcome=recipe.outcome,
         design=recipe.design,
         groups=recipe.groups,
         within=recipe.within,
-        **found.arguments,
+        **fields.arguments,
     )
     for codes in [fit.codes] + ([ranked.columns.codes] if ranked else []):
         same_codes = len(codes.terms if codes else ()) == len(recipe.design.codes)

@@ -28,18 +28,18 @@ _ORDER = [*_FIRST, *(key for key in _KEYS if key not in _FIRST + _LAST), *_LAST]
 
 
 def _write_fit(fit: Record, scope: Scope) -> Document:
-    found = RECORD.write(fit, scope)
-    return {key: found[key] for key in _ORDER if key in found}
+    document = RECORD.write(fit, scope)
+    return {key: document[key] for key in _ORDER if key in document}
 
 
-def _sites(found: Scope) -> tuple[dict[str, Any], dict[str, Attempt[Record]]]:
-    labels, turns = {}, {}
-    for site in found.sites:
+def _sites(fields: Scope) -> tuple[dict[str, Any], dict[str, Attempt[Record]]]:
+    labels, attempts = {}, {}
+    for site in fields.sites:
         name, fit = table.label(site.label), site.fit
-        if name in turns or (fit and table.label(fit.sites[0].label) != name):
+        if name in attempts or (fit and table.label(fit.sites[0].label) != name):
             raise MusciError(f"it has two fits for the site {name!r}, or another site's.")
-        labels[name], turns[name] = site.label, Attempt(fit, site.reason, site.warnings)
-    return labels, turns
+        labels[name], attempts[name] = site.label, Attempt(fit, site.reason, site.warnings)
+    return labels, attempts
 
 
 _SITE = record(
@@ -62,10 +62,10 @@ def holds_network(path: PathLike) -> bool:
         return bool(_MARK.search(stream.read(NETWORK_FIT.megabytes * MEGABYTE)))
 
 
-def save(labels: dict[str, Any], turns: dict[str, Attempt[Record]], path: PathLike) -> None:
+def save(labels: dict[str, Any], attempts: dict[str, Attempt[Record]], path: PathLike) -> None:
     sites = [
-        Scope(turn, label=labels[name] if type(labels[name]) in (int, float) else name)
-        for name, turn in turns.items()
+        Scope(attempt, label=labels[name] if type(labels[name]) in (int, float) else name)
+        for name, attempt in attempts.items()
     ]
     with blaming(f"Cannot save the fit to {path}"):
         document = NETWORK_FIT.seal(_ABOUT, NETWORK_FIT.body.write({"sites": sites}, None))

@@ -59,13 +59,13 @@ def or_nan(item: Field) -> Field:
 def by_name(item: Field, names: str, what: str, most: int = MOST_COLUMNS) -> Field:
     """A list with an item for each name. Nothing rests on the order of a JSON object."""
 
-    def read(found: Document, scope: Scope) -> list[Any]:
+    def read(stored: Document, scope: Scope) -> list[Any]:
         wanted = getattr(scope, names)
-        if lacking := [name for name in wanted if name not in found]:
+        if lacking := [name for name in wanted if name not in stored]:
             raise MusciError(f"its {what} lack {listing(lacking, 3)}.")
-        if extra := sorted(set(found) - set(wanted)):
+        if extra := sorted(set(stored) - set(wanted)):
             raise MusciError(f"its {what} have {listing(extra, 3)}, which the analysis does not.")
-        return [found[name] for name in wanted]
+        return [stored[name] for name in wanted]
 
     def write(values: Iterable[Any], scope: Scope) -> Document:
         wanted = getattr(scope, names)
@@ -88,7 +88,7 @@ def partial_vector(names: str, what: str, item: Field = NUMBER) -> Field:
 def coefficients(names: str) -> Field:
     """One array: an intercept, then the slopes."""
     return record(
-        lambda found: np.r_[found.intercept, found.slopes],
+        lambda linear: np.r_[linear.intercept, linear.slopes],
         intercept=NUMBER.at(itemgetter(0)),
         slopes=vector(names, "slopes").at(lambda values: values[1:]),
     )
@@ -97,7 +97,7 @@ def coefficients(names: str) -> Field:
 def keyed(item: Field, *keys: str) -> Field:
     """A list, such as the rows of a matrix, with each item under its own fixed key."""
     return record(
-        lambda found: [getattr(found, key) for key in keys],
+        lambda holder: [getattr(holder, key) for key in keys],
         **{key: item.at(itemgetter(at)) for at, key in enumerate(keys)},
     )
 
@@ -129,6 +129,6 @@ def named_triangle(names: str, what: str) -> Field:
         return [convert(v, Scope(earlier=wanted[: at + 1])) for at, v in enumerate(values)]
 
     return by_name(row.raw(), names, what).adapt(
-        lambda found, scope: symmetric(rows(row.read, found, scope), len(found), what),
+        lambda stored, scope: symmetric(rows(row.read, stored, scope), len(stored), what),
         lambda matrix, scope: rows(row.write, (v[: at + 1] for at, v in enumerate(matrix)), scope),
     )

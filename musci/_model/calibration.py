@@ -62,14 +62,14 @@ class Residuals:
 
     def quantiles(self, levels: Array) -> Array:
         """A new patient's residual is below each with that chance."""
-        (own, points), wanted = self._curve, normal_scores(levels)
-        scores = normal_scores(plotting_position(own, self.size))
+        (shares, points), wanted = self._curve, normal_scores(levels)
+        scores = normal_scores(plotting_position(shares, self.size))
         return np.interp(wanted, scores, points) + wanted - np.clip(wanted, scores[0], scores[-1])
 
     def levels(self, points: Array, share: float = 1.0) -> Array:
         """The inverse of ``quantiles``, but with this ``share`` of the step to k / (n + 1)."""
-        own, known = self._curve
-        scores = normal_scores(own + share * (plotting_position(own, self.size) - own))
+        shares, known = self._curve
+        scores = normal_scores(shares + share * (plotting_position(shares, self.size) - shares))
         return ndtr(
             np.interp(points, known, scores) + points - np.clip(points, known[0], known[-1])
         )
@@ -111,23 +111,27 @@ def own_share(size: float) -> float:
     return size / (size + MODEL_ROWS)
 
 
-def calibrated(own: Residuals, share: float) -> Array:
+def calibrated(residuals: Residuals, share: float) -> Array:
     """z(p) at each of SCORES: the model's levels, moved this ``share`` toward the target's."""
-    if not (size := own.size):
+    if not (size := residuals.size):
         return SCORES
-    stretch, theirs = _stretch(own), own.quantiles(_LEVELS)
+    stretch, theirs = _stretch(residuals), residuals.quantiles(_LEVELS)
     points = np.union1d(stretch * SCORES, theirs)
-    found, modelled = own.levels(points), ndtr(points / stretch)
+    empirical, modelled = residuals.levels(points), ndtr(points / stretch)
     # The n + 1 correction pays for the levels' variance, which falls with the share's square.
-    levels = modelled + share * (own.levels(points, share) - modelled)
-    reach = GUARD * np.sqrt(np.maximum(levels * (1 - levels), found * (1 - found)) / size)
-    levels = np.maximum.accumulate(np.clip(levels, found - reach, found + reach))
+    levels = modelled + share * (residuals.levels(points, share) - modelled)
+    reach = GUARD * np.sqrt(np.maximum(levels * (1 - levels), empirical * (1 - empirical)) / size)
+    levels = np.maximum.accumulate(np.clip(levels, empirical - reach, empirical + reach))
     return increasing(np.interp(SCORES, normal_scores(levels), points))
 
 
-def within_group(whole: Array, group: Residuals, reliance: float) -> Array:
-    """z(p) for one level of ``within``, which leans on the ``whole`` target's if it is small."""
-    return increasing(whole + reliance * (group.quantiles(_LEVELS) - whole)) if reliance else whole
+def within_group(overall: Array, group: Residuals, reliance: float) -> Array:
+    """z(p) for one level of ``within``, which leans on ``overall`` if the level is small."""
+    return (
+        increasing(overall + reliance * (group.quantiles(_LEVELS) - overall))
+        if reliance
+        else overall
+    )
 
 
 def increasing(values: Array) -> Array:
@@ -137,11 +141,11 @@ def increasing(values: Array) -> Array:
     return np.r_[lower, np.maximum.accumulate(excess[middle:])] + _LEAST_SLOPE * SCORES
 
 
-def _stretch(own: Residuals) -> float:
+def _stretch(residuals: Residuals) -> float:
     """The factor by which the held-out errors are plainly larger than the model says, or one."""
-    sizes = np.minimum(np.abs(own.quantiles(_EVEN)), _WILD)
+    sizes = np.minimum(np.abs(residuals.quantiles(_EVEN)), _WILD)
     ratio = np.linalg.norm(sizes) / np.linalg.norm(normal_scores(_EVEN))
-    excess, size = np.log(max(float(ratio), 1.0)), own.size
+    excess, size = np.log(max(float(ratio), 1.0)), residuals.size
     surprise = 2 * size * excess**2
     return float(
         np.exp(excess * surprise / (surprise + STRETCH) / (1 + (STRETCH_ROWS / size) ** 2))

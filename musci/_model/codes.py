@@ -98,7 +98,7 @@ def fit_codes(
     weights = np.concatenate([patient_weights(rows.groups, len(rows.y)) for rows in sites])
     low, high = np.hstack([_rank_cells(rows) for rows in sites])
     terms = [
-        _Term(sites, at, weights, [own[at] for own in sent])
+        _Term(sites, at, weights, [reply[at] for reply in sent])
         for at in range(len(_codes(sites[0]).levels))
     ]
     intercepts, slopes = np.zeros(len(sites)), np.zeros(X.shape[1])
@@ -136,9 +136,9 @@ def fit_codes(
         change = weights @ np.square(effects - before) / size
         if max(change, np.log(factor) ** 2) < _SETTLED**2:
             break
-    found = CodeEffects(tuple(term.sums() for term in terms))
-    offsets = found.offsets_of(effects, np.sum([term.variances for term in terms], axis=0))
-    return found, np.split(offsets, np.cumsum(sizes)[:-1])
+    pooled = CodeEffects(tuple(term.sums() for term in terms))
+    offsets = pooled.offsets_of(effects, np.sum([term.variances for term in terms], axis=0))
+    return pooled, np.split(offsets, np.cumsum(sizes)[:-1])
 
 
 class _Term:
@@ -148,14 +148,16 @@ class _Term:
         self, sites: Sequence[Rows], at: int, weights: Array, sent: Sequence[LevelSums]
     ) -> None:
         # Sites of one table have one and the same list of levels.
-        lists = {id(own): own for own in (_codes(rows).levels[at] for rows in sites)}
-        self.levels = tuple(sorted(set().union(*lists.values(), *(own.levels for own in sent))))
-        places = {key: _places(self.levels, own) for key, own in lists.items()}
-        own = [places[id(_codes(r).levels[at])][_codes(r).places[:, at]] for r in sites]
-        self.level, self.weights = np.concatenate(own), weights
+        lists = {id(levels): levels for levels in (_codes(rows).levels[at] for rows in sites)}
+        self.levels = tuple(sorted(set().union(*lists.values(), *(sums.levels for sums in sent))))
+        places = {key: _places(self.levels, levels) for key, levels in lists.items()}
+        level = [places[id(_codes(r).levels[at])][_codes(r).places[:, at]] for r in sites]
+        self.level, self.weights = np.concatenate(level), weights
         self.cell = None  # of the rows that share a patient and a level
         if sites[0].groups is not None:
-            keys = [np.array([np.full(len(r.y), k), r.groups, own[k]]) for k, r in enumerate(sites)]
+            keys = [
+                np.array([np.full(len(r.y), k), r.groups, level[k]]) for k, r in enumerate(sites)
+            ]
             self.cell = np.unique(np.hstack(keys), axis=1, return_inverse=True)[1].ravel()
         self.sent = [(_places(self.levels, theirs.levels), theirs) for theirs in sent]
         self.shifts = np.zeros(len(sent))
@@ -170,7 +172,7 @@ class _Term:
         self.scores, self.information = (
             np.bincount(self.level, p, len(self.levels)).astype(float) for p in parts
         )
-        own = self.scores.copy()
+        unaided = self.scores.copy()
         self._add_sent()
         for _ in range(_MOST_SWEEPS):  # MacKay's rule
             variances = 1 / (self.information + 1 / self.variance)
@@ -184,7 +186,8 @@ class _Term:
             )
         self.variances = 1 / (self.information[self.level] - parts[1] + 1 / self.variance)
         before, self.means = self.means, (self.scores[self.level] - parts[0]) * self.variances
-        self.borrowed = (self.scores - own)[self.level] * self.variances  # that part of the means
+        # The part of the means that the other sites' sums account for.
+        self.borrowed = (self.scores - unaided)[self.level] * self.variances
         return self.means - before
 
     def _add_sent(self) -> None:
@@ -193,12 +196,16 @@ class _Term:
             self.scores[at] += theirs.scores - shift * theirs.information
             self.information[at] += theirs.information
         for k, (at, theirs) in enumerate(self.sent):
-            own = theirs.information
-            others = 1 / (self.information[at] - own + 1 / self.variance)
-            means = (self.scores[at] - theirs.scores + self.shifts[k] * own) * others
-            shares = 1 / (1 + own * others)
-            shift = shares @ (theirs.scores - own * means) / (shares @ own + 1 / self.variance)
-            self.scores[at] -= (shift - self.shifts[k]) * own
+            information = theirs.information
+            others = 1 / (self.information[at] - information + 1 / self.variance)
+            means = (self.scores[at] - theirs.scores + self.shifts[k] * information) * others
+            shares = 1 / (1 + information * others)
+            shift = (
+                shares
+                @ (theirs.scores - information * means)
+                / (shares @ information + 1 / self.variance)
+            )
+            self.scores[at] -= (shift - self.shifts[k]) * information
             self.shifts[k] = shift
 
     def sums(self) -> LevelSums:
@@ -207,10 +214,8 @@ class _Term:
         left = self.weights @ self.variances / self.variance
         left += sum(theirs.patients * theirs.unexplained for theirs in sent)
         share = left / patients if patients else 1.0
-        found = LevelSums(
-            self.levels, self.scores, self.information, self.variance, share, patients
-        )
-        return found.of_levels(self.information > 0)
+        sums = LevelSums(self.levels, self.scores, self.information, self.variance, share, patients)
+        return sums.of_levels(self.information > 0)
 
 
 def _codes(rows: Rows) -> Codes:

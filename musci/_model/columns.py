@@ -47,10 +47,10 @@ class Coordinates:
 
 def narrow_columns(expansion: Expansion, structure: Sequence[Term]) -> Array:
     """The same as ``Coordinates.narrow``, for the columns of B."""
-    found = np.full(len(expansion.centre), False)
+    narrow = np.full(len(expansion.centre), False)
     for term in structure:
-        found[term.columns] = _is_narrow(term)
-    return found[expansion.parents] & ((expansion.degrees == 0) | _few_curves(expansion))
+        narrow[term.columns] = _is_narrow(term)
+    return narrow[expansion.parents] & ((expansion.degrees == 0) | _few_curves(expansion))
 
 
 @dataclass(frozen=True)
@@ -94,8 +94,8 @@ def expansion_for(sites: Sequence[Spreads], width: int) -> Expansion:
     curved &= curved.sum() <= MOST_CURVED
     centre, gain = np.zeros(width), np.ones(width)
     for at in np.flatnonzero(curved):
-        own = measured[:, at]
-        centre[at], gain[at] = np.median(means[own, at]), 1 / np.median(deviations[own, at])
+        column = measured[:, at]
+        centre[at], gain[at] = np.median(means[column, at]), 1 / np.median(deviations[column, at])
     return Expansion(centre, gain, curved)
 
 

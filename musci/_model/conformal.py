@@ -33,11 +33,11 @@ class Ranks:
         return self.ends_of(X, self.cuts[..., at] if at >= 0 else cuts_of(np.empty((2, 0)), 0, 0))
 
     def ends_of(self, X: Array, cuts: Array) -> Array:
-        curves, lattice, found = self.model.band(X), self.model.lattice, []
+        curves, lattice, ends = self.model.band(X), self.model.lattice, []
         for lean, (z, y) in zip((-1, 1), cuts, strict=True):
             values = lattice.nearest(curves.at(z + lean * _PADDING), lean)
-            found.append(values if abs(z) < FAR else (np.fmax if z > 0 else np.fmin)(values, y))
-        return np.clip(found, *self.limits)
+            ends.append(values if abs(z) < FAR else (np.fmax if z > 0 else np.fmin)(values, y))
+        return np.clip(ends, *self.limits)
 
     def shifted(self, X: Array) -> Array:
         """Which of the design's columns have another distribution in these rows.
@@ -73,9 +73,9 @@ def excluded(size: int, alphas: Array, confidence: float | None) -> Array:
 
 def for_outcomes(model: CumulativeModel, y: Array) -> CumulativeModel:
     """The model, without its rounding unless these outcomes share it."""
-    own = model.lattice
-    step = own.step if own.step and on_lattice(y, own.step).all() else 0.0
-    return replace(model, lattice=Lattice.of(y, step, own.low, own.high))
+    lattice = model.lattice
+    step = lattice.step if lattice.step and on_lattice(y, lattice.step).all() else 0.0
+    return replace(model, lattice=Lattice.of(y, step, lattice.low, lattice.high))
 
 
 def scores_of(model: CumulativeModel, X: Array, y: Array) -> Array:

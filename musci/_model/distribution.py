@@ -91,12 +91,12 @@ class CumulativeModel(Distribution):
         if self.columns.learner is None:
             return None
         given, offsets = self.columns.extended(X), self.columns.offsets(X)
-        whole, at = self._curves(given, offsets).location, -1 - (self.columns.scale is not None)
+        location, at = self._curves(given, offsets).location, -1 - (self.columns.scale is not None)
         given[:, at] = given[:, at].mean()
         covariance = np.mean(
-            (whole - self._curves(given, offsets).location) * (whole - whole.mean())
+            (location - self._curves(given, offsets).location) * (location - location.mean())
         )
-        return float(np.clip(covariance / whole.var(), 0, 1)) if whole.var() else 0.0
+        return float(np.clip(covariance / location.var(), 0, 1)) if location.var() else 0.0
 
     def facts(self) -> dict[str, str]:
         if not self.spline.segments:
@@ -119,21 +119,23 @@ class CumulativeModel(Distribution):
     def predictors(self, extended: Array, offsets: Array | None) -> Array:
         """(4, rows): B beta, B gamma, B delta, and the variance of h(median) - B beta."""
         h, slopes = self.coefficients.h[: len(self.spline.knots)], self.coefficients.slopes
-        covariance, found = self.coefficients.covariance, np.empty((4, len(extended)))
+        covariance, predicted = self.coefficients.covariance, np.empty((4, len(extended)))
         heights, before = self.spline.heights(h), np.arange(len(h) - 1) < self.spline.anchor
         for start in range(0, len(extended), _CACHED_ROWS):
             rows = slice(start, start + _CACHED_ROWS)
             B = self.columns.expansion(extended[rows]).T
             B -= self.centre[:, None]
-            found[:3, rows] = with_offsets(slopes @ B, None if offsets is None else offsets[rows])
-            climbed = np.clip((found[0, rows] - heights[:-1, None]) / h[1:, None], 0, 1)
+            predicted[:3, rows] = with_offsets(
+                slopes @ B, None if offsets is None else offsets[rows]
+            )
+            climbed = np.clip((predicted[0, rows] - heights[:-1, None]) / h[1:, None], 0, 1)
             rates = np.vstack([-np.ones(B.shape[1]), before[:, None] - climbed, B])
-            found[3, rows] = np.maximum(np.einsum("ij,ij->j", covariance @ rates, rates), 0)
-        return found
+            predicted[3, rows] = np.maximum(np.einsum("ij,ij->j", covariance @ rates, rates), 0)
+        return predicted
 
     def _curves(self, extended: Array, offsets: Array | None) -> Curves:
-        found = self.predictors(extended, offsets)
-        return self.curves_of(self.coefficients.h, found[:3], found[3])
+        predicted = self.predictors(extended, offsets)
+        return self.curves_of(self.coefficients.h, predicted[:3], predicted[3])
 
 
 @dataclass(frozen=True)
@@ -167,8 +169,8 @@ class Curves:
             above = self.lift + np.where(
                 y <= spline.knots[0] + self.model.lattice.step / 4, 0, above
             )
-        found = np.minimum(-ndtri_exp(np.minimum(above, -TINY)), _FARTHEST)
-        return np.where(np.isinf(y), y, found)
+        residuals = np.minimum(-ndtri_exp(np.minimum(above, -TINY)), _FARTHEST)
+        return np.where(np.isinf(y), y, residuals)
 
     def at(self, residuals: Array | float) -> Array:
         """The inverse of ``residual``: outcomes before they are rounded or held within limits."""

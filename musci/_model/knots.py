@@ -268,18 +268,18 @@ def within_range(margins: Sequence[Margin]) -> list[bool]:
     ]
 
 
-def lattice_of(margins: Sequence[Margin], known: Lattice, own: Array, censored: bool) -> Lattice:
-    """The values that the outcome can take, from the sites' margins and the target's ``own``.
+def lattice_of(margins: Sequence[Margin], known: Lattice, y: Array, censored: bool) -> Lattice:
+    """The values that the outcome can take, from the sites' margins and the target's ``y``.
 
     The lowest or the highest outcome is a limit if it is piled up at some site, or if there are
     only two values. If some stays are ``censored``, a pile at the top is where follow-up ends.
     """
-    step = known.step or unit_of(own, [margin.step for margin in margins])
-    seen = Lattice(step).snapped(own)
+    step = known.step or unit_of(y, [margin.step for margin in margins])
+    seen = Lattice(step).snapped(y)
     extremes = np.reshape([margin.extremes for margin in margins], (-1, 2))
     piled = np.reshape([margin.piled for margin in margins], (-1, 2)).astype(bool)
     values = np.unique(np.r_[seen, extremes[~np.isnan(extremes)]])
-    nonnegative = all(margin.nonnegative for margin in margins) and bool((own >= 0).all())
+    nonnegative = all(margin.nonnegative for margin in margins) and bool((y >= 0).all())
     limits = [max(known.low, 0.0) if nonnegative else known.low, known.high]
     if not censored and len(values) == 1 and all(len(margin.knots) == 1 for margin in margins):
         if step == 1 and values[0] in (0, 1):  # an event that nobody, or everybody, has had
@@ -292,7 +292,7 @@ def lattice_of(margins: Sequence[Margin], known: Lattice, own: Array, censored: 
         shared = piled[extremes[:, side] == end, side].any() or (seen == end).sum() >= PILE
         if shared or (two and end in values):
             limits[side] = float(end)
-    return Lattice.of(own, step, *limits)
+    return Lattice.of(y, step, *limits)
 
 
 def pooled_margin(margins: Sequence[Margin], lattice: Lattice) -> Margin:
@@ -330,9 +330,9 @@ def _margin_at(knots: Array, heaps: Array, margins: Sequence[Margin], lattice: L
     if reached.all() and all(len(margin.knots) == 1 for margin in margins):
         knots = knots[:1]  # two values, however far apart
     extremes = np.where(reached, limits, np.nan)
-    found = Margin(knots, knots, lattice.step, lattice.low >= 0, extremes, reached)
-    shares = _mixture(margins, knots, found.before_jump)
-    return replace(found, shares=increasing(np.maximum.accumulate(shares), _MANY))
+    at_knots = Margin(knots, knots, lattice.step, lattice.low >= 0, extremes, reached)
+    shares = _mixture(margins, knots, at_knots.before_jump)
+    return replace(at_knots, shares=increasing(np.maximum.accumulate(shares), _MANY))
 
 
 def _merged(knots: Array, exact: Array) -> Array:

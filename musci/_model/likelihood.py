@@ -110,7 +110,7 @@ class Observations:
         basis, counts = [upper, lower, width], [~top, ~bottom, width.any(axis=1)]
         signs = [np.ones(len(B)), -np.ones(len(B)), np.ones(len(B))]
         if layout.hurdle:
-            basis = [np.c_[own, np.zeros(len(B))] for own in basis]
+            basis = [np.c_[part, np.zeros(len(B))] for part in basis]
             basis.append(np.broadcast_to(np.eye(spline.segments + 2)[-1], basis[0].shape))
             counts, signs = [*counts, known], [*signs, np.where(mass, 1.0, -1.0)]
         terms = np.array(basis), np.array(signs), np.array(counts, float)
@@ -118,14 +118,14 @@ class Observations:
 
     def coefficients(self, theta: Array) -> Array:
         """What multiplies ``basis``, on the last axis."""
-        plain = self.layout.coefficients(theta)
-        return hurdle_coefficients(self.spline, plain) if self.layout.hurdle else plain
+        of_h = self.layout.coefficients(theta)
+        return hurdle_coefficients(self.spline, of_h) if self.layout.hurdle else of_h
 
     def chain(self, theta: Array) -> Array:
         """The derivatives of the ``coefficients`` in h's level and log rises."""
-        plain = self.layout.coefficients(theta)
-        rates = np.diag(np.concatenate([[1.0], plain[1:]]))
-        return hurdle_derivatives(self.spline, plain) @ rates if self.layout.hurdle else rates
+        of_h = self.layout.coefficients(theta)
+        rates = np.diag(np.concatenate([[1.0], of_h[1:]]))
+        return hurdle_derivatives(self.spline, of_h) @ rates if self.layout.hurdle else rates
 
     def take(self, rows: Array | slice) -> Observations:
         terms = {name: getattr(self, name)[:, rows] for name in ("basis", "signs", "counts")}
@@ -206,11 +206,11 @@ class LogLikelihood:
     def information(self) -> Array:
         """Gauss and Newton's."""
         layout, B, weights = self.sample.layout, self.sample.B, self.row_weights()
-        found = np.zeros((layout.size, layout.size))
+        matrix = np.zeros((layout.size, layout.size))
         basis, chain = self.sample.basis, self._chain
         second = self.derivatives[1] * self.precision
         flat = basis.reshape(-1, len(chain))
-        found[layout.h, layout.h] = (
+        matrix[layout.h, layout.h] = (
             chain.T @ ((flat.T * (second * self.precision).ravel()) @ flat) @ chain
         )
         used = [
@@ -219,18 +219,18 @@ class LogLikelihood:
             if len(columns)
         ]
         for a, rows, left in used:
-            found[rows, layout.h] = (
+            matrix[rows, layout.h] = (
                 left.T @ np.einsum("tn,tnh->nh", second * self.loads[a], basis) @ chain
             )
-            found[layout.h, rows] = found[rows, layout.h].T
+            matrix[layout.h, rows] = matrix[rows, layout.h].T
             for b, columns, right in used:
                 if b == a:  # BLAS takes half the time over a matrix times itself
                     rooted = left.T * np.sqrt(weights[a, a])
-                    found[rows, rows] = rooted @ rooted.T
+                    matrix[rows, rows] = rooted @ rooted.T
                 elif b < a:
-                    found[rows, columns] = (left.T * weights[a, b]) @ right
-                    found[columns, rows] = found[rows, columns].T
-        return found
+                    matrix[rows, columns] = (left.T * weights[a, b]) @ right
+                    matrix[columns, rows] = matrix[rows, columns].T
+        return matrix
 
     def jacobian(self) -> Array:
         """(rows, terms, theta): the derivatives of z."""

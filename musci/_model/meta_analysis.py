@@ -60,18 +60,18 @@ class SiteMap:
 
     def through(self, matrix: Array, rates: Array) -> Array:
         """``matrix`` times the derivatives of all of the site's parameters in theta."""
-        found = matrix[..., : len(rates)] @ rates
-        found[..., self.layout.ends[0] :] += matrix[..., len(rates) :]
-        return found
+        product = matrix[..., : len(rates)] @ rates
+        product[..., self.layout.ends[0] :] += matrix[..., len(rates) :]
+        return product
 
 
 def differences(
     margin: Margin, layout: Layout, basis: Coordinates, signal: Array
 ) -> tuple[Array, Array]:
     """F for a site with these knots, and the kind of each column. ``signal`` is the usual beta."""
-    own = replace(layout, segments=margin.spline.segments)
-    eye = np.eye(own.size)
-    rises, (beta, gamma, delta) = eye[:, own.rises], (eye[:, at] for at in own.slopes)
+    local = replace(layout, segments=margin.spline.segments)
+    eye = np.eye(local.size)
+    rises, (beta, gamma, delta) = (eye[:, local.rises], (eye[:, at] for at in local.slopes))
     # A curve's variance stands to a line's in gamma and delta as it does in beta.
     sizes = np.where(basis.curves, np.sqrt(USUAL["curve"] / USUAL["line"]), 1)
     blocks = [
@@ -136,8 +136,8 @@ class MetaAnalysis:
         """For reporting. Prediction does not use them."""
         theta, sites = self.estimate()[0], []
         for summary in self.summaries:
-            whole = completed(summary, self.mean, self.covariance)
-            site = _Site(whole, self.margin, self.layout, self.basis, self.mean)
+            complete = completed(summary, self.mean, self.covariance)
+            site = _Site(complete, self.margin, self.layout, self.basis, self.mean)
             usual, shares = site.site_map.at(theta)[0], np.diff(site.summary.margin.shares)
             parts = usual, site.site_map.centre, shares, summary.patients
             touches = None if self.layout.segments else site.touches()
@@ -155,13 +155,13 @@ class MetaAnalysis:
 
         So the level's variance is at least that of a normal which holds most of the sites' own.
         """
-        sizes, found = (
+        sizes, variances = (
             np.abs(self.levels[np.arange(len(self.levels)) != without]),
             self.variances.copy(),
         )
         reach = np.quantile(sizes, min(HELD * (1 + 1 / len(sizes)), 1), method="inverted_cdf")
-        found[0] = max(found[0], (reach / ndtri((1 + HELD) / 2)) ** 2)
-        return found
+        variances[0] = max(variances[0], (reach / ndtri((1 + HELD) / 2)) ** 2)
+        return variances
 
 
 class _Site:
@@ -178,8 +178,8 @@ class _Site:
 
     def touches(self) -> Array:
         """For two values, the parameters about which the quadratic was taken."""
-        own, gram = self.summary.estimates, self.maps.T @ self.summary.cross_products
-        return np.r_[own.h, np.linalg.lstsq(gram @ self.maps, gram @ own.slopes[0], 1e-10)[0]]
+        fitted, gram = self.summary.estimates, self.maps.T @ self.summary.cross_products
+        return np.r_[fitted.h, np.linalg.lstsq(gram @ self.maps, gram @ fitted.slopes[0], 1e-10)[0]]
 
     def aim(self, basis: Coordinates, signal: Array) -> None:
         F, self.kinds = differences(self.summary.margin, self.site_map.layout, basis, signal)
@@ -189,8 +189,8 @@ class _Site:
     def marginal(self, theta: Array, variances: Array, inflation: Array) -> tuple[Array, ...]:
         (values, rates), through = self.site_map.at(theta), self.site_map.through
         if self.summary.level_only:  # a count in a range is far from quadratic
-            found = self.summary.quadratic_at(values, self.maps, self.patients)
-            self.information, self.pull = found
+            quadratic = self.summary.quadratic_at(values, self.maps, self.patients)
+            self.information, self.pull = quadratic
             self.informed = self.F.T @ self.information
             self.gram = self.informed @ self.F
         # Or a flat h would pass for sites that are alike, and levels would drag its rises down.
@@ -217,11 +217,12 @@ class _Site:
         return np.array([np.bincount(self.kinds, part, len(USUAL)) for part in parts])
 
     def scale(self, theta: Array) -> tuple[float, float]:
-        own, shares = self.summary, np.diff(self.summary.margin.shares)
+        summary, shares = self.summary, np.diff(self.summary.margin.shares)
         if not len(shares):
             return np.nan, np.nan
-        gaps = own.estimates.h[1:] - self.site_map.at(theta)[0][1 : 1 + len(shares)]
-        return float(np.average(gaps, weights=shares)), 1 / max(own.precision[1:, 1:].sum(), 1e-9)
+        gaps = summary.estimates.h[1:] - self.site_map.at(theta)[0][1 : 1 + len(shares)]
+        precision = max(summary.precision[1:, 1:].sum(), 1e-9)
+        return float(np.average(gaps, weights=shares)), 1 / precision
 
 
 def pool(
@@ -248,7 +249,8 @@ def pool(
             for site in sites:
                 site.aim(basis, theta[layout.slopes[0]])
         parts = (
-            site.marginal(theta, variances, own) for site, own in zip(sites, inflation, strict=True)
+            site.marginal(theta, variances, factor)
+            for site, factor in zip(sites, inflation, strict=True)
         )
         likelihoods = MarginalLikelihoods(*map(np.array, zip(*parts, strict=True)))
         posterior = prior.posterior(*likelihoods.total())
@@ -265,8 +267,8 @@ def pool(
             )
     levels = np.array([site.free[0] - site.gains[0] @ posterior[0] for site in sites])
     scales = np.array([site.scale(theta) for site in sites])
-    found = prior, likelihoods, variances, levels, scales
-    return MetaAnalysis(margin, layout, basis, mean, covariance, *found, summaries, expansion)
+    pooled = prior, likelihoods, variances, levels, scales
+    return MetaAnalysis(margin, layout, basis, mean, covariance, *pooled, summaries, expansion)
 
 
 # Bring each site's summary to the network's columns, standing in for what the site withheld.
@@ -320,9 +322,9 @@ def completed(site: Recoded, mean: Array, covariance: Array) -> Recoded:
     replaced by its regression on the others. A withheld cross-product gets the network's
     correlation.
     """
-    own, M = site.summary, site.recoding[1:]
-    given, follows = ~np.isnan(own.means), ~np.isnan(site.recoding[0])
-    gram = own.cross_products[np.ix_(given, given)]
+    theirs, M = site.summary, site.recoding[1:]
+    given, follows = ~np.isnan(theirs.means), ~np.isnan(site.recoding[0])
+    gram = theirs.cross_products[np.ix_(given, given)]
     exact = follows & ~(M[~given] != 0).any(axis=0)
     if exact.all() and given.all() and not np.isnan(gram).any():
         return site
@@ -336,19 +338,19 @@ def completed(site: Recoded, mean: Array, covariance: Array) -> Recoded:
         exact, site.recoding[np.r_[True, given]], np.vstack([mean - usual @ slopes, slopes])
     )
     if np.isnan(gram).any():
-        varies = np.diag(gram) > site.patients * (ROUNDING * own.means[given]) ** 2
+        varies = np.diag(gram) > site.patients * (ROUNDING * theirs.means[given]) ** 2
         guessed, deviations = _correlation(gram * np.outer(varies, varies))
         values, vectors = np.linalg.eigh(np.where(np.isnan(gram), correlation, guessed))
         guessed = (vectors * np.maximum(values, _LEAST_EIGENVALUE)) @ vectors.T
         gram = guessed * np.outer(deviations, deviations)
     summary = replace(
-        own,
-        means=own.means[given],
-        centre=own.centre[given],
+        theirs,
+        means=theirs.means[given],
+        centre=theirs.centre[given],
         cross_products=gram,
-        estimates=Parameters(own.estimates.h, own.estimates.slopes[:, given]),
-        scores=Parameters(own.scores.h, own.scores.slopes[:, given]),
-        directions=own.directions[given],
+        estimates=Parameters(theirs.estimates.h, theirs.estimates.slopes[:, given]),
+        scores=Parameters(theirs.scores.h, theirs.scores.slopes[:, given]),
+        directions=theirs.directions[given],
     )
     return Recoded(summary, site.patients, recoding)
 

@@ -91,11 +91,11 @@ def chances_beyond(forecast: Forecast, times: Array, events: int) -> Array:
     so_far = None if forecast.so_far is None else forecast.so_far[rows]
 
     def chances(shift: Array | float, edges: Array = edges) -> Array:
-        own = replace(
+        shifted = replace(
             forecast, curves=replace(curves, heights=curves.heights + shift), so_far=so_far
         )
-        scores = own.recalibration.score(own.curves.residual(edges))
-        return own._chance_beyond(scores).reshape(times.shape)
+        scores = shifted.recalibration.score(shifted.curves.residual(edges))
+        return shifted._chance_beyond(scores).reshape(times.shape)
 
     size = len(model.spline.knots)
     variances, axes = np.linalg.eigh(model.coefficients.covariance[:size, :size])

@@ -76,11 +76,11 @@ class Target:
     offsets: Array | None = None
 
     def sample(self, layout: Layout, basis: Coordinates) -> Observations:
-        own = replace(layout, segments=self.margin.spline.segments)
-        found = Observations.of(
-            own, self.margin.spline, self.B @ basis.root, *self.cells, self.weights
+        target_layout = replace(layout, segments=self.margin.spline.segments)
+        observations = Observations.of(
+            target_layout, self.margin.spline, self.B @ basis.root, *self.cells, self.weights
         )
-        return replace(found, offsets=self.offsets)
+        return replace(observations, offsets=self.offsets)
 
 
 def fit_alone(target: Target, basis: Coordinates) -> Posterior:
@@ -148,8 +148,8 @@ def fit_borrowing(
     traced[theirs] = passed
     influence = np.tensordot(network.likelihoods.information, traced)
     influence = np.maximum(influence, 0) * (np.arange(len(influence)) != place)
-    own = max(np.einsum("ij,ij->", fit.covariance[ours], fit.information[ours]), 0)
-    return Posterior(fit, basis, influence / (own + influence.sum() or 1))
+    target_degrees = max(np.einsum("ij,ij->", fit.covariance[ours], fit.information[ours]), 0)
+    return Posterior(fit, basis, influence / (target_degrees + influence.sum() or 1))
 
 
 def _related(borrowing: Fit, alone: Fit) -> bool:

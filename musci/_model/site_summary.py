@@ -70,13 +70,15 @@ class Summary:
         parts += [self.means, *[self.centre] * (len(margin.knots) == 1), *map(np.tril, squares)]
         return sum(int(np.count_nonzero(np.nan_to_num(part))) for part in parts)
 
-    def quadratic_at(self, theta: Array, own: Array, patients: int) -> tuple[Array, Array]:
-        """If ``level_only``, the ``quadratic`` taken anew at ``theta``. ``own`` is beta's map.
+    def quadratic_at(self, theta: Array, beta_map: Array, patients: int) -> tuple[Array, Array]:
+        """If ``level_only``, the ``quadratic`` taken anew at ``theta``.
 
         Risks that vary among patients flatten the marginal log odds (Zeger, Liang and Albert).
         """
-        beta, gradient = slice(1, 1 + own.shape[1]), np.zeros(len(theta))
-        tilt = _FLATTENING * own.T @ (self.cross_products @ (own @ theta[beta])) / patients
+        beta, gradient = slice(1, 1 + beta_map.shape[1]), np.zeros(len(theta))
+        tilt = (
+            _FLATTENING * beta_map.T @ (self.cross_products @ (beta_map @ theta[beta])) / patients
+        )
         gradient[0] = rate = (1 + max(tilt @ theta[beta], 0)) ** -0.5
         gradient[beta] = -theta[0] * rate**3 * tilt
         score, information = _few_events(self.margin, patients, rate * theta[0])
@@ -89,24 +91,24 @@ class Summary:
         theta is the site's own h, and three sets of slopes that ``maps`` turn into its own.
         """
         h, slopes = self.estimates.h, self.estimates.slopes
-        ends = np.cumsum([len(h), *(own.shape[1] for own in maps)])
+        ends = np.cumsum([len(h), *(block.shape[1] for block in maps)])
         # Each matrix gives its quantity from theta. A last column gives it at the estimates.
         u = np.column_stack([np.eye(len(h), ends[-1]), h])
         W = self.directions @ self.coupling @ u
-        for at, own in enumerate(maps):
-            W[at, :, ends[at] : ends[at + 1]] += own
+        for at, block in enumerate(maps):
+            W[at, :, ends[at] : ends[at + 1]] += block
             W[at, :, -1] += slopes[at]
         used = np.flatnonzero(np.diag(self.multiples))
         weighted = np.tensordot(
             self.multiples[np.ix_(used, used)], self.cross_products @ W[used], 1
         )
-        found = u.T @ self.precision @ u + np.tensordot(W[used], weighted, ([0, 1], [0, 1]))
+        curvature = u.T @ self.precision @ u + np.tensordot(W[used], weighted, ([0, 1], [0, 1]))
         scores = self.scores.slopes.copy()
         for at in used[1:]:  # a score of zero for the other columns would depend on their coding
-            own, across = maps[at], self.cross_products @ maps[at]
-            scores[at] = across @ np.linalg.lstsq(own.T @ across, scores[at] @ own, 1e-10)[0]
+            block, across = maps[at], self.cross_products @ maps[at]
+            scores[at] = across @ np.linalg.lstsq(block.T @ across, scores[at] @ block, 1e-10)[0]
         score = self.scores.h @ u + np.tensordot(scores, W)
-        return found[:-1, :-1], (found[:, -1] + score)[:-1]
+        return curvature[:-1, :-1], (curvature[:, -1] + score)[:-1]
 
 
 def summarise(
@@ -126,9 +128,9 @@ def summarise(
     basis = Coordinates.of(expansion, rows.structure, means, cross_products / weights.sum())
     layout = Layout.of(margin.spline.segments, basis.narrow, margin.has_mass)
     narrow = Layout.of(layout.segments, narrow_columns(expansion, rows.structure), layout.hurdle)
-    whole = Observations.of(narrow, margin.spline, B, *_cells(rows, margin, known), weights)
-    whole = replace(whole, offsets=rows.offsets)
-    part = _informing(whole, basis.root, layout.size)
+    observations = Observations.of(narrow, margin.spline, B, *_cells(rows, margin, known), weights)
+    observations = replace(observations, offsets=rows.offsets)
+    part = _informing(observations, basis.root, layout.size)
     sample = replace(part, B=part.B @ basis.root, layout=layout)
     prior = priors.ridge_prior(margin, layout, basis)
     start = priors.least_squares_fit(sample, margin, prior)
@@ -146,7 +148,9 @@ def summarise(
 
     modelled = np.any(basis.root != 0, axis=1)
     estimates = Parameters(fit.theta[layout.h], of_columns(fit.theta))
-    terms = whole.at(np.concatenate([estimates.h, *map(np.take, estimates.slopes, narrow.columns)]))
+    terms = observations.at(
+        np.concatenate([estimates.h, *map(np.take, estimates.slopes, narrow.columns)])
+    )
     scores, information = narrow.matrix(terms.score) * modelled, terms.row_weights()
     used = np.array([at == 0 or len(columns) > 0 for at, columns in enumerate(layout.columns)])
     multiples = semidefinite(information.sum(axis=-1) / weights.sum()) * np.outer(used, used)

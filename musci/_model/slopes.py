@@ -125,13 +125,13 @@ class Slopes:
         columns = zip(self.estimates.T, self.errors.T, scales, strict=True)
         return np.array([shrunk(y, errors, site, scale) for y, errors, scale in columns]).T
 
-    def intercept(self, found: Array) -> tuple[float, float]:
+    def intercept(self, estimates: Array) -> tuple[float, float]:
         """The log odds where every column is zero, given ``mean`` or ``at``, and its error."""
-        weights, used = np.r_[1, 0, -self.projection.means], ~np.isnan(found[1])
+        weights, used = np.r_[1, 0, -self.projection.means], ~np.isnan(estimates[1])
         # A column that only stands still adds nothing, but one of unknown slope hides the answer.
         if (~used[SLOPES] & self.projection.matrix.any(axis=1)).any():
             return np.nan, np.nan
-        values, errors = (found * weights)[:, used]
+        values, errors = (estimates * weights)[:, used]
         variance = errors @ self.correlation[np.ix_(used, used)] @ errors
         return float(values.sum()), float(np.sqrt(variance))
 
@@ -176,13 +176,15 @@ def slopes_of(
         patients = [site.patients for site in sites]
         return Slopes(projection, estimates, errors, correlation, patients, curvature, layout)
 
-    found, near = of(sites), sites
+    slopes, near = of(sites), sites
     # For two values a site's quadratic is taken near the pooled slopes, which understates strong
     # slopes that differ. As in penalised quasi-likelihood, it is moved to the site's shrunk ones.
     for _ in range(_PASSES * (len(sites) > 1 and not layout.segments)):
-        near = [site.moved(model.mode(last, found)) for site, last in zip(sites, near, strict=True)]
-        found = of(near)
-    return found
+        near = [
+            site.moved(model.mode(last, slopes)) for site, last in zip(sites, near, strict=True)
+        ]
+        slopes = of(near)
+    return slopes
 
 
 @dataclass(frozen=True)
@@ -206,17 +208,20 @@ class _Model:
         covariance, usual = gains @ rows.T, rows @ site.usual
         usual[[LEVEL, SCALE]] *= [self.binary, 0]
         variances = np.where(np.diag(covariance) > 0, np.diag(covariance), np.inf)
-        own = 1 / variances - np.r_[0, 0, self.vague]  # the posterior's precision, less the prior's
-        said = own > _NEXT_TO_NOTHING * np.r_[[1 / _ONE_PATIENT] * 2, self.vague]
-        own = np.where(said & np.r_[True, True, self.projection.estimable], own, np.nan)
+        # The posterior's precision, less the prior's.
+        precisions = 1 / variances - np.r_[0, 0, self.vague]
+        informed = precisions > _NEXT_TO_NOTHING * np.r_[[1 / _ONE_PATIENT] * 2, self.vague]
+        precisions = np.where(
+            informed & np.r_[True, True, self.projection.estimable], precisions, np.nan
+        )
         step = gains @ (site.pull - site.information @ site.usual)
         units = np.outer(*[np.r_[1, 1, self.projection.units]] * 2)
         information = np.linalg.pinv(covariance / units, _COLLINEAR, hermitian=True)
-        return usual + step / variances / own, own**-0.5, information
+        return usual + step / variances / precisions, precisions**-0.5, information
 
-    def mode(self, site: Quadratic, found: Slopes) -> Array:
+    def mode(self, site: Quadratic, slopes: Slopes) -> Array:
         """For two values: the site's theta, with the meta-analysis of each slope as its prior."""
-        means, variances = np.array([(p.mean, p.tau**2 + p.se**2) for p in found.pooled]).T
+        means, variances = np.array([(p.mean, p.tau**2 + p.se**2) for p in slopes.pooled]).T
         rows = np.vstack([np.r_[-1, -site.centre], np.insert(self.reads, 0, 0, axis=1)])
         weighted = rows.T * np.nan_to_num(1 / np.delete(variances, SCALE))
         gaps = np.nan_to_num(np.delete(means, SCALE) - rows @ site.usual)
@@ -274,8 +279,10 @@ def _cochran_q(y: Array, variances: Array) -> float:
     return float((y - np.average(y, weights=1 / variances)) ** 2 @ (1 / variances))
 
 
-def shrunk(estimates: Array, errors: Array, own: int | None, scale: float) -> tuple[float, float]:
-    """The posterior mean and standard deviation at the site ``own``, or else at a new site.
+def shrunk(
+    estimates: Array, errors: Array, target_at: int | None, scale: float
+) -> tuple[float, float]:
+    """The posterior mean and standard deviation at the site ``target_at``, or else at a new site.
 
     To take tau as known would make the interval too short, so it is integrated out, under a
     half-normal prior of this ``scale``.
@@ -290,9 +297,9 @@ def shrunk(estimates: Array, errors: Array, own: int | None, scale: float) -> tu
     deviance = (weights * (y - means[:, None]) ** 2 - np.log(weights)).sum(axis=1) + np.log(total)
     chances = softmax(np.log(_GRID) - (deviance + _GRID**2) / 2)
     variances = between + 1 / total
-    if own is not None and known[own]:
-        kept = between / (between + errors[own] ** 2)
-        means = means + kept * (estimates[own] - means)
-        variances = kept * errors[own] ** 2 + (1 - kept) ** 2 / total
+    if target_at is not None and known[target_at]:
+        kept = between / (between + errors[target_at] ** 2)
+        means = means + kept * (estimates[target_at] - means)
+        variances = kept * errors[target_at] ** 2 + (1 - kept) ** 2 / total
     mean = float(chances @ means)
     return mean, float(np.sqrt(chances @ (variances + (means - mean) ** 2)))

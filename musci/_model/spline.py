@@ -89,8 +89,8 @@ class Spline:
         bent = np.minimum(run, (self.axis(np.array(knee)) - self.places)[left])
         knots = np.maximum(self.knots, 0)[left]
         straight = run - np.where(np.isinf(bent), 0, bent)
-        found = knots + (knots + self.shift) * np.expm1(bent) + (knee + self.shift) * straight
-        return np.where(np.isinf(values), values, found)
+        outcomes = knots + (knots + self.shift) * np.expm1(bent) + (knee + self.shift) * straight
+        return np.where(np.isinf(values), values, outcomes)
 
     def unbent(self, y: Array, knee: float) -> Array:
         """What to give ``at`` in place of each outcome, so that it undoes ``inverse``."""

@@ -25,21 +25,21 @@ _ENDS = ["prediction", "lower", "upper"]
 
 def site_table(everyone: BaseNetworkResults[Any]) -> pd.DataFrame:
     rows = [
-        _row(everyone._fits[name]) if name in everyone._fits else {"reason": turn.reason}
-        for name, turn in everyone._turns.items()
+        _row(everyone._fits[name]) if name in everyone._fits else {"reason": attempt.reason}
+        for name, attempt in everyone._attempts.items()
     ]
     index = pd.Index(list(everyone._labels.values()), name=everyone._site)
     counts, ends = _COUNTS, _ENDS
     if all(risks.gives_risks(fit._record) for fit in everyone._fits.values()):
         counts, ends = [*counts, "events"], [*ends, "risk_low", "risk_high"]
-    found = pd.DataFrame(rows, index, [*counts, *ends, "own_weight", "reason"])
-    found["warnings"] = ["\n".join(own) for own in site_warnings(everyone)]
-    return found.astype(dict.fromkeys(counts, "Int64"))
+    table = pd.DataFrame(rows, index, [*counts, *ends, "own_weight", "reason"])
+    table["warnings"] = ["\n".join(notices) for notices in site_warnings(everyone)]
+    return table.astype(dict.fromkeys(counts, "Int64"))
 
 
 def _row(fit: BaseResults) -> dict[str, Any]:
-    own = fit._record.sites[0]
-    row = {"left_out": own.counts.left_out, "own_weight": own.weight, "reason": ""}
+    target = fit._record.sites[0]
+    row = {"left_out": target.counts.left_out, "own_weight": target.weight, "reason": ""}
     if (headline := fit._headline) is None:
         return row
     ends = {name: getattr(headline.typical, name) for name in _ENDS}
@@ -50,20 +50,23 @@ def _row(fit: BaseResults) -> dict[str, Any]:
 
 def site_warnings(everyone: BaseNetworkResults[Any]) -> list[list[Notice]]:
     """For each site. One of no kind that every fit gave is about the call, and not the site."""
-    said = {
-        name: network_warnings.about_own_patients(turn.warnings)
-        for name, turn in everyone._turns.items()
+    by_site = {
+        name: network_warnings.about_own_patients(attempt.warnings)
+        for name, attempt in everyone._attempts.items()
     }
-    common = set.intersection(*(set(said[name]) for name in everyone._fits))
+    common = set.intersection(*(set(by_site[name]) for name in everyone._fits))
     common = common if len(everyone) > 1 else set()
-    return [[text for text in own if text.kind or text not in common] for own in said.values()]
+    return [
+        [text for text in notices if text.kind or text not in common]
+        for notices in by_site.values()
+    ]
 
 
 def without_result(everyone: BaseNetworkResults[Any]) -> str:
     """How many of the patients to be predicted got nothing, and why."""
-    headlines = [found for fit in everyone._fits.values() if (found := fit._headline)]
-    lacking = sum(found.wanted - found.served for found in headlines)
-    columns = sum((Counter(found.lacking) for found in headlines), Counter[str]())
+    headlines = [headline for fit in everyone._fits.values() if (headline := fit._headline)]
+    lacking = sum(headline.wanted - headline.served for headline in headlines)
+    columns = sum((Counter(headline.lacking) for headline in headlines), Counter[str]())
     if exact := everyone._wanted is not None:
         places = everyone._places(everyone._wanted)
         unserved = sum(len(places.get(name, ())) for name in everyone._reasons)
@@ -75,15 +78,15 @@ def without_result(everyone: BaseNetworkResults[Any]) -> str:
         f"for lack of a covariate ({names})": lacking,
         "because their site could not be served": unserved,
     }
-    if not (found := {why: many for why, many in causes.items() if many}):
+    if not (counts := {why: many for why, many in causes.items() if many}):
         return ""
     record = everyone._first._record
     what = "prediction" if risks.gives_risks(record) else "interval"
     start = "At least " * (not exact and bool(everyone._reasons))
     start += f"{count(lacking + unserved, network_warnings.row_noun(record))} got no {what}"
-    if len(found) == 1:
-        return f"{start}, {next(iter(found))}."
-    return f"{start}: {', and '.join(f'{many:,} {why}' for why, many in found.items())}."
+    if len(counts) == 1:
+        return f"{start}, {next(iter(counts))}."
+    return f"{start}: {', and '.join(f'{many:,} {why}' for why, many in counts.items())}."
 
 
 class NetworkSummary(Document):

@@ -179,8 +179,10 @@ def _effect(effect: Effect, written: Callable[[float], str]) -> str:
         places = {at: f"for {effect.values[at]}" for at in named}
     else:
         low, high = sorted(y[[0, last]])
-        turns = [at for at in extremes if max(low - y[at], y[at] - high) > _TURN * np.ptp(y)]
-        places = {at: f"at {effect.values[at]:,.10g}" for at in sorted({0, last, *turns})}
+        turning_points = [
+            at for at in extremes if max(low - y[at], y[at] - high) > _TURN * np.ptp(y)
+        ]
+        places = {at: f"at {effect.values[at]:,.10g}" for at in sorted({0, last, *turning_points})}
     parts = [f"{written(y[at])} {place}" for at, place in places.items()]
     if effect.missing is not None:
         parts.append(f"{written(effect.missing)} if missing")

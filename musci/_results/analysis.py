@@ -54,8 +54,8 @@ class Analysis:
     def start(
         cls, formula: str, site: str, network: Network, carrier: Carrier, settings: Settings
     ) -> Analysis:
-        for name, own in network.rows.items() if settings.check_range else ():
-            require_in_range(settings.learner, own.y, name)
+        for name, site_rows in network.rows.items() if settings.check_range else ():
+            require_in_range(settings.learner, site_rows.y, name)
         rows = network.rows[network.target]
         widened = settings.population == "missing" and (~rows.observed).sum() < FEWEST_MISSING
         if widened:
@@ -84,8 +84,8 @@ class Analysis:
 
     def cautions(self, *used: str) -> list[str]:
         """What keeping to the rules between sites has changed for these methods, each once."""
-        found = (methods.cautions(m, self.target, self.carrier, self._chosen(m)) for m in used)
-        return list(dict.fromkeys(message for messages in found for message in messages))
+        by_method = (methods.cautions(m, self.target, self.carrier, self._chosen(m)) for m in used)
+        return list(dict.fromkeys(message for messages in by_method for message in messages))
 
     def keep_score_of(self, method: str) -> None:
         """Later methods take this one's score if they can, so that only the method differs."""
@@ -101,7 +101,7 @@ class Analysis:
 
     def each_without(self, method: str) -> Iterator[Estimate | None]:
         """For each source in turn, the estimate without it; None if there would be none."""
-        whole, memory = self.estimate(method), Memory()
+        with_all, memory = self.estimate(method), Memory()
         for site in (site for site in self.network.counts if site != self.network.target):
             try:
                 if isinstance(self.carrier, InMemory) and method not in ("target", *FEDERATED):
@@ -109,7 +109,7 @@ class Analysis:
                     carrier = Remembering(others, self.carrier.n_jobs, memory)
                     yield replace(self, carrier=carrier, _estimates={}).estimate(method)
                 else:
-                    yield whole.without(site) if whole.without else whole
+                    yield with_all.without(site) if with_all.without else with_all
             except MusciError:
                 yield None
 

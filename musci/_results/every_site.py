@@ -44,14 +44,14 @@ class Targets:
     @classmethod
     def of(cls, recipe: Recipe, frame: pd.DataFrame, site: str, min_cell: int) -> Targets:
         network_of = Networks(recipe, frame, site, min_cell)
-        turns = {name: attempt(network_of, name) for name in network_of.labels}
-        reasons = {name: turn.reason for name, turn in turns.items() if turn.fit is None}
-        if len(reasons) == len(turns):
+        attempts = {name: attempt(network_of, name) for name in network_of.labels}
+        reasons = {name: tried.reason for name, tried in attempts.items() if tried.fit is None}
+        if len(reasons) == len(attempts):
             raise refusal(reasons)
-        networks = {name: turn.fit for name, turn in turns.items() if turn.fit is not None}
+        networks = {name: tried.fit for name, tried in attempts.items() if tried.fit is not None}
         with collect_warnings():  # each site has said it of its own rows
             wanted = recipe.outcome.wanted(frame)
-        tell_all(merged({name: turn.warnings for name, turn in turns.items()}, turns))
+        tell_all(merged({name: tried.warnings for name, tried in attempts.items()}, attempts))
         return cls(network_of.labels, networks, reasons, frame[site][wanted])
 
     @classmethod
@@ -71,12 +71,12 @@ class Targets:
             (fit_one, batch, serial, memory)
             for batch in batches(list(self.networks.values()), settings.n_jobs)
         ]
-        turns: dict[str, Attempt[Fitted]] = {
+        attempts: dict[str, Attempt[Fitted]] = {
             n: Attempt(None, why, []) for n, why in self.reasons.items()
         }
         for done in run(_fit_batch, tasks, settings.n_jobs, what):
-            turns |= done
-        return {name: turns[name] for name in self.labels}
+            attempts |= done
+        return {name: attempts[name] for name in self.labels}
 
 
 def _fit_batch(
@@ -97,13 +97,13 @@ class BaseNetworkResults(Mapping[Any, Fit], CoefficientsMixin):
     def __init__(
         self,
         labels: dict[str, Any],
-        turns: dict[str, Attempt[Fit]],
+        attempts: dict[str, Attempt[Fit]],
         wanted: pd.Series | None = None,
     ) -> None:
         self._labels = {name: labels[name] for name in table.sorted_labels(labels)}
-        self._turns, self._wanted = {name: turns[name] for name in self._labels}, wanted
-        self._fits = {name: t.fit for name, t in self._turns.items() if t.fit is not None}
-        self._reasons = {name: t.reason for name, t in self._turns.items() if t.fit is None}
+        self._attempts, self._wanted = {name: attempts[name] for name in self._labels}, wanted
+        self._fits = {name: t.fit for name, t in self._attempts.items() if t.fit is not None}
+        self._reasons = {name: t.reason for name, t in self._attempts.items() if t.fit is None}
         if not self._fits:
             raise refusal(self._reasons)
         self._first = next(iter(self._fits.values()))
@@ -141,7 +141,7 @@ class BaseNetworkResults(Mapping[Any, Fit], CoefficientsMixin):
     def _warnings(self) -> list[str]:
         """Those of the fits, with a sentence for each kind."""
         messages = {name: [f"No fit. {why}"] for name, why in self._reasons.items()}
-        messages |= {name: self._turns[name].warnings for name in self._fits}
+        messages |= {name: self._attempts[name].warnings for name in self._fits}
 
         def predicted(name: str) -> int | None:
             headline = self._fits[name]._headline if name in self._fits else None
@@ -224,14 +224,14 @@ class BaseNetworkResults(Mapping[Any, Fit], CoefficientsMixin):
         self, rows: SiteRows, ask: Callable[[Fit, Any], Answer], strict: bool = False
     ) -> dict[str, Answer]:
         """Each site's answer. If ``strict``, a failure lies in the user's rows, and is an error."""
-        turns = {n: attempt(ask, self._fits[n], rows[n]) for n in rows if n in self._fits}
-        failed = {name: turn.reason for name, turn in turns.items() if turn.fit is None}
-        if failed and len(failed) == len(turns):
+        attempts = {n: attempt(ask, self._fits[n], rows[n]) for n in rows if n in self._fits}
+        failed = {name: tried.reason for name, tried in attempts.items() if tried.fit is None}
+        if failed and len(failed) == len(attempts):
             raise refusal(failed)
         if failed and strict:
             raise MusciError("At {}: {}".format(*next(iter(failed.items()))))
-        failed |= {name: self._reasons[name] for name in rows if name not in turns}
-        messages = {name: turn.warnings for name, turn in turns.items()}
+        failed |= {name: self._reasons[name] for name in rows if name not in attempts}
+        messages = {name: tried.warnings for name, tried in attempts.items()}
         messages |= {name: [f"Its rows get no result. {why}"] for name, why in failed.items()}
 
         def predicted(name: str) -> int | None:
@@ -241,7 +241,7 @@ class BaseNetworkResults(Mapping[Any, Fit], CoefficientsMixin):
             return int(fit._record.design.read(fit._rows(rows[name]))[1].sum())
 
         tell_all(merged(messages, self._labels, predicted, self._first._record))
-        return {name: turn.fit for name, turn in turns.items() if turn.fit is not None}
+        return {name: tried.fit for name, tried in attempts.items() if tried.fit is not None}
 
     def _extract(self, purpose: str, new: Any, as_of: Any) -> tuple[pd.Series, SiteRows]:
         """Under Stay(), the site of each patient who is still in, and each site's rows."""

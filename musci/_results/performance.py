@@ -279,12 +279,12 @@ class ValidationTables:
 
 
 def tabulate(
-    labels: dict[str, object], turns: dict[str, Attempt[Judged]], outcomes: int | None
+    labels: dict[str, object], attempts: dict[str, Attempt[Judged]], outcomes: int | None
 ) -> ValidationTables:
     names = table.sorted_labels(labels)
-    judged = {name: fit for name in names if (fit := turns[name].fit) is not None}
+    judged = {name: fit for name in names if (fit := attempts[name].fit) is not None}
     if not judged:
-        raise network_warnings.refusal({name: turns[name].reason for name in names})
+        raise network_warnings.refusal({name: attempts[name].reason for name in names})
     first = next(iter(judged.values()))
     of_risks = all(site.gives_risks for site in judged.values())
     signed = any((site.y < 0).any() for site in judged.values())
@@ -306,10 +306,12 @@ def tabulate(
             ours, theirs = weights[used] @ sites[[score, f"{score}_{who}"]].to_numpy()[used]
             scores[who] = ours, theirs
     sites = sites.reindex(names).astype(dict.fromkeys(_counts(first, of_risks), "Int64"))
-    sites["reason"] = [turns[name].reason for name in names]
+    sites["reason"] = [attempts[name].reason for name in names]
     sites.index = pd.Index([labels[name] for name in names], name=first.description.site)
-    messages = {name: [f"Not judged. {turns[name].reason}"] for name in names if name not in judged}
-    messages |= {name: [*turns[name].warnings, *site.warnings] for name, site in judged.items()}
+    messages = {
+        name: [f"Not judged. {attempts[name].reason}"] for name in names if name not in judged
+    }
+    messages |= {name: [*attempts[name].warnings, *site.warnings] for name, site in judged.items()}
     return ValidationTables(
         sites,
         overall.rename_axis("measure"),

@@ -27,12 +27,12 @@ def record_of(analysis: Analysis, method: str) -> Record:
         network.recipe.within,
     )
     levels = network.recipe.design.levels[within.source] if within else []
-    own, X = isinstance(settings.score, str), model.inputs(analysis.target)
+    built_in, X = isinstance(settings.score, str), model.inputs(analysis.target)
     description = Description(
         analysis.formula,
         analysis.site,
         method,
-        settings.score if own else type(settings.score).__name__,
+        settings.score if built_in else type(settings.score).__name__,
         settings.side,
         settings.population,
         float(settings.alpha),
@@ -50,7 +50,7 @@ def record_of(analysis: Analysis, method: str) -> Record:
         _target_record(analysis, estimate),
         *_source_records(analysis, estimate, method, unbounded),
     ]
-    said = [
+    notices = [
         *analysis.cautions(method),
         *fit_warnings.warnings(network, estimate, method, analysis.widened, analysis.support),
         *coverage_warnings.guarantee_warnings(network, estimate),
@@ -67,11 +67,13 @@ def record_of(analysis: Analysis, method: str) -> Record:
         estimate.effective_size,
         sites,
         network.basis,
-        list(map(risks.reworded, said)) if risks.predicted(model, network.recipe.outcome) else said,
+        list(map(risks.reworded, notices))
+        if risks.predicted(model, network.recipe.outcome)
+        else notices,
         list(fit_warnings.remarks(network, estimate, method, sites)),
         network.recipe.groups,
         within,
-        {level: own for level, (own, _) in zip(levels, estimate.strata, strict=False)},
+        {level: table for level, (table, _) in zip(levels, estimate.strata, strict=False)},
         estimate.reliance,
         estimate.unguarded,
     )
@@ -196,7 +198,7 @@ def _balance(
     apart = np.fmax(np.c_[np.full(len(after), _IMBALANCE), np.abs(after).round(9)], 0).argmax(
         axis=1
     )
-    found, terms = {}, [None, *network.basis]
+    by_site, terms = {}, [None, *network.basis]
     for at, (site, tilt) in enumerate(tilts.items()):
         # Rows are no measure for a size in patients.
         rows = 0 if network.recipe.groups else network.counts[site].observed or 0
@@ -206,16 +208,16 @@ def _balance(
             "poor_overlap": bool(apart[at] or tilt.effective_size < _THIN_SHARE * rows),
             "withheld": [term for term, given in sent if not given],
         }
-        found[site] = before[at], after[at], status if judged else {}
-    return found
+        by_site[site] = before[at], after[at], status if judged else {}
+    return by_site
 
 
 def words(status: Status) -> str:
-    found = [status.reason, WORDS[status.verdict]]
+    phrases = [status.reason, WORDS[status.verdict]]
     if status.unmatched is not None:
-        found.append(f"poor overlap on {wording.term(status.unmatched)}")
+        phrases.append(f"poor overlap on {wording.term(status.unmatched)}")
     elif status.poor_overlap and not status.reason and status.verdict is not Verdict.NO_OVERLAP:
-        found.append("poor overlap")
+        phrases.append("poor overlap")
     if status.withheld:
-        found.append(f"withheld {table.listing(map(wording.term, status.withheld), 3)}")
-    return "; ".join(filter(None, found))
+        phrases.append(f"withheld {table.listing(map(wording.term, status.withheld), 3)}")
+    return "; ".join(filter(None, phrases))

@@ -94,11 +94,11 @@ class Remembering(InMemory):
         return {site: known[key] for site, key in keys.items()}
 
 
-def own_reply(carrier: Carrier, own: Source, request: Request) -> Reply:
+def own_reply(carrier: Carrier, target: Source, request: Request) -> Reply:
     """The target's answer to its own question, which it may already have given as a source."""
     if isinstance(carrier, Remembering):
-        return Remembering({"": own}, 1, carrier.memory).ask({"": request})[""]
-    return own.answer(request)
+        return Remembering({"": target}, 1, carrier.memory).ask({"": request})[""]
+    return target.answer(request)
 
 
 def once(carrier: Carrier, what: str, parts: Sequence[Any], make: Callable[[], Made]) -> Made:

@@ -55,8 +55,8 @@ def spreads_of(observed: Rows, min_cell: int) -> SpreadsReply:
     spreads, first = column_spreads(observed, min_cell), None
     two = np.isin(observed.y, observed.y[[observed.y.argmin(), observed.y.argmax()]]).all()
     if two or _margin_of_few(observed, min_cell):
-        plain = SummaryRequest(Expansion.plain(len(spreads.means)))
-        first = summary_of(observed, plain, min_cell)
+        untransformed = SummaryRequest(Expansion.plain(len(spreads.means)))
+        first = summary_of(observed, untransformed, min_cell)
     if not isinstance(first, SummaryReply):
         return SpreadsReply(spreads, None)
     gone = np.isnan(first.summary.means)  # a file has one set of means for both
@@ -76,11 +76,11 @@ def with_codes(observed: Rows, min_cell: int) -> tuple[Rows, tuple[LevelSums, ..
             observed, W, W, usable, Expansion.plain(len(usable)), margin, min_cell
         )[0]
     effects, (offsets,) = fit_codes([replace(observed, X=W[:, usable])])
-    found = []
+    by_term = []
     for at, term in enumerate(effects.terms):
         common = {*common_codes(observed, at, min_cell)}
-        found.append(term.of_levels(np.array([level in common for level in term.levels], bool)))
-    return replace(observed, offsets=offsets), tuple(found)
+        by_term.append(term.of_levels(np.array([level in common for level in term.levels], bool)))
+    return replace(observed, offsets=offsets), tuple(by_term)
 
 
 def summary_of(observed: Rows, request: SummaryRequest, min_cell: int) -> SummaryReply | Declined:
@@ -104,11 +104,11 @@ def _summary(
         return ALIKE
     (W, terms), expansion, groups = columns_of(observed), request.expansion, observed.groups
     W, usable = screened(W, min_cell, groups)
-    B, cell, rows, own = expansion(W), rows_for(min_cell, groups), observed, margin
+    B, cell, rows, shared_margin = expansion(W), rows_for(min_cell, groups), observed, margin
     if few or min_cell <= 1:
         usable = with_curves(B, usable, expansion, min_cell, groups)
     else:
-        usable, own = _describable(observed, W, B, usable, expansion, margin, min_cell)
+        usable, shared_margin = _describable(observed, W, B, usable, expansion, margin, min_cell)
         if margin.spline.segments:
             rows, logits = _pulled_in(observed, margin)
             if dominated(logits, min_cell, W[:, usable[: W.shape[1]]], groups):
@@ -119,7 +119,9 @@ def _summary(
         summary = level_only(B, margin)
     else:
         with np.errstate(invalid="ignore"):  # absurd slopes in a request leave no row any weight
-            summary, weights = summarise(rows, B, expansion, own, declared(observed), request.near)
+            summary, weights = summarise(
+                rows, B, expansion, shared_margin, declared(observed), request.near
+            )
         if not margin.spline.segments and (
             np.isnan(weights).any() or thin(weights, B, usable, min_cell, groups)
         ):

@@ -90,16 +90,16 @@ def common_codes(rows: Rows, term: int, min_cell: int) -> list[str]:
     def few(kinds: Array, among: Array) -> Array:
         """For each of the ``kinds``, whether its rows ``among`` these give a small count."""
         size, pairs = kinds.max() + 1, kinds + (kinds.max() + 1) * patients
-        found = [
-            np.bincount(np.unique(pairs[among & own]) % size, minlength=size) for own in counted
+        by_outcome = [
+            np.bincount(np.unique(pairs[among & part]) % size, minlength=size) for part in counted
         ]
-        return np.max([(counts > 0) & (counts < min_cell) for counts in found], axis=0)
+        return np.max([(counts > 0) & (counts < min_cell) for counts in by_outcome], axis=0)
 
     sizes = np.bincount(places)
     shown = (sizes > 0) & ~few(places, counted[0])
     # A total less its named levels' would describe the rest: the site's, or that of a category
     # which holds whole levels, as a specialty holds its diagnoses.
-    blocks = [rows.X[:, own.columns] for own in rows.structure] + [*rows.codes.places.T[..., None]]
+    blocks = [rows.X[:, t.columns] for t in rows.structure] + [*rows.codes.places.T[..., None]]
     totals = [0 * places, *(np.unique(b, axis=0, return_inverse=True)[1].ravel() for b in blocks)]
     while min_cell > 1 and shown.any():
         named, exposed = shown[places], np.full(len(places), False)
@@ -177,9 +177,9 @@ def _in_a_small_cell(W: Array, usable: Array, cell: int) -> Array:
     """Which columns of few values have a small cell in their table against another such."""
     coded = {at: np.unique(W[:, at], return_inverse=True)[1] for at in np.flatnonzero(usable)}
     coded = {at: codes for at, codes in coded.items() if codes.max() < _SPANNED}
-    found = np.full(len(usable), False)
-    for at, own in coded.items():
-        if own.max() > 1:
-            tables = (np.bincount(own * _SPANNED + other) for other in coded.values())
-            found[at] = any(counts[counts > 0].min() < cell for counts in tables)
-    return found
+    in_small = np.full(len(usable), False)
+    for at, values in coded.items():
+        if values.max() > 1:
+            tables = (np.bincount(values * _SPANNED + other) for other in coded.values())
+            in_small[at] = any(counts[counts > 0].min() < cell for counts in tables)
+    return in_small

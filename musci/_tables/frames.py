@@ -68,7 +68,7 @@ def to_frame(
     by_name: dict[str, list[Column]] = {}
     for column in table.columns:
         by_name.setdefault(column.name, []).append(column)
-    doubt = tell if columns is None else _refuse
+    report = tell if columns is None else _refuse
     codes = codes_by_column(table, [in_file.get(site or ""), in_file.get(groups or "")])
     data = {}
     for name, actual in wanted.items():
@@ -87,10 +87,10 @@ def to_frame(
         elif actual in as_labels:
             cells = clean(as_text(column.cells))
         else:
-            cells = infer(table, column, numeric=actual in as_numbers, doubt=doubt)
+            cells = infer(table, column, numeric=actual in as_numbers, report=report)
             cells = _blank_numbers(table, column, cells, codes[actual], blanked)
         if is_text(cells):
-            _check_labels(table, column, cells, doubt, confirmed=actual in as_labels)
+            _check_labels(table, column, cells, report, confirmed=actual in as_labels)
         elif column.caveat and actual not in as_numbers:
             tell(f"{table.locate(column)}: {column.caveat}")
         nullable = pa.types.is_boolean(cells.type) and cells.null_count
@@ -143,9 +143,9 @@ def _blank_spellings(column: Column, codes: set[str]) -> tuple[Column, set[float
     spellings = dict.fromkeys(codes) | {
         spelt: number
         for number in numbers
-        for plain in (label(number), repr(number), f"{number:.2f}")
-        if float(plain) == number
-        for spelt in (plain, plain.replace(".", ","))
+        for spelling in (label(number), repr(number), f"{number:.2f}")
+        if float(spelling) == number
+        for spelt in (spelling, spelling.replace(".", ","))
     }
     coded = _labelled_codes(column, codes)
     if pa.types.is_dictionary(column.cells.type):
@@ -233,13 +233,13 @@ def _site_codes(table: Table, column: Column) -> pa.Array:
 
 
 def _check_labels(
-    table: Table, column: Column, cells: pa.Array, doubt: Callable[[str], None], confirmed: bool
+    table: Table, column: Column, cells: pa.Array, report: Callable[[str], None], confirmed: bool
 ) -> None:
     """A spreadsheet's error, or a second spelling, would silently become a level of its own."""
     levels = cells.unique().drop_null()
     if matches(levels, _SPREADSHEET_ERROR).any():
         position = first(matches(cells, _SPREADSHEET_ERROR))
-        doubt(
+        report(
             f"{table.locate(column, position)}: {cells[position].as_py()} is a formula that "
             "failed. Correct it, or leave the cell empty if the value is missing."
         )
@@ -251,7 +251,7 @@ def _check_labels(
         if earlier != level:
             here, there = (pc.index(cells, value).as_py() for value in (level, earlier))
             # 007 and 7 may well be two sites.
-            (doubt if _label_key(level) == _label_key(earlier) else tell)(
+            (report if _label_key(level) == _label_key(earlier) else tell)(
                 f"{table.locate(column, here)}: {quote(level)} is nearly {quote(earlier)} of row "
                 f"{table.rows[there]}, but counts as another level. Spell them alike, or confirm "
                 f"that they differ with {table.options.hint('text', column.name)}."

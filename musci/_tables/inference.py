@@ -22,9 +22,9 @@ _EITHER = rf"{_SIGN}[1-9]\d{{0,2}}[.,]\d{{3}}"  # 1.234 is about one, or over a 
 
 def _number(mark: str) -> str:
     """The pattern of a number with this decimal mark, its thousands separated or not."""
-    plain = rf"(?:\d+[{mark}]?\d*|[{mark}]\d+){_EXPONENT}"
+    ungrouped = rf"(?:\d+[{mark}]?\d*|[{mark}]\d+){_EXPONENT}"
     groups = "|".join(rf"(?:{gap}\d{{3}})+" for gap in (_GAP, f"[{_OTHER[mark]}]"))
-    return rf"{_SIGN}(?:{plain}|[1-9]\d{{0,2}}(?:{groups})(?:[{mark}]\d*)?)"
+    return rf"{_SIGN}(?:{ungrouped}|[1-9]\d{{0,2}}(?:{groups})(?:[{mark}]\d*)?)"
 
 
 NUMBER = f"{_number('.')}|{_number(',')}"
@@ -35,7 +35,9 @@ _SAMPLE = 5000  # distinct values that settle what a column holds
 _ROWS_IN_A_PERIOD = 5  # on average; a few dates that repeat so often name batches or waves
 
 
-def infer(table: Table, column: Column, *, numeric: bool, doubt: Callable[[str], None]) -> pa.Array:
+def infer(
+    table: Table, column: Column, *, numeric: bool, report: Callable[[str], None]
+) -> pa.Array:
     """The column as numbers, truth values, dates or cleaned strings.
 
     `numeric` insists on numbers. `doubt` is told of a column kept as text that would make a
@@ -58,35 +60,35 @@ def infer(table: Table, column: Column, *, numeric: bool, doubt: Callable[[str],
         return cells if cells.type == pa.uint64() else cells.cast(pa.int64())
     if not is_text(cells) and (pa.types.is_boolean(cells.type) or not numeric):
         return cells
-    return _infer_from_text(table, column, as_text(cells), numeric, doubt)
+    return _infer_from_text(table, column, as_text(cells), numeric, report)
 
 
 def _infer_from_text(
-    table: Table, column: Column, cells: pa.Array, numeric: bool, doubt: Callable[[str], None]
+    table: Table, column: Column, cells: pa.Array, numeric: bool, report: Callable[[str], None]
 ) -> pa.Array:
-    plain = cast_plain(cells)
-    if plain is None:
+    cast = cast_plain(cells)
+    if cast is None:
         cells = clean(cells)
-        plain = cast_plain(cells)
+        cast = cast_plain(cells)
     if cells.null_count == len(cells):
         return cells.cast(pa.float64())
     hint = table.options.hint
-    if plain is None:
+    if cast is None:
         levels = cells.unique().drop_null()
         if pc.is_in(levels, pa.array(TRUE + FALSE)).false_count == 0:
             return pc.if_else(cells.is_valid(), pc.is_in(cells, pa.array(TRUE)), None)
         if not numeric and look_like_dates(levels):
-            return _read_dates(table, column, cells, doubt)
+            return _read_dates(table, column, cells, report)
         if not numeric and not _mostly_numbers(cells, levels):
             if len(levels) > MANY_LEVELS and matches(levels[:_SAMPLE], _WITH_UNIT).mean() > 0.5:
-                doubt(
+                report(
                     f"{table.cite(column, cells, matches(cells, _WITH_UNIT))} is a number with a "
                     "unit or a sign, so the column is text. Keep only the numbers, or confirm "
                     f"that they are labels with {hint('text', column.name)}."
                 )
             return cells
 
-    numbers, stray = _parse_numbers(table, column, cells, plain)
+    numbers, stray = _parse_numbers(table, column, cells, cast)
     if stray.any():
         _refuse_stray(table, column, cells, stray, numeric)
     if not numeric and (reason := _why_codes(table, column, cells, numbers)):
@@ -94,7 +96,7 @@ def _infer_from_text(
             f"{reason}, so the column is text. Confirm that with {hint('text', column.name)}, "
             f"or read it as numbers with {hint('numeric', column.name)}."
         )
-        (doubt if len(cells.unique()) > MANY_LEVELS else tell)(message)
+        (report if len(cells.unique()) > MANY_LEVELS else tell)(message)
         return cells
     return _whole_if_possible(numbers)
 
@@ -171,19 +173,19 @@ def _points_are_decimal(table: Table, cells: pa.Array) -> bool:
 
 
 def _parse_numbers(
-    table: Table, column: Column, cells: pa.Array, plain: pa.Array | None
+    table: Table, column: Column, cells: pa.Array, numbers: pa.Array | None
 ) -> tuple[pa.Array, Array]:
     """The cleaned cells as floats, and which are neither missing nor a finite number.
 
     `plain` is `cast_plain(cells)`, which the caller has at hand.
     """
-    if plain is None or not _points_are_decimal(table, cells):
+    if numbers is None or not _points_are_decimal(table, cells):
         mark = _column_mark(table, column, cells)
         digits = pc.if_else(matches(cells, _number(mark)), cells, None)
         digits = pc.replace_substring_regex(digits, f"{_GAP}|[{_OTHER[mark]}]", "")
         digits = pc.replace_substring(pc.replace_substring(digits, ",", "."), "\u2212", "-")
-        plain = digits.cast(pa.float64())
-    return plain, flags(cells.is_valid()) & ~flags(pc.is_finite(plain))
+        numbers = digits.cast(pa.float64())
+    return numbers, flags(cells.is_valid()) & ~flags(pc.is_finite(numbers))
 
 
 def look_like_dates(levels: pa.Array) -> bool:
@@ -193,7 +195,7 @@ def look_like_dates(levels: pa.Array) -> bool:
 
 
 def _read_dates(
-    table: Table, column: Column, cells: pa.Array, doubt: Callable[[str], None]
+    table: Table, column: Column, cells: pa.Array, report: Callable[[str], None]
 ) -> pa.Array:
     """Timestamps, lest each day be a level; if unclear, the text, and `doubt` is told."""
     count = pc.count_distinct(cells).as_py()
@@ -210,7 +212,7 @@ def _read_dates(
     stray = valid & ~matches(cells, f"{DATE}|{_CLOCK}")
     position = first(stray if stray.any() else valid)
     problem = "is not a date" if stray.any() else "is not written as year-month-day"
-    doubt(
+    report(
         f"{table.locate(column, position)}: the column holds dates or times, but "
         f"{quote(cells[position].as_py())} {problem}, so it is text. For a formula, convert it to "
         "plain numbers, such as days, or confirm that these are labels with "

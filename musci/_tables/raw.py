@@ -174,8 +174,8 @@ def as_text(cells: pa.Array) -> pa.Array:
         text = cells.cast(pa.string())
         if pa.types.is_decimal(cells.type):  # arrow prints zero as 0E-10
             odd = pc.match_substring(text, "E").fill_null(False)
-            plain = pa.array([f"{c:f}" for c in cells.filter(odd).to_pylist()], pa.string())
-            return pc.replace_with_mask(text, odd, plain)
+            fixed_point = pa.array([f"{c:f}" for c in cells.filter(odd).to_pylist()], pa.string())
+            return pc.replace_with_mask(text, odd, fixed_point)
         return text
     return pa.array([None if c is None else str(c) for c in cells.to_pylist()], pa.string())
 

@@ -181,8 +181,8 @@ def _one_member(path: Path, data: bytes, options: ReadOptions) -> bytes:
 def _time_unit(display: str, program: str) -> str | None:
     """What the numbers under this format count, if they are dates or times."""
     display = display if program == "stata" else display.upper()
-    found = (v for k, v in _FORMATS[program].items() if re.fullmatch(rf"(?:{k})\d*\.?\d*", display))
-    return next(found, None)
+    units = (v for k, v in _FORMATS[program].items() if re.fullmatch(rf"(?:{k})\d*\.?\d*", display))
+    return next(units, None)
 
 
 def _as_dates(counts: pa.Array, display: str, program: str) -> pa.Array | None:
@@ -227,8 +227,8 @@ def _first_days(periods: Array, letter: str) -> Array:
 
 
 def _microseconds(seconds: Array, absent: Array) -> pa.Array:
-    fraction, whole = np.modf(np.where(absent, 0, seconds))  # apart, to keep every digit
-    total = whole.astype(np.int64) * 10**6 + np.round(fraction * 1e6).astype(np.int64)
+    fraction, whole_seconds = np.modf(np.where(absent, 0, seconds))  # apart, to keep every digit
+    total = whole_seconds.astype(np.int64) * 10**6 + np.round(fraction * 1e6).astype(np.int64)
     return pa.array(total, mask=absent)
 
 

@@ -132,7 +132,7 @@ def _typed(table: Table, column: Column, codes: bool) -> Column:
     if matches(clean(column.cells), _FRAGILE_CODE).any():
         return column
     try:
-        return replace(column, cells=infer(table, column, numeric=True, doubt=tell))
+        return replace(column, cells=infer(table, column, numeric=True, report=tell))
     except MusciError:  # labels, or a fault in a column that the analysis did not use
         return column
 

@@ -153,9 +153,11 @@ def _condition(outcome: Outcome, frame: pd.DataFrame, all_sites: bool) -> Outcom
         return outcome
     # A number that no row has is only a doubt, so long as the outcome still varies.
     varies = len(np.unique(values[~np.isnan(values)])) > 1
-    for doubt in unseen_labels(outcome.source, frame[text] if varies else frame):
+    for warning in unseen_labels(outcome.source, frame[text] if varies else frame):
         remedy = " If only other sites have it, give every site a column of true and false."
-        raise MusciError(f"{doubt} Correct the outcome {outcome.source}.{remedy * (not all_sites)}")
+        raise MusciError(
+            f"{warning} Correct the outcome {outcome.source}.{remedy * (not all_sites)}"
+        )
     return outcome
 
 

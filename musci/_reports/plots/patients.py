@@ -72,9 +72,9 @@ def intervals(
     if (within := fit._record.within) is None or shown["group"].nunique() > len(_TINTS):
         canvas.bars(ax, x, lower, upper, label="interval", gid="intervals", **style)
     else:
-        for (group, own), tint in zip(shown.groupby("group").indices.items(), _TINTS, strict=False):
+        for (group, at), tint in zip(shown.groupby("group").indices.items(), _TINTS, strict=False):
             named: dict[str, Any] = {"color": tint, "label": canvas.name(group), "gid": "intervals"}
-            canvas.bars(ax, x[own], lower[own], upper[own], **style | named)
+            canvas.bars(ax, x[at], lower[at], upper[at], **style | named)
     ax.plot(x, centre, "_", color=BLACK, ms=8 if few else 2.5, label="prediction", gid="prediction")
     if labelled is not None:
         _outcomes(ax, x, shown)
@@ -104,8 +104,8 @@ def risks(ax: Axes, fit: BaseResults, new: Any = None, labelled: Any = None) -> 
     ax.axhline(mean, label=words, gid="mean", **DASHED)
     if labelled is not None:
         for value, words, colour in ((1, "event", RED), (0, "no event", GREY)):
-            own = x[shown["y"].to_numpy() == value]
-            ax.plot(own, np.full(len(own), value), "|", color=colour, label=words, gid=words)
+            places = x[shown["y"].to_numpy() == value]
+            ax.plot(places, np.full(len(places), value), "|", color=colour, label=words, gid=words)
     canvas.risk_axis(ax, 1.0 if labelled is not None else shown["risk"].max())
     ax.locator_params(axis="x", integer=True, min_n_ticks=1)
     title = f"Each patient's risk at {canvas.name(fit.sites.index[0])}"
