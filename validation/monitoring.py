@@ -126,7 +126,7 @@ def replicate(design: Design, numbers: range, seed: int) -> pd.DataFrame:
 
 
 def main(argv: list[str] | None = None) -> None:
-    parser = runner.options(str(__doc__), replications=40)
+    parser = runner.options(str(__doc__), replications=400)
     parser.add_argument("--outcomes", nargs="+", help="only the designs with these outcomes")
     args = parser.parse_args(argv)
     tasks = [

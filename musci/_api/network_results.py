@@ -19,6 +19,7 @@ from musci._reports.plots import network
 from musci._results import methods_paragraph
 from musci._results.attempts import Attempt
 from musci._results.every_site import BaseNetworkResults
+from musci._results.site_table import site_table, site_warnings
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -182,7 +183,7 @@ class NetworkResults(BaseNetworkResults[Results], MonitoringMixin):
             self._first._record,
             self._table,
             self._warnings(),
-            network_summary.site_warnings(self),
+            site_warnings(self),
             network_summary.without_result(self),
             self._inference,
         )
@@ -238,7 +239,7 @@ class NetworkResults(BaseNetworkResults[Results], MonitoringMixin):
 
     @cached_property
     def _table(self) -> pd.DataFrame:
-        return network_summary.site_table(self)
+        return site_table(self)
 
 
 @public

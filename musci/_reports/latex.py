@@ -57,5 +57,5 @@ def _rows(rows: Iterable[Iterable[object]]) -> list[str]:
 
 
 def _tabular(columns: str, lines: list[str]) -> str:
-    start = rf"\noindent\begin{{tabular}}{{{columns}}}"
-    return "\n".join([start, r"\hline", *lines, r"\end{tabular}"])
+    start = rf"\medskip\noindent\begin{{tabular}}{{{columns}}}"
+    return "\n".join([start, r"\hline", *lines, r"\end{tabular}\par\medskip"])

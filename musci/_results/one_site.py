@@ -5,7 +5,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from copy import copy
 from dataclasses import replace
@@ -440,6 +440,15 @@ class BaseResults(CoefficientsMixin):
             reason = coefficients.obstacle(self._record, self._analysis)
             raise MusciError(f"Cannot give {purpose}: {reason}")
         return self._inference
+
+    def _beside(self, methods: Iterable[str]) -> list[Record]:
+        """This fit, then that of each of the other ``methods`` that the rows at hand allow."""
+        if (analysis := self._analysis) is None:
+            return [self._record]
+        others = [m for m in methods if m != self.method and not analysis.obstacle(m)]
+        for message in analysis.cautions(*others):
+            tell(message)
+        return [self._record, *(record_of(analysis, method) for method in others)]
 
     def _contrasts(self) -> list[Contrast]:
         if self._own_contrasts is None:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 import pandas as pd
 
 from musci._base import MusciError, count
-from musci._reports import network_summary, opening
+from musci._reports import opening
 from musci._reports.plots import canvas, model
 from musci._reports.plots.canvas import BLUE, RED, Row
 from musci._reports.plots.checks import FEWEST_OUTCOMES
@@ -18,6 +18,7 @@ from musci._results import risks
 from musci._results.attempts import collect_warnings
 from musci._results.every_site import BaseNetworkResults
 from musci._results.one_site import BaseResults
+from musci._results.site_table import site_table
 from musci._settings import require_one_of
 
 if TYPE_CHECKING:
@@ -117,7 +118,7 @@ def _effects(ax: Axes, everyone: Everyone) -> None:
 
 
 def _served(everyone: Everyone, by: str) -> pd.DataFrame:
-    sites = network_summary.site_table(everyone).dropna(subset=by)
+    sites = site_table(everyone).dropna(subset=by)
     if sites.empty:
         raise MusciError("This saved fit does not hold these figures. Fit again from the data.")
     return sites.sort_values(by, kind="stable")

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from musci._base import Array, MusciError, tell
+from musci._base import Array, MusciError
 from musci._data import table
 from musci._files.atomic import atomic_write
 from musci._reports.opening import NOUNS, level
@@ -20,8 +20,6 @@ from musci._reports.plots.canvas import BLACK, BLUE, DASHED, GREEN, GREY, PURPLE
 from musci._results import evaluation, prediction, wording
 from musci._results.attempts import collect_warnings
 from musci._results.one_site import BaseResults
-from musci._results.record import Record
-from musci._results.recording import record_of
 from musci._settings import require_fraction
 
 if TYPE_CHECKING:
@@ -192,7 +190,7 @@ def patient(
     fit._alpha(min(alphas))  # large ones among several are meant
     row, ongoing = one_row(fit, "patient", new, ongoing, None)
     ends = {}
-    for record in _records(fit):
+    for record in fit._beside(_METHODS):
         prepared = prediction.prepare(record, row, ongoing)
         ends[record.description.method] = np.vstack([prepared.at(a)[_ENDS] for a in alphas])
     so_far = time_so_far(fit, row, ongoing)
@@ -209,16 +207,6 @@ def patient(
     title = f"{NOUNS[fit._record.description.side].capitalize()}s for {whom}"
     remarks = canvas.open_ends(*ends.values())
     canvas.label(ax, title, "alpha (coverage aimed at)", canvas.outcome(fit), remarks)
-
-
-def _records(fit: BaseResults) -> list[Record]:
-    """The fit's own method, then those of the others that the rows at hand allow."""
-    if (analysis := fit._analysis) is None:
-        return [fit._record]
-    others = [m for m in _METHODS if m != fit.method and not analysis.obstacle(m)]
-    for message in analysis.cautions(*others):
-        tell(message)
-    return [fit._record, *(record_of(analysis, method) for method in others)]
 
 
 def sensitivity(
