@@ -111,11 +111,7 @@ class Networks:
         target_at = names.index(name)
         mine = np.flatnonzero(self._codes == target_at)
         frame = self._frame.iloc[mine]
-        recipe = self._recipe.learn(frame, self._min_cell)
-        if self._min_cell > 1 or recipe.design.states or recipe.unrecorded:
-            coded = self._code(recipe, target_at)
-        else:
-            coded = self._common = self._common or self._code(recipe, target_at)
+        coded = self._coded_for(target_at, frame, mine)
         complete = coded.complete[mine]
         cautions = repeated_rows(coded.recipe, frame, complete, coded.rows[name], self._site)
         return Network(
@@ -127,13 +123,23 @@ class Networks:
             self.labels,
             frame,
             complete,
-            np.isnan(recipe.outcome.values(frame)),
+            np.isnan(coded.recipe.outcome.values(frame)),
             coded.names,
             coded.basis,
             coded.seen,
             coded.lacking,
             [*coded.warnings, *cautions, *self._values.warnings(coded.recipe, name)],
         )
+
+    def _coded_for(self, target_at: int, frame: pd.DataFrame, places: Array) -> _Coded:
+        """``frame`` has the target's rows, which are at ``places`` in the table."""
+        if self._common and not self._recipe.design.keep and self._common.complete[places].any():
+            return self._common  # ``learn`` would neither change the recipe nor refuse the rows
+        recipe = self._recipe.learn(frame, self._min_cell)
+        if self._min_cell > 1 or recipe.design.states or recipe.unrecorded:
+            return self._code(recipe, target_at)
+        self._common = self._common or self._code(recipe, target_at)
+        return self._common
 
     def _code(self, recipe: Recipe, target_at: int) -> _Coded:
         frame, min_cell = self._frame, self._min_cell

@@ -193,7 +193,8 @@ def _present_label(value: Any) -> str:
 def as_labels(values: Any, spell: Callable[[Any], str] = _present_label) -> pd.Categorical:
     """Values as text labels; a blank one is missing."""
     try:
-        codes, distinct = pd.factorize(values)
+        text = isinstance(values.dtype, pd.StringDtype)  # its array takes half the time
+        codes, distinct = values.array.factorize() if text else pd.factorize(values)
     except (TypeError, NotImplementedError):
         raise MusciError(f"Column {values.name!r} must hold one plain value in each row.") from None
     texts = [spell(value) for value in distinct]

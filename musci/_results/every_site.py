@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, TypeVar
 
 import numpy as np
@@ -234,6 +234,7 @@ class BaseNetworkResults(Mapping[Any, Fit], CoefficientsMixin):
         messages = {name: tried.warnings for name, tried in attempts.items()}
         messages |= {name: [f"Its rows get no result. {why}"] for name, why in failed.items()}
 
+        @cache
         def predicted(name: str) -> int | None:
             if name in failed:
                 return None

@@ -278,7 +278,7 @@ def _unsupported(support: Support, columns: dict[str, Any], values: Values) -> l
 
 
 def _require_seen(name: str, labels: pd.Categorical, levels: list[str], index: pd.Index) -> None:
-    if (unseen := ~(labels.isin(levels) | labels.isna())).any():
+    if (unseen := (table.positions(labels, levels) < 0) & (labels.codes >= 0)).any():
         at = int(unseen.argmax())
         raise MusciError(
             f"{name} has the level {labels[at]!r} in row {table.row_name(index, at)}, which the "
