@@ -89,8 +89,7 @@ def repeated_rows(
             continue
         along = {n: cells_of(n).take(chosen) for n in covariates if n != name}
         in_step = _in_step(cells[name], along.values())
-        y = rows.y[at] if name in unused else _untied(rows.y[at])
-        if _alike(rows.X[at], y, patients, *ordered, in_step):
+        if _alike(rows.X[at], rows.y[at], patients, *ordered, in_step):
             remedy = f"groups={name!r}" if name in unused else "their identifier as groups="
             yield Notice(
                 "The target's rows look like the same patients several times: rows with equal "
@@ -174,6 +173,7 @@ def _alike(X: Array, y: Array, patients: Array, ranks: Array, order: Array, in_s
         return False
     if ranks.any() and abs(np.corrcoef(ranks, scores)[0, 1]) > _COPY_OF_OUTCOME:
         return False
+    scores = _normal_scores(_untied(y))
     bends = np.maximum(ranks[:, None] - np.linspace(0, ranks.max(), _BENDS, endpoint=False), 0)
     too_few = in_step and patients.max() < _PATIENTS_FOR_A_BEND * _BENDS
     design = X if too_few else np.column_stack([X, bends])
@@ -202,8 +202,8 @@ def _alike(X: Array, y: Array, patients: Array, ranks: Array, order: Array, in_s
 def _untied(y: Array) -> Array:
     """Ranks with ties broken at random.
 
-    Rows with equal covariates and a tied outcome have equal residuals. Where an event is rare,
-    all the survivors with the same covariates would otherwise look like one patient.
+    Rows with a tied outcome have residuals that differ only by their fitted values. Where an event
+    is rare, all the survivors in a group would otherwise look like one patient.
     """
     return stats.rankdata(y, "dense") + np.random.default_rng(0).random(len(y))
 

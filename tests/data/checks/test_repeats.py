@@ -72,3 +72,15 @@ def deaths(seed, each=1):
 def test_survivors_with_equal_covariates_are_no_alarm_but_repeated_deaths_are(seed):
     assert not said(deaths(seed), "y ~ score + age")
     assert "give groups='id'" in said(deaths(seed, each=4), "y ~ score + age")
+
+
+def test_an_unused_measurement_is_no_alarm_for_a_rare_event():
+    rng = np.random.default_rng(0)
+    for _ in range(20):
+        data = visits(300, 1).assign(y=1.0 * (rng.random(300) < 0.1))
+        assert not said(data, "y ~ age + sex")
+
+
+def test_an_unused_identifier_is_noticed_for_an_outcome_of_two_values():
+    data = visits(200, 5).assign(y=lambda rows: 1.0 * (rows["id"] % 3 == 0))
+    assert "give groups='id'" in said(data, "y ~ sex + visit")
