@@ -48,9 +48,8 @@ def true_effect(rows: pd.DataFrame, truth: pd.Series, binary: bool, name: str, w
 def replicate(binary: bool, size: int, spread: float, draws: range, seed: int) -> pd.DataFrame:
     found = []
     for draw in draws:
-        data, truth = simulate(
-            binary, size, spread, runner.generator(seed, binary, size, spread, draw)
-        )
+        rng = runner.generator(seed, binary, size, spread, draw)
+        data, truth = simulate(binary, size, spread, rng)
         everyone = musci.MuSCI(FORMULA, data, site="site").fit()
         cases: list[tuple[str, musci.Results | musci.NetworkResults, pd.Series]]
         cases = [("network", everyone, pd.concat([SLOPES, pd.Series({"Intercept": -1.0})]))]
@@ -59,6 +58,9 @@ def replicate(binary: bool, size: int, spread: float, draws: range, seed: int) -
         for of, fit, true in cases:
             for term, (low, high) in fit.conf_int().iterrows():
                 found.append((of, term, low <= true[term] <= high))
+        for term, row in everyone.heterogeneity.loc[["strong", "zero"]].iterrows():
+            for true in rng.normal(SLOPES[term], spread, SITES):
+                found.append(("new", term, row["lower"] <= true <= row["upper"]))
         site = next(iter(everyone))
         for (name, words), row in everyone[site].effects().iterrows():
             true = true_effect(data[data["site"] == site], truth.loc[site], binary, name, words)

@@ -378,6 +378,7 @@ def nonlinear(results: Path) -> pd.DataFrame:
 def coefficients(results: Path) -> pd.DataFrame:
     cells = read(results, "coefficients").query("term in ['strong', 'zero']")
     titles = {"network": "Network's mean", "target": "Target's own", "effect": "`effects()`"}
+    titles["new"] = "A new site"
     coverage = cells.pivot_table("coverage", ["outcome", "size", "spread"], "of")[list(titles)]
     return show(["Outcome", "Patients", "S.d."], each(coverage.rename(columns=titles), ".2f"))
 

@@ -14,7 +14,12 @@ from musci._reports.document import Document, Section, Table, warning_remarks
 from musci._reports.odds_ratios import ratio_cells
 from musci._reports.plots import kinds, model
 from musci._results import wording
-from musci._results.coefficients import CoefficientsMixin
+from musci._results.coefficients import (
+    CoefficientsMixin,
+    heterogeneity,
+    selection_warning,
+    two_valued,
+)
 from musci._results.record import Inference
 
 if TYPE_CHECKING:
@@ -22,8 +27,9 @@ if TYPE_CHECKING:
 
 _DIFFERENCES = (
     "In log odds: each term's mean over sites, its standard deviation between them, I², and a 95% "
-    "prediction interval for a new site. (scale) is the log of the size of a site's errors."
+    "prediction interval for a new site."
 )
+_SCALE = " The scale is the log of the size of a site's errors."
 
 
 class NeedsRows(MusciError, AttributeError):
@@ -39,7 +45,8 @@ class NetworkCoefficients(CoefficientsMixin):
     Attributes
     ----------
     sites : DataFrame
-        For each site of the plan, the ``patients`` behind its reply, or a ``note`` on why none.
+        For each site of the plan, the ``patients`` behind its reply, and a ``note`` on what is
+        lacking.
     warnings : list of str
     """
 
@@ -62,18 +69,20 @@ class NetworkCoefficients(CoefficientsMixin):
             f"with {count(self.nobs, 'patient')}."
         )
         event = wording.expression(self._plan.recipe.outcome.reported)
-        event = event if self._plan.recipe.outcome.binary else f"a larger {event}"
+        event = event if two_valued(inference) else f"a larger {event}"
         event += ", among the outcomes above the lowest value" * inference.hurdle
         words = f"For {event}, as the mean over sites. A measurement's is its average for one unit."
         sections = [
             Section([opening, Table(self.sites.astype(str)), warning_remarks(self.warnings)])
         ]
         if len(cells := ratio_cells(inference, True)):
-            sections.append(Section([words, Table(cells)], "Odds ratios"))
+            caution = warning_remarks(selection_warning(inference))
+            sections.append(Section([words, Table(cells), caution], "Odds ratios"))
         if len(inference.sites) > 1:
-            spread = self.heterogeneity.drop(columns="unit").rename(index=wording.term)
+            spread = heterogeneity(inference).drop(columns="unit").rename(index=wording.term)
             shown = spread.map(lambda value: f"{value:.3g}".replace("nan", "-"))
-            sections.append(Section([_DIFFERENCES, Table(shown)], "How the sites differ"))
+            words = _DIFFERENCES + _SCALE * (not two_valued(inference))
+            sections.append(Section([words, Table(shown)], "How the sites differ"))
         return Document("The network's coefficients", sections)
 
     def plot(self, kind: str = "forest", ax: Axes | None = None, *, by: str | None = None) -> Axes:

@@ -227,7 +227,7 @@ def _coefficients(args: argparse.Namespace, network: Any) -> int:
             "and --coefficients."
         )
     if args.coefficients:
-        estimates = coefficients.table(network._numbers("--coefficients"), True)
+        estimates = coefficients.table(network._reported("--coefficients"), True)
         write_text(args.coefficients, estimates.to_csv(lineterminator="\n"))
     print(network.summary())
     return 0

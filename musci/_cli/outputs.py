@@ -175,7 +175,7 @@ def write_results(
     from musci._tables.writing import rounded
 
     if args.coefficients:  # first, since a fit may have none
-        odds = coefficients.table(results._numbers("--coefficients"), results._pooled)
+        odds = coefficients.table(results._reported("--coefficients"), results._pooled)
         write_text(args.coefficients, odds.to_csv(lineterminator="\n"))
     if args.paragraph:
         write_text(args.paragraph, results.methods() + "\n")

@@ -32,7 +32,7 @@ from musci._files.recipes import blank_values
 from musci._model.meta_analysis import MetaAnalysis
 from musci._parallel import one_thread
 from musci._patients import patients_in
-from musci._results import coefficients
+from musci._results import coefficients, wording
 from musci._results.analysis import Analysis
 from musci._results.record import Inference
 from musci._sites.messages import Declined, SummaryReply, SummaryRequest
@@ -139,18 +139,27 @@ def analysis(
 
 
 def network_coefficients(folder: Path) -> tuple[Plan, Inference, dict[str, str], list[str]]:
-    """From the replies alone: the coefficients, why any site is not in them, and the warnings."""
+    """From the replies alone: the coefficients, what each site lacks, and the warnings."""
     shared = SharedInbox(folder).require_sound()
     replies = _latest(shared, (1, 2))
     network, sites, recipe = _pooled(shared, replies)
+    names = Coding(recipe).names
     with one_thread():
-        inference = coefficients.inference(network.slopes, sites, Coding(recipe).names, None)
+        inference = coefficients.inference(network.slopes, sites, names, None)
     answers = {s: replies[s].answer if s in replies else _ABSENT for s in shared.plan.sites}
     notes = {
         site: answer.reason if isinstance(answer, Declined) else "its outcomes lie apart"
         for site, answer in answers.items()
         if site not in sites
     }
+    for site, reply, withheld in zip(
+        sites, network.summaries, network.slopes.withheld, strict=True
+    ):
+        if reply.summary.level_only:
+            notes[site] = "lends no slope: too few of its outcomes differ from the rest"
+        elif withheld:
+            terms = (wording.term(names[at]) for at in withheld)
+            notes[site] = f"withheld {table.listing(terms, 3)}"
     warnings = [
         *_absence_warnings(shared, replies, None),
         *_second_round_warnings(shared, None, False),

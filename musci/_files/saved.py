@@ -168,7 +168,7 @@ _EFFECT = record(
 _QUANTITY = record(
     _quantity,
     name=TEXT,
-    **_figures("own", "own_se", "mean", "se", "tau", "i2", "curvature"),
+    **_figures("own", "own_se", "new", "new_se", "mean", "se", "tau", "i2", "curvature"),
     estimates=_BY_SITE,
     errors=_BY_SITE,
 )
@@ -178,6 +178,7 @@ _INFERENCE = record(
     patients=array(COUNT, MAX_SITES, 1),
     quantities=array(_QUANTITY, MOST_COLUMNS + 2, 2),
     hurdle=BOOLEAN,
+    withheld=array(TEXT, MOST_COLUMNS),
 )
 
 # Each kind of fitted model: a key that only its JSON has, and its fields.

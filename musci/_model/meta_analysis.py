@@ -141,7 +141,8 @@ class MetaAnalysis:
             usual, shares = site.site_map.at(theta)[0], np.diff(site.summary.margin.shares)
             parts = usual, site.site_map.centre, shares, summary.patients
             touches = None if self.layout.segments else site.touches()
-            sites.append(Quadratic(site.information, site.pull, *parts, touches))
+            withheld = tuple(np.flatnonzero(summary.withheld[: len(self.expansion.gain)]).tolist())
+            sites.append(Quadratic(site.information, site.pull, *parts, touches, withheld))
         projection = Projection.of(self.expansion, self.mean, self.covariance)
         model = self.expansion, self.basis, self.layout, self.prior
         return slopes_of(sites, projection, *model, self.likelihoods.total())
@@ -288,6 +289,12 @@ class Recoded:
     patients: int
     recoding: Array
 
+    @property
+    def withheld(self) -> Array:
+        """Booleans: the network's columns that do not follow from those that the site gave."""
+        needs_more = (self.recoding[1:][np.isnan(self.summary.means)] != 0).any(axis=0)
+        return np.isnan(self.recoding[0]) | needs_more
+
     def moments(self) -> tuple[Array, Array]:
         """The means and covariance of the network's columns; NaN where a withheld one is needed."""
         M = self.recoding[1:]
@@ -325,7 +332,7 @@ def completed(site: Recoded, mean: Array, covariance: Array) -> Recoded:
     theirs, M = site.summary, site.recoding[1:]
     given, follows = ~np.isnan(theirs.means), ~np.isnan(site.recoding[0])
     gram = theirs.cross_products[np.ix_(given, given)]
-    exact = follows & ~(M[~given] != 0).any(axis=0)
+    exact = ~site.withheld
     if exact.all() and given.all() and not np.isnan(gram).any():
         return site
     back = _inverse(M[:, follows])[:, given]

@@ -41,6 +41,7 @@ class Quadratic:
     shares: Array  # of its outcomes, in each segment of its h
     patients: int
     touches: Array | None = None  # for two values, the theta at which it was taken
+    withheld: tuple[int, ...] = ()  # the design's columns that the site left out of its summary
 
     def moved(self, theta: Array) -> Quadratic:
         """Logistic regression's quadratic about ``theta``, from its quadratic about ``touches``.
@@ -110,6 +111,7 @@ class Slopes:
     patients: list[int]
     curvature: Array  # for each design column, the p-value of its curves; NaN if it has none
     layout: Layout
+    withheld: list[tuple[int, ...]]  # by each site
 
     @cached_property
     def pooled(self) -> list[Pooled]:
@@ -124,6 +126,10 @@ class Slopes:
         scales = _USUAL_TAU * np.r_[1, 1, self.projection.units]
         columns = zip(self.estimates.T, self.errors.T, scales, strict=True)
         return np.array([shrunk(y, errors, site, scale) for y, errors, scale in columns]).T
+
+    @cached_property
+    def new_site(self) -> Array:
+        return self.at(None)
 
     def intercept(self, estimates: Array) -> tuple[float, float]:
         """The log odds where every column is zero, given ``mean`` or ``at``, and its error."""
@@ -150,6 +156,11 @@ def slopes_of(
     A small site cannot estimate everything, so its curves, gamma and delta keep the ridge's
     variances about the network's values. Its other slopes get a prior worth one patient. The slope
     in question gets none.
+
+    A site that withheld a column has no estimate of it, and its other slopes are confounded with
+    it. They are adjusted by what the sites that gave the column predict for a new site. All such
+    sites share that adjustment's error, so it must be smaller than the error of the mean, or else
+    the site is left out of that slope too.
     """
     rest = slice(layout.ends[0], None)
     reads = np.zeros((len(projection.units), layout.size))
@@ -168,22 +179,27 @@ def slopes_of(
         curvature[column] = _wald(theta[at], covariance[block], ridge.precision[block])
     model = _Model(projection, reads[:, rest], vague, precision[rest, rest], not layout.segments)
 
-    def of(sites: Sequence[Quadratic]) -> Slopes:
-        estimates, errors, informations = map(np.array, zip(*map(model.own, sites), strict=True))
+    def of(sites: Sequence[Quadratic], so_far: Slopes | None = None) -> Slopes:
+        each = [model.estimates(site, so_far) for site in sites]
+        estimates, errors, informations = map(np.array, zip(*each, strict=True))
         combined = np.linalg.pinv(informations.sum(axis=0), _COLLINEAR, hermitian=True)
         deviations = np.sqrt(np.where(np.diag(combined) > 0, np.diag(combined), np.inf))
         correlation = combined / np.outer(deviations, deviations)
-        patients = [site.patients for site in sites]
-        return Slopes(projection, estimates, errors, correlation, patients, curvature, layout)
+        about = [site.patients for site in sites], curvature, layout, [s.withheld for s in sites]
+        return Slopes(projection, estimates, errors, correlation, *about)
 
-    slopes, near = of(sites), sites
+    def adjusted(sites: Sequence[Quadratic]) -> Slopes:
+        first = of(sites)
+        return of(sites, first) if any(first.withheld) else first
+
+    slopes, near = adjusted(sites), sites
     # For two values a site's quadratic is taken near the pooled slopes, which understates strong
     # slopes that differ. As in penalised quasi-likelihood, it is moved to the site's shrunk ones.
     for _ in range(_PASSES * (len(sites) > 1 and not layout.segments)):
         near = [
             site.moved(model.mode(last, slopes)) for site, last in zip(sites, near, strict=True)
         ]
-        slopes = of(near)
+        slopes = adjusted(near)
     return slopes
 
 
@@ -197,27 +213,41 @@ class _Model:
     precision: Array  # the whole prior's
     binary: bool
 
-    def own(self, site: Quadratic) -> tuple[Array, Array, Array]:
-        """The estimates, their errors, and their information in standard units."""
+    def estimates(self, site: Quadratic, so_far: Slopes | None) -> tuple[Array, Array, Array]:
+        """The estimates, their errors, and their information in standard units.
+
+        ``so_far`` gives the prior of the slopes that the site withheld.
+        """
         size = 1 + len(site.shares)
         prior = block_diag(np.eye(size) / MOST_VARIANCE, self.precision)
         rows = np.zeros((2 + len(self.reads), len(prior)))
         rows[LEVEL, 0], rows[LEVEL, size : size + len(site.centre)] = -1, -site.centre
         rows[SCALE, 1:size], rows[SLOPES, size:] = -site.shares / site.shares.sum(), self.reads
-        gains = np.linalg.solve(site.information + prior, rows.T).T
-        covariance, usual = gains @ rows.T, rows @ site.usual
+        usual, pull = rows @ site.usual, site.pull - site.information @ site.usual
         usual[[LEVEL, SCALE]] *= [self.binary, 0]
+        withheld = np.isin(np.arange(len(rows)) - SLOPES.start, site.withheld)
+        if so_far is not None:
+            means, deviations = so_far.new_site
+            known = withheld & np.isfinite(means)
+            weighted = rows[known].T / deviations[known] ** 2
+            prior, pull = prior + weighted @ rows[known], pull + weighted @ (means - usual)[known]
+        gains = np.linalg.solve(site.information + prior, rows.T).T
+        covariance, vague = gains @ rows.T, np.r_[0, 0, self.vague]
         variances = np.where(np.diag(covariance) > 0, np.diag(covariance), np.inf)
-        # The posterior's precision, less the prior's.
-        precisions = 1 / variances - np.r_[0, 0, self.vague]
-        informed = precisions > _NEXT_TO_NOTHING * np.r_[[1 / _ONE_PATIENT] * 2, self.vague]
-        precisions = np.where(
-            informed & np.r_[True, True, self.projection.estimable], precisions, np.nan
-        )
-        step = gains @ (site.pull - site.information @ site.usual)
+        precisions = 1 / variances - vague  # the posterior's, less the prior's
+        usable = precisions > _NEXT_TO_NOTHING * np.r_[[1 / _ONE_PATIENT] * 2, self.vague]
+        # Where a site's columns are collinear, the other slopes' priors pass for information.
+        lent = np.square(covariance / variances[:, None]) @ vague - vague
+        usable[SLOPES] &= (~withheld & (lent < precisions / 2))[SLOPES] & self.projection.estimable
+        precisions = np.where(usable, precisions, np.nan)
+        gains /= (variances * precisions)[:, None]  # which takes each slope's own prior out
+        if so_far is not None:
+            sizes = np.hypot(*so_far.mean()[:, known])
+            slight = np.linalg.norm(gains @ weighted * sizes, axis=1) <= so_far.mean()[1]
+            precisions[SLOPES][~slight[SLOPES]] = np.nan
         units = np.outer(*[np.r_[1, 1, self.projection.units]] * 2)
         information = np.linalg.pinv(covariance / units, _COLLINEAR, hermitian=True)
-        return usual + step / variances / precisions, precisions**-0.5, information
+        return np.where(precisions > 0, usual + gains @ pull, np.nan), precisions**-0.5, information
 
     def mode(self, site: Quadratic, slopes: Slopes) -> Array:
         """For two values: the site's theta, with the meta-analysis of each slope as its prior."""

@@ -8,7 +8,7 @@ import pandas as pd
 
 from musci._base import count
 from musci._data.table import label
-from musci._reports.document import Section, Table
+from musci._reports.document import Section, Table, warning_remarks
 from musci._results import coefficients, risks, wording
 from musci._results.record import Inference, Record
 
@@ -20,7 +20,8 @@ def section(record: Record, inference: Inference | None, pooled: bool) -> Sectio
     if inference is None or (cells := ratio_cells(inference, pooled)).empty:
         return Section([])
     table = Table(cells, ratio_cells(inference, pooled, _MOST_COEFFICIENTS))
-    return Section([_introduction(record, inference, pooled), table], "Odds ratios")
+    caution = warning_remarks(coefficients.selection_warning(inference))
+    return Section([_introduction(record, inference, pooled), table, caution], "Odds ratios")
 
 
 def _introduction(record: Record, inference: Inference, pooled: bool) -> str:
@@ -36,6 +37,8 @@ def _introduction(record: Record, inference: Inference, pooled: bool) -> str:
     )
     if not pooled and label(record.sites[0].label) not in inference.sites:
         text += " The target is not among them, so these are what any new site should expect."
+    if not pooled and len(inference.sites) > 1:
+        text += " They borrow less than the predictions do, so an uncertain one may disagree."
     if any(math.isfinite(each.curvature) for each in inference.quantities):
         text += (
             " A measurement's is its average for one unit; a small p for curvature says that its "

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import asdict
 
 import numpy as np
@@ -9,9 +10,11 @@ import pandas as pd
 from scipy.special import ndtri, stdtrit
 
 from musci._base import MusciError
+from musci._data.table import listing
 from musci._estimators.estimate import Fitted
 from musci._model.posterior import slopes_alone
 from musci._model.slopes import Slopes
+from musci._results import wording
 from musci._results.analysis import Analysis
 from musci._results.record import Contrast, Inference, Quantity, Record
 from musci._settings import question_levels, require_fraction
@@ -62,6 +65,8 @@ def inference(slopes: Slopes, sites: list[str], names: list[str], target: str | 
             name,
             own=float(at_target[0, at]),
             own_se=float(at_target[1, at]),
+            new=float(slopes.new_site[0, at]),
+            new_se=float(slopes.new_site[1, at]),
             **asdict(slopes.pooled[at]),
             curvature=float(curvature[at]),
             estimates=slopes.estimates[order, at].tolist(),
@@ -70,11 +75,26 @@ def inference(slopes: Slopes, sites: list[str], names: list[str], target: str | 
         for at, name in enumerate([LEVEL, SCALE, *names])
     ]
     if not slopes.layout.segments:  # two values have no scale
-        ends = *slopes.intercept(at_target), *slopes.intercept(slopes.mean())
-        quantities[1] = Quantity(INTERCEPT, *ends, np.nan, np.nan, np.nan, [], [])
-    return Inference(
-        sorted(sites), [slopes.patients[at] for at in order], quantities, slopes.layout.hurdle
-    )
+        own, new, mean = map(slopes.intercept, (at_target, slopes.new_site, slopes.mean()))
+        quantities[1] = Quantity(INTERCEPT, *own, *new, *mean, np.nan, np.nan, np.nan, [], [])
+    patients = [slopes.patients[at] for at in order]
+    withheld = [names[at] for at in sorted(set().union(*slopes.withheld))]
+    return Inference(sorted(sites), patients, quantities, slopes.layout.hurdle, withheld)
+
+
+def two_valued(inference: Inference) -> bool:
+    return inference.quantities[1].name == INTERCEPT
+
+
+def selection_warning(inference: Inference) -> Iterator[str]:
+    """For two values, whether a site gives a category depends on its count of events."""
+    if inference.withheld and two_valued(inference):
+        yield (
+            f"Some sites withheld {listing(map(wording.term, inference.withheld), 3)}. A site "
+            "withholds a category that has only a few events, so the sites that gave it are "
+            "selected by their outcomes. Its odds ratio can be far off, beyond its interval, and "
+            "so can those of related terms."
+        )
 
 
 def multiplier(alpha: float, sites: int = 1) -> float:
@@ -103,11 +123,14 @@ def table(inference: Inference, pooled: bool, alpha: float = 0.05) -> pd.DataFra
 
 
 def new_site(quantity: Quantity) -> tuple[float, float]:
-    """The 95% prediction interval of Higgins, Thompson and Spiegelhalter."""
-    if (sites := sites_behind(quantity)) < 3:
+    """The 95% posterior predictive interval, as a target without outcomes gets it.
+
+    One at the estimate of tau alone is far too short where that is zero by chance.
+    """
+    if sites_behind(quantity) < 3:
         return np.nan, np.nan
-    reach = multiplier(0.05, sites - 1) * float(np.hypot(quantity.tau, quantity.se))
-    return quantity.mean - reach, quantity.mean + reach
+    reach = multiplier(0.05) * quantity.new_se
+    return quantity.new - reach, quantity.new + reach
 
 
 def heterogeneity(inference: Inference) -> pd.DataFrame:
@@ -132,6 +155,11 @@ class CoefficientsMixin:
     def _numbers(self, purpose: str) -> Inference:
         raise NotImplementedError
 
+    def _reported(self, purpose: str) -> Inference:
+        """The numbers, with any warning that goes with them."""
+        wording.tell_all(selection_warning(inference := self._numbers(purpose)))
+        return inference
+
     def _contrasts(self) -> list[Contrast]:
         raise NotImplementedError
 
@@ -143,12 +171,12 @@ class CoefficientsMixin:
         effect may bend, and its entry is the average slope. Only an outcome of two values has an
         ``Intercept``. A column that is constant, or follows from the others, has NaN.
         """
-        return table(self._numbers("params"), self._pooled)["estimate"].rename(None)
+        return table(self._reported("params"), self._pooled)["estimate"].rename(None)
 
     @property
     def bse(self) -> pd.Series:
         """The standard errors of :attr:`params`, which allow for differences between sites."""
-        return table(self._numbers("bse"), self._pooled)["se"].rename(None)
+        return table(self._reported("bse"), self._pooled)["se"].rename(None)
 
     @property
     def nobs(self) -> int:
@@ -161,7 +189,7 @@ class CoefficientsMixin:
         As in statsmodels, the lower end is the column 0, and the upper end the column 1.
         """
         question_levels(alpha)
-        rows = table(self._numbers("conf_int()"), self._pooled, alpha)
+        rows = table(self._reported("conf_int()"), self._pooled, alpha)
         return rows[["lower", "upper"]].set_axis([0, 1], axis=1)
 
     @property
@@ -181,7 +209,7 @@ class CoefficientsMixin:
         ``lower``, ``upper``
             A 95% prediction interval for its value at a new site. This needs three sites.
         """
-        if len((inference := self._numbers("heterogeneity")).sites) < 2:
+        if len((inference := self._reported("heterogeneity")).sites) < 2:
             raise MusciError(
                 "heterogeneity needs two sites, and this fit rests on the outcomes of "
                 f"{inference.sites[0]} alone."
@@ -206,7 +234,7 @@ class CoefficientsMixin:
             ``effect``, ``se``, ``lower`` and ``upper``, by ``covariate`` and ``contrast``.
         """
         question_levels(alpha)
-        inference = self._numbers("effects()")
+        inference = self._reported("effects()")
         reach = multiplier(alpha, len(inference.sites) if self._pooled else 1)
         columns = ["covariate", "contrast", "effect", "se"]
         rows = pd.DataFrame(map(asdict, self._contrasts()), columns=columns).set_index(columns[:2])

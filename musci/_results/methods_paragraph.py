@@ -201,6 +201,10 @@ def _coefficients(record: Record, inference: Inference, pooled: bool) -> Iterato
         )
     if not pooled and label(record.sites[0].label) not in inference.sites:
         yield "That site gave no estimates of its own, so they are the prediction for a new site."
+    if inference.withheld:
+        yield "A site that withheld a term was left out of that term's meta-analysis."
+    if inference.withheld and coefficients.two_valued(inference):
+        yield "As withholding depended on the counts of events, the odds ratios may be biased."
     level = next(each for each in inference.quantities if each.name == coefficients.LEVEL)
     if np.isfinite(level.tau):
         yield (

@@ -147,6 +147,8 @@ class Quantity:
     name: str
     own: float  # the target's
     own_se: float
+    new: float  # predicted for a new site
+    new_se: float
     mean: float  # the network's
     se: float
     tau: float  # the standard deviation between sites
@@ -162,6 +164,7 @@ class Inference:
     patients: list[int]
     quantities: list[Quantity]
     hurdle: bool  # whether the slopes hold only among the outcomes above the lowest
+    withheld: list[str]  # the terms that some of those sites did not give
 
 
 @dataclass(frozen=True)

@@ -126,6 +126,23 @@ def test_the_replies_alone_give_the_coefficients(home, rows):
             needs_rows()
 
 
+def test_the_replies_alone_say_what_each_site_withheld(tmp_path):
+    rng = np.random.default_rng(0)
+    rows = {
+        site: pd.DataFrame({"x": rng.normal(size=300), "sex": np.resize(["f", "m"], 300)})
+        for site in "ABCD"
+    }
+    for own, events in zip(rows.values(), (80, 80, 16, 4), strict=True):
+        own["died"] = 1.0 * (np.arange(300) < events)
+    network = federate.results(run(tmp_path, rows, "died ~ x + sex"))
+    notes = [note.partition(":")[0] for note in network.sites["note"]]
+    assert notes == ["", "", "withheld 'sex = m'", "lends no slope"]
+    text = str(network.summary())
+    assert "For died," in text
+    assert "Some sites withheld 'sex = m'" in text
+    assert "scale" not in text
+
+
 def test_files_that_do_not_belong_are_refused_by_name(home, rows):
     inbox, own = home / "all" / "inbox", rows["H02"].head(60)
     plan, reply = home / "H01" / "outbox" / "plan.json", inbox / "reply-1-H02.json"

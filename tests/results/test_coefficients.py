@@ -150,6 +150,53 @@ def test_a_target_with_no_outcome_is_a_new_site(data, everyone):
     assert "not calibrated" in results.methods()
 
 
+def test_a_new_site_has_one_interval(data):
+    results = fit(data.assign(y=data["y"].mask(data["site"] == 0)))
+    assert_allclose(results.heterogeneity[["lower", "upper"]][1:], results.conf_int()[1:])
+
+
+def with_a_rare_category(rng, level):
+    """Sixty sites. The category goes with x, not with z, and most sites have too few in it."""
+    site = np.repeat(np.arange(60), 60)
+    x, z, noise = rng.normal(size=(3, len(site)))
+    rows = pd.DataFrame({"x": x, "z": z, "rare": 1.0 * (0.7 * x + 0.7 * noise > 1.1)})
+    slopes = rng.normal([0.5, 0.5, 1.5], [0.3, 0.3, 0.8], (60, 3))
+    latent = level + (rows * slopes[site]).sum(axis=1) + rng.logistic(size=len(site))
+    return rows.assign(site=site, latent=latent)
+
+
+def test_a_site_that_withholds_a_term_counts_only_for_those_unrelated_to_it():
+    rows = with_a_rare_category(np.random.default_rng(0), 0)
+    full, ours = (fit(rows, "latent ~ x + z + rare", min_cell=n).heterogeneity for n in (1, 11))
+    counts = rows.groupby("site")["rare"].sum()
+    gave = ((counts >= 11) | (counts.index == 0)).sum()  # the target keeps nothing from itself
+    assert ours.loc["rare", "sites"] == gave <= ours.loc["x", "sites"] < 20
+    assert ours.loc["z", "sites"] > 50
+    error = np.hypot(0.3, 0.3) / np.sqrt(60)  # of a mean, from between sites and within them
+    for figure in ("mean", "sd"):
+        assert ours.loc["z", figure] == pytest.approx(full.loc["z", figure], abs=error)
+
+
+def test_a_site_without_the_reference_level_has_no_estimate_of_the_others():
+    rng = np.random.default_rng(0)
+    rows = patients(1200, 4).assign(ward=rng.choice(list("abc"), 1200))
+    rows = rows[(rows["site"] != 3) | (rows["ward"] != "a")]
+    sites = fit(rows, "latent ~ age + ward").heterogeneity["sites"]
+    assert sites[["age", "ward[T.b]", "ward[T.c]"]].tolist() == [4, 3, 3]
+
+
+def test_withholding_by_the_count_of_events_is_warned_of(tmp_path):
+    rows = with_a_rare_category(np.random.default_rng(0), -1).assign(site=lambda d: d["site"] // 4)
+    fit(rows, "latent > 0 ~ x + rare", min_cell=21).save(tmp_path / "fit.json")
+    results = musci.load(tmp_path / "fit.json")
+    for ask in (lambda: results.params, results.conf_int, results.effects):
+        with pytest.warns(musci.MusciWarning, match="Some sites withheld 'rare'"):
+            ask()
+    assert "Some sites withheld" in str(results.summary())
+    assert "may be biased" in results.methods()
+    assert "withheld" not in str(fit(rows, "latent > 0 ~ x + rare").summary())
+
+
 def test_a_saved_fit_gives_the_same(everyone, tmp_path):
     everyone[0].save(tmp_path / "fit.json")
     loaded = musci.load(tmp_path / "fit.json")

@@ -244,7 +244,7 @@ def _one_effect(ax: Axes, effect: Effect, axis: str) -> None:
 
 def forest(ax: Axes, fit: CoefficientsMixin, by: str | None = None) -> None:
     """Each site's own estimate of one term, and their mean."""
-    inference = fit._numbers("the forest plot")
+    inference = fit._reported("the forest plot")
     term, reach, count = _term(inference, by), coefficients.multiplier(0.05), len(inference.sites)
     target = table.label(fit._record.sites[0].label) if isinstance(fit, BaseResults) else None
     least, rows = np.nanmin(term.errors), []
@@ -258,7 +258,7 @@ def forest(ax: Axes, fit: CoefficientsMixin, by: str | None = None) -> None:
             estimate, _, low, high = coefficients.ends(term, pooled, 0.05)
             rows.append(Row(name, estimate, low, high, name, "D", BLACK if pooled else RED, 35))
     if np.isfinite(new := coefficients.new_site(term)).all():
-        rows.append(Row("A new site", term.mean, new[0], new[1], "A new site", "|", GREY, 35))
+        rows.append(Row("A new site", term.new, new[0], new[1], "A new site", "|", GREY, 35))
     # A site that says next to nothing would squeeze the rest into a line.
     values = np.array([(row.estimate, row.low, row.high) for row in rows])
     usual = np.nanmedian(widths := values[:, 2] - values[:, 1])
