@@ -31,6 +31,7 @@ from musci._model import calibration
 from musci._model.calibration import Residuals
 from musci._model.likelihood import semidefinite
 from musci._model.meta_analysis import MetaAnalysis
+from musci._model.priors import LOGISTIC_VARIANCE
 from musci._nuisances.cdf import fit_cdf
 from musci._nuisances.weights import Weights, population_weights
 from musci._patients import among, patients_in
@@ -50,6 +51,10 @@ _UNRELATED = (
     "The target's outcomes fit the other sites' model so badly that none of it was used: these "
     "intervals rest on the target's rows alone. Check that the sites record the outcome and the "
     "covariates alike."
+)
+_UNLIKE = (
+    "The sources differ more from one another than the patients of one site do, and the target has "
+    "too few outcomes to check what they say of it. Its results may be far off."
 )
 
 
@@ -89,7 +94,7 @@ def estimate_from(rows: Rows, evidence: Evidence) -> Estimate:
         evidence, rows, fit.network, fit.sites, fit.posterior.influence, alone, error
     )
     weight = 1 - sum(source.weight for source in sources.values())
-
+    reliance = float(self_reliance(alpha, residuals.size)) if stood_in else 1.0
     return Estimate(
         held_out,
         thresholds,
@@ -101,11 +106,20 @@ def estimate_from(rows: Rows, evidence: Evidence) -> Estimate:
         sources,
         partial(_without, rows, evidence),
         strata=strata,
-        reliance=float(self_reliance(alpha, residuals.size)) if stood_in else 1.0,
+        reliance=reliance,
         own_share=share,
-        cautions=[_UNRELATED] * (fit.network is not None and not borrowing),
+        cautions=_cautions(fit, reliance),
         fitted=fit,
     )
+
+
+def _cautions(fit: Fitted, reliance: float) -> list[str]:
+    """Of sources that were set aside, or that stand in with an intraclass correlation over 0.5."""
+    if fit.network is None:
+        return []
+    if not len(fit.posterior.influence):
+        return [_UNRELATED]
+    return [_UNLIKE] * bool(reliance < 1 and fit.network.variances[0] > LOGISTIC_VARIANCE)
 
 
 def _without(rows: Rows, evidence: Evidence, site: str) -> Estimate:

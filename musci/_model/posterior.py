@@ -21,6 +21,7 @@ from musci._model.slopes import Projection, Quadratic, Slopes, slopes_of
 from musci._patients import renumbered
 
 UNRELATED = 0.005  # the chance, beforehand, that the sources say nothing of the target
+_QUADRATIC_REACH = 50  # log likelihood for each parameter; a quadratic cannot judge a farther mode
 _BLOCK = 2048  # rows whose derivatives are formed at once
 
 
@@ -161,11 +162,11 @@ def _may_be_unrelated(fit: Fit, margin: Margin, basis: Coordinates) -> bool:
     prior = priors.ridge_prior(margin, fit.terms.sample.layout, basis)
     pull = fit.terms.score + fit.information @ fit.theta
     prior = prior.refitted(*prior.posterior(fit.information, pull))
-    alone, gradient = (
-        replace(fit, prior=prior),
-        fit.terms.score - prior.precision @ (fit.theta - prior.mean),
-    )
-    return not fit.log_evidence > alone.log_evidence + gradient @ alone.covariance @ gradient / 2
+    alone = replace(fit, prior=prior)
+    gradient = fit.terms.score - prior.precision @ (fit.theta - prior.mean)
+    gain = gradient @ alone.covariance @ gradient / 2
+    trusted = 0 <= gain < _QUADRATIC_REACH * len(gradient)
+    return not (trusted and fit.log_evidence > alone.log_evidence + gain)
 
 
 def _influences(fit: Fit, groups: Array | None) -> Array:

@@ -38,10 +38,11 @@ USUAL = {
 FIRST_SLOPES = 1.0  # a term's first variance in beta and delta, which is slow to grow from little
 RIDGE_DEGREES = 2.0  # those count as so many estimated slopes
 _MOST_STEPS = 50
+_FARTHEST_START = 30.0  # in log odds
 _CONVERGED = 1e-2  # Newton's decrement, in log likelihood
 _SETTLED = 0.3  # a change in log variance
 MOST_VARIANCE = 1e4  # as good as infinite on the logistic scale, and it keeps the arithmetic sound
-_LOGISTIC_VARIANCE = np.pi**2 / 3
+LOGISTIC_VARIANCE = np.pi**2 / 3
 FIXED = -1
 
 
@@ -156,17 +157,21 @@ def least_squares_fit(sample: Observations, margin: Margin, prior: Prior) -> Arr
     ends, weights = sample.counts[:2].sum(axis=0), sample.weights
     if not sample.layout.segments or not (weights := weights * (ends > 0)).any():
         return theta
+    # A short outer segment would put an outcome beyond it too far out for Newton's steps to return.
+    rises = sample.layout.rises
+    reach = np.abs(sample.basis[:2, :, rises]).max(axis=(0, 1), initial=1)
+    theta[rises] = np.minimum(theta[rises], np.log(_FARTHEST_START / reach))
     # An outcome that is open at one end lies about a unit beyond the other.
     latent = replace(sample, offsets=None).at(theta).z[:2]
     z = (latent * sample.counts[:2]).sum(axis=0) / np.maximum(ends, 1)
     z = z.clip(margin.logits[0] - 1, margin.logits[-1] + 1) + sample.counts[1] - sample.counts[0]
     z -= weights @ z / weights.sum()
-    weighted, penalty = sample.B.T * weights, _LOGISTIC_VARIANCE / np.diag(prior.covariance)[beta]
+    weighted, penalty = sample.B.T * weights, LOGISTIC_VARIANCE / np.diag(prior.covariance)[beta]
     slopes = np.linalg.solve(weighted @ sample.B + np.diag(penalty), weighted @ z)
-    left = weights @ np.square(z - sample.B @ slopes) + _LOGISTIC_VARIANCE
-    factor = np.sqrt((weights @ np.square(z) + _LOGISTIC_VARIANCE) / left)
+    left = weights @ np.square(z - sample.B @ slopes) + LOGISTIC_VARIANCE
+    factor = np.sqrt((weights @ np.square(z) + LOGISTIC_VARIANCE) / left)
     theta[0], theta[beta] = factor * theta[0], factor * slopes
-    theta[sample.layout.rises] += np.log(factor)
+    theta[rises] += np.log(factor)
     return theta
 
 

@@ -5,10 +5,11 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from musci import MusciError, MusciWarning
+from musci import MusciError, MusciWarning, datasets
 from musci._model.spline import Spline
 
 pytestmark = pytest.mark.filterwarnings("ignore::musci.MusciWarning")
+PAPER = "y ~ x + I(x**2)"
 NEW = pd.DataFrame({"x": [-1.0, 0.0, 1.0]})
 
 
@@ -162,6 +163,37 @@ def test_knots_that_the_log_cannot_tell_apart_are_no_jump():
     spline = Spline(knots, shift=2.6, anchor=0)
     assert spline.places[1] == spline.places[2]
     assert (spline.lengths > 0).tolist() == [True, True, False]
+
+
+def crowded(seed, outcomes, shift="strong"):
+    """Under a shift, the sources' patients crowd toward x = 1, where the errors vanish."""
+    data = datasets.paper_design(1000, shift, "heteroscedastic", complete=True, random_state=seed)
+    hidden = np.where(data["site"] == 0, data.index >= outcomes, data.index % 2 == 0)
+    return data.assign(y=data["y"].mask(hidden))
+
+
+@pytest.mark.parametrize("seed", [4, 40, 42])
+def test_an_absurd_prior_does_not_hold_the_target_far_from_its_own_fit(fitted, seed):
+    data = crowded(seed, 20)
+    together, alone = (fitted(d, PAPER).predict() for d in (data, data.query("site == 0")))
+    assert (together.eval("upper - lower") / alone.eval("upper - lower")).median() < 1.25
+
+
+@pytest.mark.parametrize("seed", [2, 23])
+def test_an_outcome_far_beyond_crowded_knots_does_not_throw_a_source(fitted, seed):
+    data = crowded(seed, 0)
+    assert fitted(data, PAPER).predict()["prediction"].abs().median() < 5 * data["y"].abs().max()
+
+
+@pytest.mark.parametrize(
+    ("outcomes", "shift", "told"), [(0, "strong", True), (1, "weak", True), (0, "none", False)]
+)
+def test_a_small_target_is_told_if_its_sources_are_unlike_one_another(
+    fitted, outcomes, shift, told
+):
+    with pytest.warns(MusciWarning) as caught:
+        fitted(crowded(0, outcomes, shift), PAPER)
+    assert any("differ more from one another" in str(w.message) for w in caught) == told
 
 
 def test_a_target_set_apart_from_its_sources_is_fitted_as_if_alone(stays, fitted):
