@@ -70,8 +70,7 @@ def estimate_from(rows: Rows, evidence: Evidence) -> Estimate:
     folds = Folds.draw(rows, settings)
     fit = fit_target(rows, evidence, folds)
     held_out, residuals = _residuals(rows, folds, fit, settings)
-    borrowing = len(fit.posterior.influence) > 0
-    stood_in, alpha = stood_in and borrowing, settings.alpha
+    stood_in, alpha = stood_in and fit.borrows, settings.alpha
     # A single split is asked for to have split conformal prediction, in which the ranks decide.
     share = 1.0 if folds.split and residuals.size else calibration.own_share(residuals.size)
     quantiles = calibration.calibrated(residuals, share)
@@ -84,7 +83,7 @@ def estimate_from(rows: Rows, evidence: Evidence) -> Estimate:
     tails = 1 + (settings.side == "both")
     slope = np.sqrt(2 * np.pi) * np.exp(ndtri(alpha / tails) ** 2 / 2) / tails
     size = _effective_size(fit, residuals.size, share, alpha)
-    unaided = calibration.calibrated(residuals, 1.0) if borrowing else quantiles
+    unaided = calibration.calibrated(residuals, 1.0) if fit.borrows else quantiles
     alone = float(tabulate(unaided, stood_in=False).at(alpha))
 
     def error(patients: float) -> float:
@@ -117,7 +116,7 @@ def _cautions(fit: Fitted, reliance: float) -> list[str]:
     """Of sources that were set aside, or that stand in with an intraclass correlation over 0.5."""
     if fit.network is None:
         return []
-    if not len(fit.posterior.influence):
+    if not fit.borrows:
         return [_UNRELATED]
     return [_UNLIKE] * bool(reliance < 1 and fit.network.variances[0] > LOGISTIC_VARIANCE)
 

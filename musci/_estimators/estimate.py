@@ -68,6 +68,11 @@ class Fitted:
     network: MetaAnalysis | None
     sites: list[str | None]  # those of the network; None is the target
 
+    @property
+    def borrows(self) -> bool:
+        """False if there are no sources, or they were set aside."""
+        return len(self.posterior.influence) > 0
+
 
 @dataclass(frozen=True)
 class Estimate:

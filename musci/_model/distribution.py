@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Self
+from typing import Self
 
 import numpy as np
 from scipy.special import log_expit, log_ndtr, ndtr, ndtri, ndtri_exp
@@ -18,12 +18,13 @@ from musci._model.codes import CodeEffects
 from musci._model.columns import Expansion
 from musci._model.knots import FEW_VALUES
 from musci._model.likelihood import MOST_LOG_SCALE, with_offsets
+from musci._model.priors import LOGISTIC_VARIANCE
 from musci._model.spline import Spline
 from musci._scores.interface import Distribution, Recalibration
 from musci._scores.lattice import Lattice
 
 # The location's error joins the logistic's, whose variance is its squared scale over this.
-BLUR = 3 / np.pi**2
+BLUR = 1 / LOGISTIC_VARIANCE
 _CACHED_VALUES = 16_384  # so many quantiles stay in the processor's cache
 _CACHED_ROWS = 2048  # so many rows of B stay in the processor's cache
 _FARTHEST = 1e6  # a residual; any finite outcome gets a finite one
@@ -200,9 +201,6 @@ class Curves:
 
 
 # Intervals, quantiles, chances and means, also for stays that are going on.
-
-if TYPE_CHECKING:
-    pass
 
 # The normal scores at which a quantile function is averaged, and their weights.
 _NODES = np.linspace(-3.5, 4.5, 33)

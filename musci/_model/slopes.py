@@ -19,10 +19,10 @@ from scipy.special import chdtrc, expit, roots_hermitenorm, softmax
 from musci._base import ROUNDING, Array
 from musci._model.columns import DEGREE, Coordinates, Expansion
 from musci._model.likelihood import Layout
-from musci._model.priors import MOST_VARIANCE, Prior
+from musci._model.priors import LOGISTIC_VARIANCE, MOST_VARIANCE, Prior
 
 LEVEL, SCALE, SLOPES = 0, 1, slice(2, None)  # the order of the quantities
-_ONE_PATIENT = np.pi**2 / 3  # the variance of a slope, in standard units, that one patient gives
+_ONE_PATIENT = LOGISTIC_VARIANCE  # of a slope in standard units, from one patient
 _USUAL_TAU = 1.0  # in log odds for a standard unit: the scale of tau's prior
 _NEXT_TO_NOTHING = 0.01  # of one patient's information
 _COLLINEAR = 1e-9

@@ -50,7 +50,7 @@ def obstacle(record: Record, analysis: Analysis | None) -> str | None:
 
 def slopes_in(fitted: Fitted) -> tuple[Slopes, list[str | None]]:
     """With the names of their sites, in which None is the target."""
-    if fitted.network is not None and len(fitted.posterior.influence):
+    if fitted.network is not None and fitted.borrows:
         return fitted.network.slopes, fitted.sites
     columns = fitted.model.columns.expansion, fitted.model.centre
     return slopes_alone(fitted.posterior, fitted.target, *columns), [None]
